@@ -1,0 +1,22 @@
+"""Exact estimation of affine term structure models in JAX."""
+
+from jaxterm.checks import enable_double_precision as _enable_double_precision
+from jaxterm.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    DataWarning,
+    InputError,
+    JaxtermWarning,
+)
+from jaxterm.panel import Panel
+
+_enable_double_precision()
+
+__all__ = [
+    "ApproximationWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "InputError",
+    "JaxtermWarning",
+    "Panel",
+]

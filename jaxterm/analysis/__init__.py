@@ -1,0 +1,1 @@
+"""What follows from draws: diagnostics, forecasts and prices."""

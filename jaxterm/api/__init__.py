@@ -1,0 +1,1 @@
+"""Entry points: they check input, call the pure layers and wrap the results."""

@@ -1,0 +1,74 @@
+"""Checks of user input that the entry points share. Traced values pass unchecked."""
+
+import numbers
+import os
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxterm.errors import InputError
+
+
+def enable_double_precision() -> None:
+    """Turn on 64-bit floats, unless the environment explicitly turns them off."""
+    if os.environ.get("JAX_ENABLE_X64", "").lower() not in {"0", "false", "f", "no", "n", "off"}:
+        jax.config.update("jax_enable_x64", True)
+
+
+def require_double_precision() -> None:
+    """Refuse to compute in single precision, where a log likelihood is off by whole nats."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise InputError(
+            "jaxterm needs double precision, but it is turned off. Unset JAX_ENABLE_X64, or call "
+            'jax.config.update("jax_enable_x64", True).'
+        )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a placeholder of `jit`, `vmap` or `grad`, with no value to check."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(value: Any, name: str) -> Any:
+    """`value` as a float64 array: a NumPy copy if it is concrete, else a JAX array."""
+    if is_traced(value):
+        return jax.numpy.asarray(value, dtype=float)
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("complex numbers")
+        if np.ma.isMaskedArray(value):
+            return np.ma.filled(value.astype(float), np.nan)
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must be a number or a rectangular array of real numbers ({error})."
+        ) from None
+
+
+def require_count(value: Any, name: str, least: int = 1) -> int:
+    """`value` as an int of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def require_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    """`value`, if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise InputError(f"{name} is {value!r}; choose one of {listed}.")
+    return value
+
+
+def as_key(key: Any) -> jax.Array:
+    """A typed random key from a typed key, a raw `PRNGKey` or an integer seed."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        return jax.random.key(int(key))
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key  # type: ignore[return-value]
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jax.numpy.asarray(key))
+    raise InputError(f"key must be one random key, such as jax.random.key(0), not {key!r}.")

@@ -1,0 +1,41 @@
+"""The `jaxterm` command. Each subcommand is a module with `register(subparsers)`."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from types import ModuleType
+from typing import Any, NoReturn
+
+from jaxterm.errors import InputError
+
+_COMMANDS: tuple[ModuleType, ...] = ()
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"jaxterm: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. Returns 0, 2 for bad input, or 3 for a fit that has not converged."""
+    parser = _Parser(prog="jaxterm", description="Estimate affine term structure models exactly.")
+    parser.add_argument("--version", action="version", version=f"jaxterm {version('jaxterm')}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in _COMMANDS:
+        command.register(subparsers)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            arguments = parser.parse_args(argv)
+            return arguments.run(arguments)
+    except (InputError, OSError) as error:
+        print(f"jaxterm: error: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130

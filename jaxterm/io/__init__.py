@@ -1,0 +1,1 @@
+"""Reading yield files and writing results."""

@@ -1,0 +1,1 @@
+"""Models: parameters, priors, loadings, transitions and simulation."""

@@ -1,0 +1,1 @@
+"""Maximisation of likelihoods, and the search for modes."""

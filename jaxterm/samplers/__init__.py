@@ -1,0 +1,1 @@
+"""MCMC kernels, their warm-up and the chain driver."""
