@@ -1,5 +1,6 @@
 """Exact estimation of affine term structure models in JAX."""
 
+from jaxterm import datasets
 from jaxterm.checks import enable_double_precision as _enable_double_precision
 from jaxterm.errors import (
     ApproximationWarning,
@@ -8,6 +9,7 @@ from jaxterm.errors import (
     InputError,
     JaxtermWarning,
 )
+from jaxterm.io.reading import read_yields
 from jaxterm.panel import Panel
 
 _enable_double_precision()
@@ -19,4 +21,6 @@ __all__ = [
     "InputError",
     "JaxtermWarning",
     "Panel",
+    "datasets",
+    "read_yields",
 ]

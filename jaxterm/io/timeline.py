@@ -1,0 +1,120 @@
+"""Calendar dates as model time: finding their frequency, filling skipped periods, resampling."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# The length of one period in years.
+STEPS = {"daily": 1 / 252, "weekly": 1 / 52, "monthly": 1 / 12, "quarterly": 1 / 4, "annual": 1.0}
+_MONTHS_IN = {"monthly": 1, "quarterly": 3, "annual": 12}
+_DAYS_IN_YEAR = 365.25
+# Weekends and holidays move the last trading day of a month by less than this.
+_MONTHLY_SLACK_DAYS = 6
+# Beyond this many periods per observed date, empty rows cost more than uneven steps do.
+_MOST_PERIODS_PER_DATE = 10
+_A_MONDAY = np.datetime64("1970-01-05")
+
+
+class Timeline(NamedTuple):
+    """The rows of a panel: their dates, and where the observed ones go."""
+
+    dates: np.ndarray
+    observed_rows: np.ndarray
+    dt: float | np.ndarray
+    frequency: str
+
+
+def infer_timeline(dates: np.ndarray) -> Timeline:
+    """Even steps with a row for each skipped period if the sorted dates allow, else uneven ones."""
+    for regular in (_months, _weeks, _days):
+        timeline = regular(dates)
+        if timeline is not None and len(timeline.dates) <= _MOST_PERIODS_PER_DATE * len(dates):
+            return timeline
+    steps = np.diff(dates).astype(float) / _DAYS_IN_YEAR
+    return Timeline(dates, np.arange(len(dates)), steps, "irregular")
+
+
+def last_of_each_period(dates: np.ndarray, frequency: str) -> np.ndarray:
+    """The positions of the last of the sorted dates in each week, month, quarter or year."""
+    periods = _period_numbers(dates, frequency)
+    return np.flatnonzero(np.append(periods[1:] != periods[:-1], True))
+
+
+def timeline_at(dates: np.ndarray, frequency: str) -> Timeline:
+    """One row per period, for dates of which no two share a period."""
+    periods = _period_numbers(dates, frequency)
+    every = np.arange(periods[0], periods[-1] + 1)
+    if frequency == "daily":
+        labels = np.busday_offset(_A_MONDAY, every)
+    elif frequency == "weekly":
+        labels = _A_MONDAY + 7 * every + 4
+    else:
+        labels = month_end(((every + 1) * _MONTHS_IN[frequency] - 1).astype("datetime64[M]"))
+    return _filled(dates, periods - periods[0], labels, STEPS[frequency], frequency)
+
+
+def month_end(months: np.ndarray) -> np.ndarray:
+    """The last day of each `datetime64[M]`."""
+    return (months + 1).astype("datetime64[D]") - 1
+
+
+def _period_numbers(dates: np.ndarray, frequency: str) -> np.ndarray:
+    if frequency == "daily":
+        return np.busday_count(_A_MONDAY, np.busday_offset(dates, 0, roll="backward"))
+    if frequency == "weekly":
+        return (dates - _A_MONDAY).astype(int) // 7
+    return dates.astype("datetime64[M]").astype(int) // _MONTHS_IN[frequency]
+
+
+def _filled(
+    dates: np.ndarray, rows: np.ndarray, labels: np.ndarray, dt: float, frequency: str
+) -> Timeline:
+    labels[rows] = dates
+    return Timeline(labels, rows, dt, frequency)
+
+
+def _months(dates: np.ndarray) -> Timeline | None:
+    months = dates.astype("datetime64[M]")
+    gaps = np.diff(months).astype(int)
+    slack = np.diff(dates).astype(int) - gaps * _DAYS_IN_YEAR / 12
+    # A file often ends part of the way through its last month.
+    inner = slack[:-1] if len(slack) > 2 else slack
+    if gaps.min() < 1 or np.abs(inner).max() > _MONTHLY_SLACK_DAYS:
+        return None
+    stride = int(np.gcd.reduce(gaps))
+    every = np.arange(months[0], months[-1] + 1, stride)
+    day = int(np.median((dates - months).astype(int)))
+    labels = month_end(every) if day >= 24 else every.astype("datetime64[D]") + day
+    names = {count: name for name, count in _MONTHS_IN.items()}
+    rows = (months - months[0]).astype(int) // stride
+    return _filled(dates, rows, labels, stride / 12, names.get(stride, f"every {stride} months"))
+
+
+def _weeks(dates: np.ndarray) -> Timeline | None:
+    days = (dates - _A_MONDAY).astype(int)
+    usual_weekday = np.bincount(days % 7).argmax()
+    weeks = (days - usual_weekday + 3) // 7
+    gaps = np.diff(weeks)
+    if gaps.min() < 1 or np.mean(days % 7 == usual_weekday) < 2 / 3:
+        return None
+    stride = int(np.gcd.reduce(gaps))
+    labels = _A_MONDAY + 7 * np.arange(weeks[0], weeks[-1] + 1, stride) + usual_weekday
+    name = "weekly" if stride == 1 else f"every {stride} weeks"
+    return _filled(dates, (weeks - weeks[0]) // stride, labels, stride / 52, name)
+
+
+def _days(dates: np.ndarray) -> Timeline | None:
+    counts = np.bincount((dates - _A_MONDAY).astype(int) % 7, minlength=7)
+    if not counts[5:].any():
+        open_days, dt, name = "1111100", STEPS["daily"], "daily"
+    elif not counts[4:6].any():
+        open_days, dt, name = "1111001", STEPS["daily"], "daily, Sunday to Thursday"
+    elif counts[5:].min() >= counts.max() / 2:
+        open_days, dt, name = "1111111", 1 / 365, "every calendar day"
+    else:
+        return None
+    rows = np.busday_count(dates[0], dates, weekmask=open_days)
+    if np.mean(np.diff(rows) == 1) < 0.5:
+        return None
+    labels = np.busday_offset(dates[0], np.arange(rows[-1] + 1), weekmask=open_days)
+    return _filled(dates, rows, labels, dt, name)
