@@ -8,9 +8,10 @@ from importlib.metadata import version
 from types import ModuleType
 from typing import Any, NoReturn
 
+from jaxterm.cli import inspect
 from jaxterm.errors import InputError
 
-_COMMANDS: tuple[ModuleType, ...] = ()
+_COMMANDS: tuple[ModuleType, ...] = (inspect,)
 
 
 class _Parser(argparse.ArgumentParser):

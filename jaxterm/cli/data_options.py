@@ -1,21 +1,72 @@
 """The FILE argument and the reader's flags, shared by every subcommand that reads yields."""
 
 import argparse
+from dataclasses import fields
+from fractions import Fraction
+from typing import Any
 
 from jaxterm.io.reading import read_yields
+from jaxterm.io.reading.options import CHOICES, NUMBER_CHOICES, Options, flag
 from jaxterm.panel import Panel
+
+
+def _items(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",") if item.strip()]
+
+
+def _columns(text: str) -> dict[str, str | None]:
+    pairs = (item.partition("=") for item in _items(text))
+    return {name: maturity or None for name, _, maturity in pairs}
+
+
+def _years(text: str) -> float:
+    try:
+        return float(Fraction(text))
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.25 or 1/12") from None
+
+
+def _separator(text: str) -> str:
+    return {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text)
+
+
+# For each option: its placeholder, its parser and its help.
+_FLAGS: dict[str, tuple[str | None, Any, str]] = {
+    "maturities": ("LIST", _items, "the maturities to keep, such as 3M,1Y,10Y"),
+    "start": ("DATE", str, "the first date, month or year to keep"),
+    "end": ("DATE", str, "the last date, month or year to keep"),
+    "frequency": (None, str, "keep the last date of each period"),
+    "units": (None, str, "of the file's rates"),
+    "dt": ("YEARS", _years, "the time between dates, such as 1/12"),
+    "quote": ("QUOTE", str, "what the rates are, or which to read: %(choices)s"),
+    "coupons": (None, int, "payments a year of par bonds (default 2) or swaps (default 1)"),
+    "day_count": (None, int, "days in the year of discount and simple rates (default 360)"),
+    "columns": ("LIST", _columns, "the only columns to read: NAME, PATTERN* or NAME=MATURITY"),
+    "maturity_unit": (None, str, "of maturities that are bare numbers"),
+    "date_column": ("NAME", str, "the column of dates"),
+    "date_order": (None, str, "of dates such as 01/02/03"),
+    "duplicates": (None, str, "which of conflicting rows for a date to keep"),
+    "missing": ("LIST", _items, "further marks for a missing value"),
+    "sheet": ("NAME", str, "a workbook's sheet, or a file in a zip archive"),
+    "separator": ("CHARACTER", _separator, "between cells; also tab or space"),
+    "encoding": ("NAME", str, "of a text file, such as cp1252"),
+}
 
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
     """Add FILE, and a flag for each option of `read_yields`."""
-    parser.add_argument("file", metavar="FILE", help="a file of yields")
-    parser.add_argument("--maturities", type=lambda text: text.split(","))
-    for name in ("start", "end", "frequency", "units"):
-        parser.add_argument(f"--{name}")
-    parser.add_argument("--dt", type=float)
+    parser.add_argument("file", metavar="FILE", help="yields in CSV, other text, .xlsx or .zip")
+    group = parser.add_argument_group("reading FILE")
+    for name, (metavar, parse, text) in _FLAGS.items():
+        choices = CHOICES.get(name) or NUMBER_CHOICES.get(name)
+        group.add_argument(flag(name), metavar=metavar, type=parse, choices=choices, help=text)
+
+
+def reader_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `read_yields` that the parsed arguments give."""
+    return {option.name: getattr(arguments, option.name) for option in fields(Options)}
 
 
 def read_panel(arguments: argparse.Namespace) -> Panel:
     """The panel that the parsed arguments describe."""
-    names = ("maturities", "start", "end", "frequency", "units", "dt")
-    return read_yields(arguments.file, **{name: getattr(arguments, name) for name in names})
+    return read_yields(arguments.file, **reader_keywords(arguments))

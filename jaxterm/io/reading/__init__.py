@@ -1,18 +1,13 @@
-"""Reading a file of yields into a `Panel`."""
+"""Reading a file of yields into a `Panel`. `pipeline` holds the steps in order."""
 
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from jaxterm.io import timeline
+from jaxterm.errors import DataWarning
+from jaxterm.io.reading.options import Options
+from jaxterm.io.reading.pipeline import read
 from jaxterm.panel import Panel
-
-
-def _years(label: Any) -> float:
-    if not isinstance(label, str):
-        return float(label)
-    return float(label[:-1]) / {"M": 12, "Y": 1}[label[-1].upper()]
 
 
 def read_yields(
@@ -24,21 +19,54 @@ def read_yields(
     frequency: str | None = None,
     units: str | None = None,
     dt: Any = None,
+    quote: str | None = None,
+    coupons: int | None = None,
+    day_count: int | None = None,
+    columns: Iterable[str] | Mapping[str, str | float | None] | None = None,
+    maturity_unit: str | None = None,
+    date_column: str | None = None,
+    date_order: str | None = None,
+    duplicates: str | None = None,
+    missing: Any = None,
+    sheet: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
 ) -> Panel:
-    """Read a table with a column of dates and a column per maturity."""
-    frame = source
-    if not isinstance(source, pd.DataFrame):
-        frame = pd.read_csv(source, index_col=0, parse_dates=True)
-    frame = frame.rename(columns=_years).sort_index().loc[start:end]
-    if maturities is not None:
-        frame = frame[[_years(maturity) for maturity in maturities]]
-    frame = frame.dropna(how="all").dropna(how="all", axis=1)
-    dates, values = frame.index.to_numpy().astype("datetime64[D]"), frame.to_numpy()
-    if frequency is None:
-        line = timeline.infer_timeline(dates)
-    else:
-        last = timeline.last_of_each_period(dates, frequency)
-        line, values = timeline.timeline_at(dates[last], frequency), values[last]
-    yields = np.full((len(line.dates), values.shape[1]), np.nan)
-    yields[line.observed_rows] = values / (1 if units == "decimal" else 100)
-    return Panel(yields, frame.columns, line.dt if dt is None else dt, line.dates, units="decimal")
+    """Read a table of yields, wide or long, as continuously compounded zero yields in decimals.
+
+    The header, dates, maturities, units and quote are found in the file. Where it is ambiguous,
+    an `InputError` names the option that settles it. A `DataWarning` reports each conversion that
+    was not asked for.
+
+    Args:
+        source: a path or open file (delimited or aligned text, .xlsx, .zip or .gz), or a pandas
+            frame or series.
+        maturities: those to keep, as labels (`"3M"`) or years.
+        start: the first date, month (`"1990-01"`) or year to keep.
+        end: the last one to keep.
+        frequency: keep the last date of each period: `"daily"`, `"weekly"`, `"monthly"`,
+            `"quarterly"` or `"annual"`.
+        units: of the file's rates: `"percent"`, `"decimal"` or `"bp"`.
+        dt: years between dates, in place of 1/12 for months, 1/52 for weeks and 1/252 for
+            weekdays. One number, or one step for each date that has yields.
+        quote: `"zero"` (continuous, so not converted), `"annual"`, `"semiannual"`, `"price"`,
+            `"par"`, `"bond-equivalent"`, `"discount"`, `"simple"` or `"swap"`. Selects the columns
+            that the file labels so, or else declares what its columns are.
+        coupons: payments a year of par bonds (by default 2) or swaps (by default 1).
+        day_count: days in the year of discount and simple rates: 360 (the default) or 365.
+        columns: the only columns to read, as names or patterns (`"*bid*"`), or a mapping from
+            these to their maturities (None to find one in the name).
+        maturity_unit: of bare numbers: `"years"`, `"months"`, `"weeks"` or `"days"`.
+        date_column: the name of the column of dates.
+        date_order: of dates such as 01/02/03: `"dmy"`, `"mdy"` or `"ymd"`.
+        duplicates: which of conflicting rows for a date to keep: `"first"` or `"last"`.
+        missing: further marks for a missing value.
+        sheet: the name of a workbook's sheet, or of a file in a zip archive.
+        separator: the character between cells; `" "` for any run of spaces.
+        encoding: of a text file.
+    """
+    keywords = dict(locals())
+    reading = read(keywords.pop("source"), Options(**keywords))
+    for message in reading.account.warnings:
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return reading.panel

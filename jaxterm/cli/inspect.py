@@ -1,0 +1,77 @@
+"""`jaxterm inspect`: what the reader understood in a file, and what it left out."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.table import Column, Table
+
+from jaxterm.cli.data_options import add_data_options, reader_keywords
+from jaxterm.io.quotes import QUOTES
+from jaxterm.io.reading.maturities import maturity_label
+from jaxterm.io.reading.options import Options, listed, shown
+from jaxterm.io.reading.pipeline import Reading, read
+
+
+def register(subparsers: Any) -> None:
+    """Add the subcommand."""
+    summary = "show what is understood in a file of yields, and what is left out"
+    parser = subparsers.add_parser("inspect", help=summary, description=summary.capitalize() + ".")
+    add_data_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Read the file and print the account of it."""
+    reading = read(arguments.file, Options(**reader_keywords(arguments)))
+    # Without markup, brackets and colons in the file's text stay as they are.
+    console = Console(markup=False, emoji=False, highlight=False)
+    for topic, fact in (reading.account.facts | _panel_facts(reading)).items():
+        console.print(f"{topic + ':':<12}{fact}", soft_wrap=True)
+    console.print()
+    console.print(_maturity_table(reading))
+    left_out = [f"{why}: {listed(names)}" for why, names in reading.account.left_out.items()]
+    for title, lines in (("Left out", left_out), ("Check", reading.account.warnings)):
+        if lines:
+            console.print(f"\n{title}", *(f"- {line}" for line in lines), sep="\n", soft_wrap=True)
+    return 0
+
+
+def _panel_facts(reading: Reading) -> dict[str, str]:
+    panel = reading.panel
+    dates, steps = np.asarray(panel.dates), np.asarray(panel.dt)
+    empty = np.isnan(np.asarray(panel.yields)).all(axis=1).sum()
+    unstated = f"not stated, so taken as {QUOTES['zero']}; --quote changes that"
+    quotes = dict.fromkeys(QUOTES.get(one.quote or "", unstated) for one in reading.series)
+    step = f"from {steps.min():.4g} to {steps.max():.4g}" if steps.ndim else f"1/{1 / steps:.4g}"
+    return {
+        "Quote": "; ".join(quotes),
+        "Dates": f"{len(dates):,} from {dates[0]} to {dates[-1]}, {empty:,} of them with no yields",
+        "Step": f"{step} years",
+    }
+
+
+def _maturity_table(reading: Reading) -> Table:
+    panel = reading.panel
+    numbers = (Column(name, justify="right") for name in ("Count", "Min %", "Max %", "Last %"))
+    table = Table(
+        "Maturity",
+        Column("Read from", overflow="fold"),
+        Column("First date", no_wrap=True),
+        *numbers,
+        box=None,
+        pad_edge=False,
+    )
+    columns = 100 * np.asarray(panel.yields).T
+    for years, series, column in zip(panel.maturities, reading.series, columns, strict=True):
+        present = ~np.isnan(column)
+        values = column[present]
+        table.add_row(
+            maturity_label(float(years)),
+            shown(series.name, 40),
+            str(np.asarray(panel.dates)[present][0]),
+            f"{len(values):,}",
+            *(f"{value:.3f}" for value in (values.min(), values.max(), values[-1])),
+        )
+    return table
