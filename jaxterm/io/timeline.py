@@ -13,6 +13,7 @@ _MONTHLY_SLACK_DAYS = 6
 # Beyond this many periods per observed date, empty rows cost more than uneven steps do.
 _MOST_PERIODS_PER_DATE = 10
 _A_MONDAY = np.datetime64("1970-01-05")
+_DAY, _WEEK, _MONTH = np.timedelta64(1, "D"), np.timedelta64(7, "D"), np.timedelta64(1, "M")
 
 
 class Timeline(NamedTuple):
@@ -47,15 +48,15 @@ def timeline_at(dates: np.ndarray, frequency: str) -> Timeline:
     if frequency == "daily":
         labels = np.busday_offset(_A_MONDAY, every)
     elif frequency == "weekly":
-        labels = _A_MONDAY + 7 * every + 4
+        labels = _A_MONDAY + every * _WEEK + 4 * _DAY
     else:
-        labels = month_end(((every + 1) * _MONTHS_IN[frequency] - 1).astype("datetime64[M]"))
+        labels = _month_end(((every + 1) * _MONTHS_IN[frequency] - 1).astype("datetime64[M]"))
     return _filled(dates, periods - periods[0], labels, STEPS[frequency], frequency)
 
 
-def month_end(months: np.ndarray) -> np.ndarray:
+def _month_end(months: np.ndarray) -> np.ndarray:
     """The last day of each `datetime64[M]`."""
-    return (months + 1).astype("datetime64[D]") - 1
+    return (months + _MONTH).astype("datetime64[D]") - _DAY
 
 
 def _period_numbers(dates: np.ndarray, frequency: str) -> np.ndarray:
@@ -82,9 +83,9 @@ def _months(dates: np.ndarray) -> Timeline | None:
     if gaps.min() < 1 or np.abs(inner).max() > _MONTHLY_SLACK_DAYS:
         return None
     stride = int(np.gcd.reduce(gaps))
-    every = np.arange(months[0], months[-1] + 1, stride)
+    every = np.arange(months[0], months[-1] + _MONTH, stride * _MONTH)
     day = int(np.median((dates - months).astype(int)))
-    labels = month_end(every) if day >= 24 else every.astype("datetime64[D]") + day
+    labels = _month_end(every) if day >= 24 else every.astype("datetime64[D]") + day * _DAY
     names = {count: name for name, count in _MONTHS_IN.items()}
     rows = (months - months[0]).astype(int) // stride
     return _filled(dates, rows, labels, stride / 12, names.get(stride, f"every {stride} months"))
@@ -98,7 +99,7 @@ def _weeks(dates: np.ndarray) -> Timeline | None:
     if gaps.min() < 1 or np.mean(days % 7 == usual_weekday) < 2 / 3:
         return None
     stride = int(np.gcd.reduce(gaps))
-    labels = _A_MONDAY + 7 * np.arange(weeks[0], weeks[-1] + 1, stride) + usual_weekday
+    labels = _A_MONDAY + np.arange(weeks[0], weeks[-1] + 1, stride) * _WEEK + usual_weekday * _DAY
     name = "weekly" if stride == 1 else f"every {stride} weeks"
     return _filled(dates, (weeks - weeks[0]) // stride, labels, stride / 52, name)
 

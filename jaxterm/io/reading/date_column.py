@@ -17,6 +17,9 @@ _DATE_NAME = re.compile(
     r"(dates?|period|time|datum|fecha|data|day|month|year|jahr|日付|基準日|日期):?"
 )
 _PARTS = ("year|yr|yyyy|jahr", "month|mon|mm|monat", "day|dd|tag")
+_SEVERAL_DATES = (
+    "Several columns of one name hold different dates; join the series on a single column of dates."
+)
 
 
 class NoDatesError(InputError):
@@ -91,8 +94,12 @@ def _best_column(grid: Grid, found: dict[int, dict[int, DateFields]]) -> int:
     rivals = [column for column in found if merit(column) == best]
     finest = max(len(set(found[column].values())) for column in rivals)
     rivals = [column for column in rivals if len(set(found[column].values())) > finest / 2]
+    # A column of months beside one of days only repeats it.
+    rivals = [c for c in rivals if all(date.day for date in found[c].values())] or rivals
     if any(found[column] != found[rivals[0]] for column in rivals):
         names = [_name_above(grid, column) for column in rivals]
+        if len(set(names)) == 1:
+            raise InputError(_SEVERAL_DATES)
         raise InputError(
             f"The columns {listed(names)} all hold dates. Choose one, as in "
             f"{spell('date_column', names[0])}."
@@ -110,10 +117,12 @@ def _name_above(grid: Grid, column: int) -> str:
 
 
 def _named_column(grid: Grid, name: str) -> int:
-    for row in grid.rows[:_SAMPLE_ROWS]:
-        for column, text in enumerate(row):
-            if text.casefold() == name.strip().casefold():
-                return column
+    for at, row in enumerate(grid.rows[:_SAMPLE_ROWS]):
+        columns = [i for i, text in enumerate(row) if text.casefold() == name.strip().casefold()]
+        if any(cell(r, i) != cell(r, columns[0]) for i in columns[1:] for r in grid.rows[at:]):
+            raise InputError(_SEVERAL_DATES)
+        if columns:
+            return columns[0]
     raise NoDatesError(f"No column is called {name!r}; check date_column= (--date-column).")
 
 

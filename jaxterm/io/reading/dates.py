@@ -191,5 +191,5 @@ def parse_bound(value: Any, name: str) -> np.datetime64:
             f"{name} is {value!r}; write a date, month or year as in {spell(name, '1990-01-31')}."
         )
     if name == "start" and fields.day is None:
-        return (np.datetime64(date, "M") - (fields.months - 1)).astype("datetime64[D]")
+        return np.datetime64(date.replace(month=date.month - fields.months + 1, day=1))
     return np.datetime64(date)

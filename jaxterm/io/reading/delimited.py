@@ -111,7 +111,7 @@ def _detect_separator(lines: list[str]) -> str:
         for line in sample:
             cells = [text.strip(' "\n') for text in line.split(separator)]
             dated[separator] += len(cells) > 1 and any(map(split_date, cells[:20] + cells[-20:]))
-    most = max(dated.values())
+    most = max(dated.values(), default=0)
     if most == 0:
         return max("\t;|,", key="".join(sample).count)
     # A date in a title must not outvote the separator of a short table.

@@ -11,6 +11,8 @@ from jaxterm.io.reading.options import PERIODS_IN_YEAR, listed, spell
 from jaxterm.io.reading.series_codes import look_up
 
 LONGEST_YEARS = 100
+# Close enough for 0.0833 to find 1M, and for 3M to find 91 days.
+SAME_MATURITY_YEARS = 0.001
 
 _UNITS = {
     word: unit
@@ -37,7 +39,16 @@ _AMOUNT = r"\d+(?:[.,]\d+)?|(?<![a-z\d])\.\d+"
 _TERM = re.compile(rf"(?<!\d)({_AMOUNT})[-_. ]*({UNIT_WORDS})(?![a-zà-ÿ])")
 _UNIT_FIRST = re.compile(rf"({UNIT_WORDS})[-_ ]?({_AMOUNT})")
 _BARE = re.compile(rf"(\D*?)({_AMOUNT})")
-_RANGE_START = re.compile(r"\d(?: ?- ?| to | bis |_|x)$|(?:^|\s)[23]0 $")
+# Before a term, these make it the end of a range (1-3Y) or a piece of a longer number.
+_RANGE_START = re.compile(r"\d(?: ?- ?| to | bis |_|x)$|(?:^|\s)[23]0 $|^\d+\W+$")
+_HEADING = re.compile(
+    r"(?i)maturit|tenor|laufzeit|plazo|échéance|(?<![a-z])(term|ttm|tau|mat|horizon|years|months)\b"
+)
+
+
+def names_maturities(text: str) -> bool:
+    """Whether a heading, such as "tenor" or "years:", announces maturities."""
+    return _HEADING.search(text) is not None
 
 
 def stated_maturity(label: str) -> float | None:
@@ -65,7 +76,8 @@ def _is_part_of_a_code(term: re.Match[str]) -> bool:
     """In AB2D the D may mean daily, and in AB025Y the number may be hundredths."""
     after_letter = term.string[: term.start()][-1:].isalpha()
     padded = _UNITS[term[2]] == "years" and re.fullmatch(r"0\d\d+", term[1]) is not None
-    return padded or (after_letter and term[2] in {"d", "w", "j", "a"})
+    stray = term[2] in {"j", "a"} and term[0] != term.string
+    return padded or stray or (after_letter and term[2] in {"d", "w"})
 
 
 def _years(amount: str, unit: str) -> float:
@@ -75,7 +87,8 @@ def _years(amount: str, unit: str) -> float:
 def without_maturity(label: str) -> str:
     """What a label says apart from its maturity, to compare with its neighbours'."""
     text = _TERM.sub("", _COUNT_WORD.sub("1", label.lower()))
-    return "" if text in _OVERNIGHT else re.sub(r"[\W\d_]", "", text)
+    rest = re.sub(r"[\W\d_]", "", text)
+    return "" if text in _OVERNIGHT or rest in _UNITS else rest
 
 
 def count_bare(labels: Sequence[str]) -> int:
@@ -123,7 +136,9 @@ def _hinted_unit(hints: Sequence[str]) -> str | None:
 
 def _evident_unit(matches: list[re.Match[str]]) -> str:
     amounts = [_years(match[2], "years") for match in matches]
-    if any(amount % 1 in (0.25, 0.75) for amount in amounts) and max(amounts) <= 50:
+    # Half a month is a maturity too, but only among the money market's 3 and 6.
+    fractions = (0.25, 0.75) if {3, 6} <= set(amounts) else (0.25, 0.5, 0.75)
+    if any(amount % 1 in fractions for amount in amounts) and max(amounts) <= 50:
         return "years"
     raise InputError(
         f"The maturities {listed(match[0] for match in matches)} have no unit, and could be months "

@@ -96,7 +96,8 @@ def spell(name: str, *values: Any) -> str:
     """An option for Python and for the command line: `units="bp" (--units bp)`."""
     python = " or ".join(f"{name}={json.dumps(value, ensure_ascii=False)}" for value in values)
     shell = " or ".join(f"{flag(name)} {shlex.quote(_as_argument(value))}" for value in values)
-    return f"{python} ({shell})"
+    # Values may come from the file, and must not reach a terminal as control codes.
+    return "".join(mark if mark.isprintable() else "?" for mark in f"{python} ({shell})")
 
 
 def _as_argument(value: Any) -> str:

@@ -9,7 +9,7 @@ from jaxterm.errors import InputError
 from jaxterm.io.quotes import QUOTES, USUAL_COUPONS, to_zero_yields
 from jaxterm.io.reading.account import Account
 from jaxterm.io.reading.dates import parse_bound
-from jaxterm.io.reading.maturities import maturity_label, requested_maturity
+from jaxterm.io.reading.maturities import SAME_MATURITY_YEARS, maturity_label, requested_maturity
 from jaxterm.io.reading.options import Options, as_list, spell
 from jaxterm.io.reading.rates import Rates, collect_rates
 from jaxterm.io.reading.selection import Curve, choose_curve, one_per_maturity
@@ -18,9 +18,6 @@ from jaxterm.io.reading.sources import load_grids, name_of
 from jaxterm.io.reading.spacing import resample, spaced_panel
 from jaxterm.io.reading.wording import quote_in_file_name
 from jaxterm.panel import Panel
-
-# Close enough for 0.0833 to find 1M, and for 3M to find 91 days.
-_SAME_MATURITY_YEARS = 0.001
 
 
 class Reading(NamedTuple):
@@ -80,7 +77,7 @@ def _wanted_maturities(curve: Curve, options: Options, account: Account) -> list
     wanted = []
     for request in as_list(options.maturities):
         distances = np.abs(np.array(available) - requested_maturity(request))
-        if distances.min() > _SAME_MATURITY_YEARS:
+        if distances.min() > SAME_MATURITY_YEARS:
             labels = [maturity_label(years) for years in available]
             labels = labels if len(labels) <= 60 else [*labels[:50], "...", labels[-1]]
             raise InputError(

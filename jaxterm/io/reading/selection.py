@@ -1,5 +1,6 @@
 """Choosing the sheet, and one series of a known quote for each maturity."""
 
+import re
 from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
@@ -143,8 +144,11 @@ def _yields_among(series: list[Series], options: Options, account: Account) -> l
         unnamed = [one for one in series if one.quote is None]
         if not named and not unnamed:
             account.facts[_OVERRIDE] = "the quote passed replaces the one that the file names"
-        taken = {one.maturity for one in named}
-        kept = named + [one for one in unnamed if one.maturity not in taken] or kept or series
+        pool = named + unnamed if named else kept or series
+        order = [options.quote, None, *QUOTES, *wording.NOT_YIELDS]
+        ranked = sorted(pool, key=lambda one: order.index(one.quote), reverse=True)
+        best = {one.maturity: one.quote for one in ranked}
+        kept = [one for one in pool if one.quote == best[one.maturity]]
     descriptions = QUOTES | wording.NOT_YIELDS
     if not kept:
         raise InputError(
@@ -201,14 +205,12 @@ def _distinct(rivals: list[Series], account: Account) -> list[Series]:
 
 
 def _rivalry(maturity: float, rivals: list[Series]) -> InputError:
-    own = [
-        label
-        for label in (*rivals[0].labels, rivals[0].name)
-        if label and label not in (*rivals[1].labels, rivals[1].name)
-    ]
+    mine, theirs = ("\n".join((*one.labels, one.name)).lower() for one in rivals[:2])
+    patterns = [f"*{word}*" for word in re.findall(r"[^\W\d_]+", mine) if word not in theirs]
+    patterns += [label for label in rivals[0].labels if label and label not in rivals[1].labels]
     remedy = "Rename or delete one of them"
-    if own:
-        remedy = f"Choose by name or pattern, as in {spell('columns', [min(own, key=len)])}"
+    if patterns:
+        remedy = f"Choose by name or pattern, as in {spell('columns', patterns[:1])}"
     return InputError(
         f"There are {len(rivals)} quotes for the maturity {maturity_label(maturity)}: "
         f"{listed(one.name for one in rivals)}. {remedy}."

@@ -12,18 +12,19 @@ from jaxterm.errors import InputError
 from jaxterm.io.reading.account import Account
 from jaxterm.io.reading.grid import require_size
 from jaxterm.io.reading.maturities import (
+    SAME_MATURITY_YEARS,
     bare_maturities,
     count_bare,
+    maturity_label,
+    names_maturities,
     requested_maturity,
     stated_maturity,
 )
 from jaxterm.io.reading.numbers import is_missing, is_number
-from jaxterm.io.reading.options import Options, listed
+from jaxterm.io.reading.options import Options, listed, spell
+from jaxterm.io.reading.series_codes import look_up
 from jaxterm.io.reading.table import Column, Table
 
-_MATURITY_NAME = re.compile(
-    r"(?i)maturit|tenor|laufzeit|plazo|échéance|(?<![a-z])(term|ttm|tau|mat|horizon|years|months)\b"
-)
 _VALUE_NAME = re.compile(r"(?i)value|yield|rate|zero|spot|wert|rendite|taux|valor")
 
 
@@ -49,7 +50,7 @@ class Series:
 
 def find_series(table: Table, options: Options, account: Account) -> list[Series]:
     """The numeric series that `columns` selects, with the maturities that it or the file gives."""
-    header = _header_with_maturities(table)
+    header = _header_with_maturities(table, account)
     tenors = None if header is not None else _maturity_column(table)
     account.facts["Layout"] = "a column for each maturity"
     if tenors is None:
@@ -85,18 +86,34 @@ def _named_series(found: list[Series], options: Options, account: Account) -> li
     return [kept[index] for index in sorted(kept)]
 
 
-def _header_with_maturities(table: Table) -> int | None:
-    """The header row that states most maturities. Between equals, words beat codes."""
-
-    def merit(row: int) -> tuple[int, bool, int]:
-        labels = [column.labels[row] for column in table.columns if column.numeric]
-        return len(set(map(stated_maturity, labels)) - {None}), " " in "".join(labels), row
-
-    count, _, row = max(map(merit, range(len(table.corner))))
+def _header_with_maturities(table: Table, account: Account) -> int | None:
+    """The header row that states most maturities. Between equals, known codes win, then words."""
     numeric = [column for column in table.columns if column.numeric]
-    bare = max(count_bare([c.labels[i] for c in numeric]) for i in range(len(table.corner)))
+    rows = [[column.labels[row] for column in numeric] for row in range(len(table.corner))]
+    stated = [list(map(stated_maturity, labels)) for labels in rows]
+    counts = [len(set(maturities) - {None}) for maturities in stated]
+
+    def merit(row: int) -> tuple[int, bool, bool, int]:
+        return counts[row], any(map(look_up, rows[row])), " " in "".join(rows[row]), row
+
+    best = max(range(len(rows)), key=merit)
+    bare = max(len(set(filter(is_number, labels))) for labels in rows)
     # One stray "3M change" does not make the bare numbers beside it anything but maturities.
-    return row if count > 1 or (count == 1 and bare <= 2) else None
+    if counts[best] == 0 or (counts[best] == 1 and bare > 2):
+        return None
+    conflicts = (
+        (rows[best][column], rows[row][column])
+        for row in range(len(rows))
+        if counts[row] == counts[best]
+        for column, (used, other) in enumerate(zip(stated[best], stated[row], strict=True))
+        if used is not None and other is not None and abs(used - other) > SAME_MATURITY_YEARS
+    )
+    if conflict := next(conflicts, None):
+        account.warn(
+            f"The headers {listed(conflict)} give one column two maturities; the first was used. "
+            "To change that, give the maturities in columns= (--columns)."
+        )
+    return best
 
 
 def _wide_series(
@@ -104,7 +121,9 @@ def _wide_series(
 ) -> list[Series]:
     columns = []
     for column in table.columns:
-        if column.numeric:
+        if not any(column.labels) and all(map(str.isdigit, column.cells)):
+            account.leave_out(column.name, "row numbers")
+        elif column.numeric:
             columns.append(column)
         elif all(map(is_missing, set(column.cells))):
             account.leave_out(column.name, "empty columns")
@@ -115,7 +134,7 @@ def _wide_series(
     if header is not None:
         maturities = [stated_maturity(column.labels[header]) for column in columns]
     else:
-        header, maturities = _unstated_maturities(table, columns, options)
+        header, maturities = _unstated_maturities(table, columns, options, account)
     rows = np.arange(len(table.dates))
     return [
         Series(column.labels[header] or column.name, column.labels, column.cells, rows, maturity)
@@ -130,7 +149,7 @@ def _is_mistyped(column: Column, header: int) -> bool:
 
 
 def _unstated_maturities(
-    table: Table, columns: list[Column], options: Options
+    table: Table, columns: list[Column], options: Options, account: Account
 ) -> tuple[int, list[float | None]]:
     """The header row and maturities where headers are bare numbers, or a title has the only one."""
     labels = [[column.labels[row] for column in columns] for row in range(len(table.corner))]
@@ -143,12 +162,18 @@ def _unstated_maturities(
             or plain
             or (count_bare(labels[row]) and options.maturity_unit)
         ):
-            hints = [table.corner[row], *(n for n in table.notes if _MATURITY_NAME.search(n))]
-            hints += [text for other in labels for text in other[:1] if _MATURITY_NAME.search(text)]
+            hints = [table.corner[row], *(n for n in table.notes if names_maturities(n))]
+            hints += [text for other in labels for text in other[:1] if names_maturities(text)]
             return row, bare_maturities(labels[row], hints, options.maturity_unit)
         in_notes = set(map(stated_maturity, table.notes)) - {None}
         if len(columns) == 1 and len(in_notes) == 1:
-            return row, [in_notes.pop()]
+            years = in_notes.pop() or 0.0
+            label = maturity_label(years)
+            account.warn(
+                f"The maturity {label} was taken from the text around the table. To confirm or "
+                f"change it, pass {spell('columns', {columns[0].name: label})}."
+            )
+            return row, [years]
     return row, [None] * len(columns)
 
 
@@ -158,7 +183,7 @@ def _maturity_column(table: Table) -> Column | None:
     def merit(column: Column) -> tuple[int, bool, int]:
         texts = set(column.cells)
         stated = set() if column.numeric else set(map(stated_maturity, texts)) - {None}
-        named = _MATURITY_NAME.search(column.name) is not None and count_bare(list(texts)) > 0
+        named = names_maturities(column.name) and count_bare(list(texts)) > 0
         return len(stated), named, -max(map(len, texts))
 
     best = max(table.columns, key=merit)

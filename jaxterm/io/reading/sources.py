@@ -21,6 +21,7 @@ from jaxterm.io.reading.delimited import decode, split_text
 from jaxterm.io.reading.grid import Grid, as_text, require_size
 from jaxterm.io.reading.options import Options, listed, spell
 
+_EARLIEST_YEAR = 1700
 _OTHER_FORMATS = {
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
     rb"%PDF": "a PDF document",
@@ -184,7 +185,9 @@ def _frame_grid(frame: Any) -> Grid:
 
     header = [texts(frame.columns.get_level_values(i)) for i in range(frame.columns.nlevels)]
     columns = [texts(values) for _, values in frame.items()]
-    if not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None:
+    # An index of integers may be years or 199001; smaller ones only count the rows.
+    counts_rows = frame.index.dtype.kind in "iu" and not frame.index.min() >= _EARLIEST_YEAR
+    if not counts_rows or frame.index.name is not None:
         levels = range(frame.index.nlevels)
         columns = [texts(frame.index.get_level_values(i)) for i in levels] + columns
         header = [[as_text(name) for name in frame.index.names] + row for row in header]

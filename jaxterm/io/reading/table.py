@@ -10,8 +10,8 @@ from jaxterm.errors import InputError
 from jaxterm.io.reading.account import Account
 from jaxterm.io.reading.date_column import NoDatesError, is_date_name, locate_dates
 from jaxterm.io.reading.dates import parse_dates, split_date
-from jaxterm.io.reading.grid import Grid, by_column, cell
-from jaxterm.io.reading.maturities import stated_maturity
+from jaxterm.io.reading.grid import Grid, by_column, cell, require_size
+from jaxterm.io.reading.maturities import names_maturities, stated_maturity
 from jaxterm.io.reading.numbers import is_missing, is_number
 from jaxterm.io.reading.options import Options, shown
 
@@ -59,18 +59,21 @@ def find_table(grid: Grid, options: Options, account: Account) -> Table:
     grid, at = locate_dates(grid, options, account)
     is_date = cache(lambda text: split_date(text) is not None)
     dated = [number for number, row in enumerate(grid.rows) if is_date(cell(row, at))]
+    while len(dated) > 1 and _is_sentence(grid.rows[dated[-1]], grid.rows[dated[0]], at):
+        dated.pop()
     first = _first_data_row(grid, dated, at)
     rows = [number for number in dated if number >= first]
     cells = by_column([grid.rows[number] for number in rows])
     numeric = [i != at and any(map(is_number, texts)) for i, texts in enumerate(cells)]
+    require_size(sum(numeric), "maturities")
     header, notes = _split_header(grid.rows[:first], numeric, at)
     if not header:
         raise InputError(
             f"There is no header above the first date, on {grid.place(first)}. Add a row that "
             "names the maturities, such as date,3M,1Y,10Y."
         )
-    if _holds_data(header[-1], at) and len(header) > 1 and re.search(r"\d", cell(header[-1], at)):
-        raise _undated(grid, grid.rows.index(header[-1]), at)
+    if _ends_with_data(header, at):
+        raise _undated(grid, first - 1, at)
     notes += _check_other_rows(grid, rows, header, at, account)
     _check_row_lengths(grid, rows, header, account)
     width = max(len(cells), *map(len, header))
@@ -81,6 +84,9 @@ def find_table(grid: Grid, options: Options, account: Account) -> Table:
         if index != at and (any(labels) or any(texts)):
             name = next(filter(None, labels[::-1]), f"column {index + 1}")
             columns.append(Column(labels, texts, name, index < len(numeric) and numeric[index]))
+    if grid.noun == "column":
+        # Turning the grid made its titles and footers into empty columns.
+        notes += [column.name for column in columns if not any(column.cells)]
     dates = parse_dates(cells[at], options.date_order, lambda i: grid.place(rows[i]), account)
     account.facts["Data"] = f"{grid.noun}s {grid.numbers[rows[0]]} to {grid.numbers[rows[-1]]}"
     return Table(dates, columns, tuple(cell(row, at) for row in header), notes, grid, rows)
@@ -90,10 +96,25 @@ def _others(row: list[str], at: int) -> list[str]:
     return row[:at] + row[at + 1 :]
 
 
+def _is_sentence(row: list[str], data: list[str], at: int) -> bool:
+    """Whether a row is a note, such as "Source: us, 2024", that the separator happened to cut."""
+    return at > 0 and len(row) < len(data) and re.search(r"[^\W\d]{3}:? \S", row[0]) is not None
+
+
 def _holds_data(row: list[str], at: int) -> bool:
     """Whether a row has numbers, and no more words than numbers."""
     texts = [text for text in _others(row, at) if not is_missing(text)]
     return bool(texts) and 2 * sum(map(is_number, texts)) >= len(texts)
+
+
+def _ends_with_data(header: list[list[str]], at: int) -> bool:
+    """Whether what passed for the last row of a header is a first row of data with a bad date."""
+    label, last = cell(header[-1], at), _others(header[-1], at)
+    if len(header) == 1 or not _holds_data(header[-1], at) or names_maturities(label):
+        return False
+    has_fractions = any(re.search(r"\d[.,]\d", text) for text in last)
+    below_names = any(_is_header(row, at) for row in header[:-1])
+    return re.search(r"\d", label) is not None or (has_fractions and below_names)
 
 
 def _first_data_row(grid: Grid, dated: list[int], at: int) -> int:
@@ -118,6 +139,7 @@ def _split_header(
     values = [column for column, is_numeric in enumerate(numeric) if is_numeric]
     header: list[list[str]] = []
     notes: list[str] = []
+    above = _with_legend_as_header(above, at)
     for row in reversed(above):
         if all(re.fullmatch(r"[-=:+_ ]*", text) for text in row):
             continue
@@ -126,6 +148,7 @@ def _split_header(
         labelled = sum(bool(cell(row, column)) for column in values)
         # Prose that the separator happened to cut has a different length from the header.
         fits = not header or len(row) >= min(len(header[-1]), values[-1] + 1)
+        fits = fits and not (header and any(row[max(len(header[-1]), len(numeric)) :]))
         is_prose = sum(map(bool, row)) == 1 and bool(row[0]) and (len(values) > 1 or bool(header))
         if 2 * labelled > len(values) and fits and not is_prose and not row[0].startswith("# "):
             header.insert(0, row)
@@ -142,6 +165,18 @@ def _split_header(
     ):
         header[0] = _spread(header[0], len(numeric), at)
     return header, notes
+
+
+def _with_legend_as_header(above: list[list[str]], at: int) -> list[list[str]]:
+    """Turn rows that each describe one column, as in "V1, 2-year yield", into a header row."""
+    names = above[-1] if above else []
+    codes = set(filter(None, _others(names, at))) - set(names[:1])
+    legend = {row[0]: row for row in above[:-1] if row[0] in codes and any(row[1:])}
+    if not legend:
+        return above
+    start = min(above.index(row) for row in legend.values())
+    titles = [[" ".join(row)] for row in above[:start]]
+    return [*titles, [" ".join(legend.get(name, [])[1:]) or name for name in names], names]
 
 
 def _lacks_corner(row: list[str], width: int, at: int) -> bool:
@@ -191,18 +226,25 @@ def _check_other_rows(
                 f"A second, different header starts on {grid.place(number)}; save each table in a "
                 "file of its own."
             )
-        elif any(map(is_number, _others(row, at))) and (
-            number < rows[-1] or (_holds_data(row, at) and not re.search(r"[^\W\d]{4}", label))
-        ):
+        elif _needs_a_date(row, grid.rows[rows[0]], at, among_data=number < rows[-1]):
             raise _undated(grid, number, at)
         else:
             notes.append(" ".join(filter(None, row)))
             account.leave_out(grid.place(number), "text with no date")
-            if (len(row) > 2 and _holds_data(row, at)) or re.match(
-                r"\S*\d\S*[,;\t ]+-?\d+[.,]\d", label
-            ):
+            if (len(row) > 2 and _holds_data(row, at)) or _is_mostly_digits(notes[-1]):
                 account.warn(f"Left out {grid.place(number)}, {shown(notes[-1])}: it has no date.")
     return notes
+
+
+def _needs_a_date(row: list[str], data: list[str], at: int, among_data: bool) -> bool:
+    """Whether an undated row has numbers that may be yields. Below the data, a word excuses it."""
+    if not any(map(is_number, row)) or _is_sentence(row, data, at):
+        return False
+    return among_data or (_holds_data(row, at) and not re.search(r"[^\W\d]{4}", cell(row, at)))
+
+
+def _is_mostly_digits(text: str) -> bool:
+    return sum(map(str.isdigit, text)) > sum(map(str.isalpha, text))
 
 
 def _is_header(row: list[str], at: int) -> bool:

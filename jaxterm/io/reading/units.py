@@ -85,7 +85,7 @@ def _looks_like_prices(rates: np.ndarray) -> bool:
 def check_credible(
     rates: np.ndarray, describe: Callable[[int, int], str], units_given: bool, account: Account
 ) -> None:
-    """Refuse decimal rates that no market has seen, and point out the largest isolated jump."""
+    """Refuse decimal rates that no market has seen, and point out changes that few have."""
     low, high = _CREDIBLE_YIELDS
     for row, column in np.argwhere((rates < low) | (rates > high))[:1]:
         message = (
@@ -97,6 +97,31 @@ def check_credible(
             raise InputError(message)
         account.warn(message)
         return
+    if switch := _change_of_units(rates):
+        raise InputError(
+            f"The yields change a hundredfold at {describe(*switch)}, as if the file mixed percent "
+            "and decimals. Use the same units throughout, or read one part with start= or end= "
+            "(--start, --end) and units= (--units)."
+        )
+    if spike := _largest_spike(rates):
+        account.warn(
+            f"{describe(*spike[1:])} is {100 * spike[0]:.1f} points from the dates on both sides. "
+            "Check it; if it marks a missing value, list it in missing= (--missing)."
+        )
+
+
+def _change_of_units(rates: np.ndarray) -> tuple[int, int] | None:
+    """The first cell of a row whose yields are all about 100 times, or 1/100 of, those before."""
+    with np.errstate(all="ignore"):
+        orders = np.abs(np.log10(rates[1:] / rates[:-1]))
+    compared = ~np.isnan(rates[1:] + rates[:-1])
+    hundredfold = (np.abs(orders - 2) < 0.1) & (np.fmax(rates[1:], rates[:-1]) > 0.005)
+    rows = (hundredfold == compared).all(axis=1) & (compared.sum(axis=1) > 1)
+    return next(((int(row) + 1, int(compared[row].argmax())) for row in np.flatnonzero(rows)), None)
+
+
+def _largest_spike(rates: np.ndarray) -> tuple[float, int, int] | None:
+    """The size, row and column of the largest suspect jump away and back."""
     spikes = []
     for column, series in enumerate(rates.T):
         rows = np.flatnonzero(~np.isnan(series))
@@ -104,9 +129,4 @@ def check_credible(
         jumps = np.minimum(np.abs(steps[:-1]), np.abs(steps[1:])) * (steps[:-1] * steps[1:] < 0)
         if jumps.size and jumps.max() > max(_SPIKE, _SPIKE_STEPS * _typical(steps)):
             spikes.append((jumps.max(), rows[jumps.argmax() + 1], column))
-    if spikes:
-        jump, row, column = max(spikes)
-        account.warn(
-            f"{describe(row, column)} is {100 * jump:.1f} points from the dates on both sides. "
-            "Check it; if it marks a missing value, list it in missing= (--missing)."
-        )
+    return max(spikes, default=None)

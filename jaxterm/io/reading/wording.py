@@ -22,7 +22,7 @@ _PHRASES = {
 # Single words are trusted only in a header: "par" is also French for "by".
 _WORDS = {
     "other": r"spreads?|premi(um|a)|breakevens?|volatility|vol|volumes?|std|stdev|change|chg|"
-    r"returns?|flags?|count|duration|weights?",
+    r"returns?|flags?|duration|weights?",
     "forward": r"forwards?|fwds?",
     "price": r"df",
     "discount": r"discount",
@@ -41,7 +41,7 @@ _UNITS = {
     "bp": r"\b(basis points?|bps?|basispunkte)\b",
     "decimal": r"\b(in|as) decimals?\b|\bdecimal form\b|\(decimals?\)|^decimal$",
 }
-_FILE_NAME_WORDS = {"par": "par|cmt", "discount": "t?bills?", "swap": "swaps?"}
+_FILE_NAME_WORDS = {"par": "par|cmt|treasury rates", "discount": "t?bills?", "swap": "swaps?"}
 # The US Treasury's par curve says nothing of itself, but nobody else has just these headers.
 _TREASURY_PAR_HEADERS = {"3 mo", "6 mo", "1 yr", "2 yr", "3 yr", "5 yr", "7 yr", "10 yr"}
 
