@@ -1,6 +1,7 @@
 """Exact estimation of affine term structure models in JAX."""
 
-from jaxterm import datasets
+from jaxterm import datasets, special
+from jaxterm.api.simulate import Simulation, simulate
 from jaxterm.checks import enable_double_precision as _enable_double_precision
 from jaxterm.errors import (
     ApproximationWarning,
@@ -10,17 +11,26 @@ from jaxterm.errors import (
     JaxtermWarning,
 )
 from jaxterm.io.reading import read_yields
+from jaxterm.models import priors
+from jaxterm.models.base import Params
+from jaxterm.models.cir import CIR
 from jaxterm.panel import Panel
 
 _enable_double_precision()
 
 __all__ = [
+    "CIR",
     "ApproximationWarning",
     "ConvergenceWarning",
     "DataWarning",
     "InputError",
     "JaxtermWarning",
     "Panel",
+    "Params",
+    "Simulation",
     "datasets",
+    "priors",
     "read_yields",
+    "simulate",
+    "special",
 ]

@@ -1,0 +1,103 @@
+"""Checks that a model, its parameters and a panel belong together, made before any compiling."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxterm.checks import is_traced, require_double_precision
+from jaxterm.errors import DataWarning, InputError
+from jaxterm.models.base import Model, Params
+from jaxterm.panel import Panel
+
+# Yields below the model's floor are put down to noise unless their mean over this many dates is.
+_PERSISTENCE = 12
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but a model, and single precision."""
+    require_double_precision()
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a model such as jt.CIR(factors=2), not {model!r}.")
+
+
+def check_params(model: Model, params: Any, maturities: int) -> None:
+    """Refuse parameters that are invalid, or made for another model or panel."""
+    check_model(model)
+    if not isinstance(params, Params):
+        raise InputError(
+            f"params must come from model.params(...), not be a {type(params).__name__}."
+        )
+    names = {p.name for p in model.all_parameters(maturities, params.values)}
+    for name in sorted(names - params.values.keys()):
+        raise InputError(f"params has no {name}; build it with this model's params(...).")
+    model.params(**params.values)
+    if model.noise != "common":
+        model.noise_sd(params, maturities)
+
+
+def check_evaluation(model: Model, params: Any, panel: Any) -> None:
+    """The checks for a function of given parameters and a panel."""
+    check_model(model)
+    _check_panel(panel)
+    check_params(model, params, len(panel.maturities))
+    if message := _unreachable_yields(model, panel):
+        warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def check_estimation(model: Model, panel: Any) -> None:
+    """The checks for an estimator, which needs concrete data that can identify the model."""
+    check_model(model)
+    _check_panel(panel)
+    if is_traced(panel):
+        raise InputError(
+            "An estimator checks its data and decides when to stop, so it cannot run under jit or "
+            "vmap. Call it on one panel at a time; jt.loglik can be transformed freely."
+        )
+    seen = ~np.isnan(panel.yields)
+    maturities, dates = seen.any(0).sum(), seen.any(1).sum()
+    if model.factors > maturities:
+        raise InputError(
+            f"The model has {model.factors} factors but the panel has yields at {maturities} "
+            "maturities; use fewer factors or more maturities."
+        )
+    if dates < 2:
+        raise InputError("The panel has yields on one date only; estimation needs at least two.")
+    if isinstance(model.noise, tuple) and len(model.noise) != len(panel.maturities):
+        raise InputError(
+            f"noise lists {len(model.noise)} groups but the panel has {len(panel.maturities)} "
+            "maturities; give one label per maturity, shortest first."
+        )
+    if message := _unreachable_yields(model, panel):
+        raise InputError(message)
+
+
+def _check_panel(panel: Any) -> None:
+    if not isinstance(panel, Panel):
+        raise InputError(
+            f"panel must be a jt.Panel, not a {type(panel).__name__}; build one with "
+            "jt.Panel(yields, maturities, dt=...) or jt.read_yields(...)."
+        )
+
+
+def _unreachable_yields(model: Model, panel: Panel) -> str | None:
+    """A message if yields stay below the model's floor by more than noise could explain."""
+    if is_traced(panel):
+        return None
+    floor = model.lowest_yield()
+    for maturity, column in zip(
+        np.asarray(panel.maturities), np.asarray(panel.yields).T, strict=True
+    ):
+        values = column[~np.isnan(column)]
+        if not np.any(values < floor):
+            continue
+        # Changes from date to date bound the noise from above; 2 bp allows for rounded quotes.
+        noise = max(np.median(np.abs(np.diff(values))) if len(values) > 1 else 0.0, 2e-4)
+        window = min(_PERSISTENCE, len(values))
+        if np.convolve(values, np.ones(window) / window, "valid").min() < floor - 3 * noise:
+            return (
+                f"The {maturity:g}-year yield falls to {values.min():.2%}, but this model cannot "
+                f'produce yields below {floor:.2%}. For negative yields use CIR(shift="free") or a '
+                "negative shift (--shift on the command line), or the Vasicek model."
+            )
+    return None

@@ -1,0 +1,98 @@
+"""A rough likelihood for screening many parameter values at once.
+
+Each date's factors are fitted to its own yields by least squares, with square-root factors held
+at or above zero, so all dates are computed in parallel. The fitted path is then scored by the
+true shape of the transition, widened by the error of the fit. The Kalman quasi-likelihood would
+not do: it sets negative factors to zero for free and takes skewed steps for normal ones, and an
+optimiser exploits both.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxterm.filters.observations import Observations, dynamics_by_date, information, lagged
+from jaxterm.models.base import Model, Params
+from jaxterm.special import small_matrix as sm
+from jaxterm.special.bessel import poisson_gamma_logpdf
+from jaxterm.special.elementary import fast_log, log_gamma
+
+_LOG_TAU = math.log(math.tau)
+_RIDGE = 1e-2
+
+
+def bounded_least_squares(precision: Array, score: Array, bounded: int) -> Array:
+    """The (K, T) maximiser of score'x - x' precision x / 2 whose first rows are not negative.
+
+    Block principal pivoting finds the factors held at zero. Derivatives come from one Newton step
+    at the solution, so none passes through the loop.
+    """
+    size = len(score)
+    may_hold = (jnp.arange(size) < bounded)[:, None]
+    frozen_precision, frozen_score = jax.lax.stop_gradient((precision, score))
+
+    def pivot(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        free = carry[0][:, None] & carry[0]
+        inverse, _ = sm.invert(jnp.where(free, frozen_precision, sm.identity(size, 1)))
+        inverse = jnp.where(free, inverse, 0.0)
+        point = sm.matvec(inverse, frozen_score)
+        pull = frozen_score - sm.matvec(frozen_precision, point)
+        return ~may_hold | jnp.where(carry[0], point > 0, pull > 0), inverse, point
+
+    start = (jnp.ones(score.shape, bool), jnp.zeros((size, *score.shape)), jnp.zeros(score.shape))
+    _, inverse, point = jax.lax.fori_loop(0, bounded + 1, pivot, start)
+    point += sm.matvec(inverse, score - sm.matvec(precision, point))
+    return jnp.where(may_hold & (point < 0), 0.0, point)
+
+
+def _square_root_steps(shape: Array, scale: Array, mean: Array, level: Array, blur: Array) -> Array:
+    """The log density of steps to `level`, which is known to within a variance of `blur`."""
+    scale = scale + blur / jnp.sqrt(mean**2 + blur)
+    log_scale = fast_log(scale)
+    count = jnp.sqrt((mean - shape * scale) ** 2 + blur) / scale
+    smooth = jnp.sqrt(level**2 + blur) / scale
+    body = poisson_gamma_logpdf(False, shape, count, smooth, fast_log(smooth)) - log_scale
+    # The mass nearer to zero than the fit can resolve, which the height of the density misses.
+    resolution = jnp.log(blur) / 2
+    atom = shape * (resolution - log_scale) - count - log_gamma(shape + 2)
+    atom -= level**2 / (2 * blur) + resolution + _LOG_TAU / 2
+    return jnp.maximum(atom, body) + fast_log(1 + jnp.exp(-jnp.abs(atom - body)))
+
+
+def _normal_steps(errors: Array, covariance: Array) -> Array:
+    precision, log_det = sm.invert(covariance)
+    return -(sm.dot(errors, sm.matvec(precision, errors)) + log_det + len(errors) * _LOG_TAU) / 2
+
+
+def screen(model: Model, params: Params, data: Observations) -> tuple[Array, Array]:
+    """The rough log likelihood, and the (K, T) factors behind it."""
+    size, bounded = model.factors, model.square_root_factors
+    measured = information(model, params, data)
+    dynamics = dynamics_by_date(model, params, data)
+    # A very wide ridge, so that dates with too few yields have a solution.
+    precision = sm.add(measured.precision, sm.Diagonal(jnp.full((size, 1), _RIDGE)))
+    level = bounded_least_squares(precision, measured.score, bounded)
+    error, precision_log_det = sm.invert(precision.mean(-1))
+    mean, covariance = dynamics.mean(lagged(level)), dynamics.covariance(lagged(level))
+
+    value = measured.log_density(level) + data.dates * (size * _LOG_TAU - precision_log_det) / 2
+    if bounded:
+        shape, blur = model.boundary_shape(params)[:, None], sm.diagonal(error)[:, None]
+        arguments = (dynamics.step_from_zero(), mean, level, blur)
+        value += _square_root_steps(shape, *(x[:bounded] for x in arguments)).sum()
+    if bounded < size:
+        blurred = sm.add(covariance, 2 * error[..., None])[bounded:, bounded:]
+        value += _normal_steps((level - mean)[bounded:], blurred).sum()
+    if size > 1 and bounded:
+        # The terms above take the factors' errors as independent; credit their correlation.
+        typical = sm.add(
+            jax.tree.map(lambda x: x[..., min(1, data.dates - 1) :].mean(-1), covariance), 2 * error
+        )
+        gaussian = np.arange(size) >= bounded
+        apart = jnp.where(sm.identity(size, 0) | np.outer(gaussian, gaussian), typical, 0.0)
+        log_dets = sm.invert(jnp.stack([apart, typical], axis=-1))[1]
+        value += data.dates * (log_dets[0] - log_dets[1]) / 2
+    return value, level

@@ -1,0 +1,42 @@
+"""The first two moments of a model's transition, which are affine in the state."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxterm.special import small_matrix as sm
+
+
+class Dynamics(NamedTuple):
+    """E[x' | x] = offset + matrix x and Var[x' | x] = base_covariance + sum_j x_j slope_j.
+
+    Arrays follow `small_matrix`: factor axes first, then any batch axes. The slope is (l, K, K),
+    one matrix for each square-root factor; or `Diagonal`, if the factors are independent and
+    each one's variance moves with itself alone; or None, if there is no square-root factor.
+    """
+
+    offset: Array
+    matrix: sm.Matrix
+    base_covariance: sm.Matrix
+    covariance_slope: sm.Matrix | None
+
+    def mean(self, state: Array) -> Array:
+        """The mean of the next state."""
+        return self.offset + sm.matvec(self.matrix, state)
+
+    def covariance(self, state: Array) -> sm.Matrix:
+        """The covariance of the next state, given one with no negative square-root factor."""
+        slope = self.covariance_slope
+        if slope is None:
+            return self.base_covariance
+        if isinstance(slope, sm.Diagonal):
+            return sm.add(self.base_covariance, sm.Diagonal(slope.entries * state))
+        return sm.add(self.base_covariance, sm.total(s * state[j] for j, s in enumerate(slope)))
+
+    def step_from_zero(self) -> Array:
+        """The size of a square-root factor's steps near zero, about sigma^2 dt / 2.
+
+        It has a row for every factor, but those of Gaussian factors mean nothing.
+        """
+        return sm.diagonal(self.base_covariance) / jnp.where(self.offset > 0, self.offset, 1.0)

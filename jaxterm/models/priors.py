@@ -1,0 +1,242 @@
+"""Distributions for single parameters, to pass as `prior={"kappa": LogNormal(...), ...}`.
+
+Each argument is a number, or one number per element of the parameter.
+"""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import stats
+
+from jaxterm.checks import as_floats
+from jaxterm.errors import InputError
+
+
+class Distribution(eqx.Module):
+    """A prior for one parameter. Subclass it to add your own."""
+
+    @abc.abstractmethod
+    def log_density(self, value: Array) -> Array:
+        """The log density at each element of `value`, which lies inside the support."""
+
+    @abc.abstractmethod
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Independent draws."""
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        """The lower and upper end of the support."""
+        return 0.0, math.inf
+
+    @property
+    def proper(self) -> bool:
+        """Whether the density integrates to one."""
+        return True
+
+    def restricted(self, low: float, high: float) -> "Distribution":
+        """This prior for a parameter that lives in (low, high)."""
+        if np.any(self.support[0] < low) or np.any(self.support[1] > high):
+            raise InputError(
+                f"{type(self).__name__} puts mass outside ({low:g}, {high:g}), where the "
+                "parameter lives; narrow it, or choose a prior with that support."
+            )
+        return self
+
+
+def _finite(value: Any, name: str, positive: bool = False) -> Any:
+    value = as_floats(value, name)
+    if not np.all(np.isfinite(value) & ((value > 0) | (not positive))):
+        kind = "positive and finite" if positive else "finite"
+        raise InputError(f"The prior's {name} is {value}; it must be {kind}.")
+    return value
+
+
+def _interval(low: Any, high: Any) -> tuple[Any, Any]:
+    low, high = as_floats(low, "low"), as_floats(high, "high")
+    if not np.all(low < high):
+        raise InputError(f"The prior's range ({low}, {high}) is empty; low must be below high.")
+    return low, high
+
+
+class Normal(Distribution):
+    """A normal law, cut to (low, high) and to the range of the parameter it is used for."""
+
+    mean: Array
+    sd: Array
+    low: Array
+    high: Array
+
+    def __init__(self, mean: Any, sd: Any, low: Any = -math.inf, high: Any = math.inf) -> None:
+        self.mean, self.sd = _finite(mean, "mean"), _finite(sd, "sd", positive=True)
+        self.low, self.high = _interval(low, high)
+
+    @property
+    def _standard_range(self) -> tuple[Array, Array]:
+        return (self.low - self.mean) / self.sd, (self.high - self.mean) / self.sd
+
+    def log_density(self, value: Array) -> Array:
+        low, high = self._standard_range
+        # The mass is taken from the nearer tail, where it does not round to 0 or 1.
+        low, high = jnp.where(low > 0, -high, low), jnp.where(low > 0, -low, high)
+        mass = (jax.lax.erfc(-high / math.sqrt(2)) - jax.lax.erfc(-low / math.sqrt(2))) / 2
+        return stats.norm.logpdf(value, self.mean, self.sd) - jnp.log(mass)
+
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.mean + self.sd * jax.random.truncated_normal(key, *self._standard_range, shape)
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    def restricted(self, low: float, high: float) -> "Normal":
+        return Normal(self.mean, self.sd, np.maximum(self.low, low), np.minimum(self.high, high))
+
+
+class LogNormal(Distribution):
+    """log(value) ~ N(log_mean, log_sd^2)."""
+
+    log_mean: Array
+    log_sd: Array
+
+    def __init__(self, log_mean: Any, log_sd: Any) -> None:
+        self.log_mean = _finite(log_mean, "log_mean")
+        self.log_sd = _finite(log_sd, "log_sd", positive=True)
+
+    def log_density(self, value: Array) -> Array:
+        log_value = jnp.log(value)
+        return stats.norm.logpdf(log_value, self.log_mean, self.log_sd) - log_value
+
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return jnp.exp(self.log_mean + self.log_sd * jax.random.normal(key, shape))
+
+
+class Gamma(Distribution):
+    """Density proportional to value^(shape - 1) exp(-rate value)."""
+
+    shape: Array
+    rate: Array
+
+    def __init__(self, shape: Any, rate: Any) -> None:
+        self.shape = _finite(shape, "shape", positive=True)
+        self.rate = _finite(rate, "rate", positive=True)
+
+    def log_density(self, value: Array) -> Array:
+        return stats.gamma.logpdf(value, self.shape, scale=1 / self.rate)
+
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.gamma(key, self.shape, shape) / self.rate
+
+
+class InverseGamma(Distribution):
+    """Density proportional to value^(-shape - 1) exp(-scale / value)."""
+
+    shape: Array
+    scale: Array
+
+    def __init__(self, shape: Any, scale: Any) -> None:
+        self.shape = _finite(shape, "shape", positive=True)
+        self.scale = _finite(scale, "scale", positive=True)
+
+    def log_density(self, value: Array) -> Array:
+        return stats.gamma.logpdf(1 / value, self.shape, scale=1 / self.scale) - 2 * jnp.log(value)
+
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.scale / jax.random.gamma(key, self.shape, shape)
+
+
+class Uniform(Distribution):
+    """Constant density on (low, high)."""
+
+    low: Array
+    high: Array
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, self.high = _interval(_finite(low, "low"), _finite(high, "high"))
+
+    def log_density(self, value: Array) -> Array:
+        return jnp.zeros_like(value) - jnp.log(self.high - self.low)
+
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.uniform(key, shape, minval=self.low, maxval=self.high)
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+
+class Flat(Distribution):
+    """The improper constant density over the parameter's whole range."""
+
+    low: float = eqx.field(static=True, default=-math.inf)
+    high: float = eqx.field(static=True, default=math.inf)
+
+    def log_density(self, value: Array) -> Array:
+        return jnp.zeros_like(value)
+
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        raise InputError("An improper prior cannot be drawn from; choose a proper one.")
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    @property
+    def proper(self) -> bool:
+        return False
+
+    def restricted(self, low: float, high: float) -> "Flat":
+        return type(self)(max(self.low, low), min(self.high, high))
+
+
+class LogFlat(Flat):
+    """The improper density 1 / value, which is flat in log(value)."""
+
+    low: float = eqx.field(static=True, default=0.0)
+
+    def log_density(self, value: Array) -> Array:
+        return -jnp.log(value)
+
+
+class OnSquare(Distribution):
+    """A prior stated for a parameter's square, as in `noise=OnSquare(InverseGamma(2, 1e-6))`."""
+
+    square: Distribution
+
+    def __init__(self, square: Distribution) -> None:
+        if not isinstance(square, Distribution):
+            raise InputError(f"OnSquare takes a distribution from jt.priors, not {square!r}.")
+        self.square = square.restricted(0.0, math.inf)
+
+    def log_density(self, value: Array) -> Array:
+        return self.square.log_density(value**2) + jnp.log(2 * value)
+
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return jnp.sqrt(self.square.draw(key, shape))
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        low, high = self.square.support
+        return np.sqrt(low), np.sqrt(high)
+
+    @property
+    def proper(self) -> bool:
+        return self.square.proper
+
+
+__all__ = [
+    "Distribution",
+    "Flat",
+    "Gamma",
+    "InverseGamma",
+    "LogFlat",
+    "LogNormal",
+    "Normal",
+    "OnSquare",
+    "Uniform",
+]

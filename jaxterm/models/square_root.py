@@ -1,0 +1,90 @@
+"""One square-root process, dx = (drift - kappa x) dt + sigma sqrt(x) dW, elementwise."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxterm.special.bessel import poisson_gamma_logpdf
+from jaxterm.special.draws import draw_log_gamma, draw_log_poisson_gamma
+from jaxterm.special.elementary import exprel, exprel2, log_gamma, logrel
+
+# Past this exponent the bond formula switches to a form that cannot overflow.
+_LARGE_EXPONENT = 100.0
+
+
+class SquareRoot(NamedTuple):
+    """The process's coefficients. Only the stationary law needs kappa > 0."""
+
+    drift: Array
+    kappa: Array
+    sigma: Array
+
+    @property
+    def shape(self) -> Array:
+        """2 drift / sigma^2, which is q + 1. The process reaches zero if it is below 1."""
+        return 2 * self.drift / self.sigma**2
+
+    def along(self, axes: int) -> Self:
+        """The same processes with trailing axes of length 1, to broadcast against a batch."""
+        return type(self)(*(jnp.reshape(x, jnp.shape(x) + (1,) * axes) for x in self))
+
+    def _step(self, dt: Array) -> tuple[Array, Array]:
+        """(decay, scale): x' / scale is Gamma(shape + Poisson(decay x / scale))."""
+        return jnp.exp(-self.kappa * dt), self.sigma**2 * dt * exprel(-self.kappa * dt) / 2
+
+    def moments(self, dt: Array) -> tuple[Array, Array, Array, Array]:
+        """(a, b, c, d) with E[x' | x] = a + b x and Var[x' | x] = c + d x."""
+        decay, scale = self._step(dt)
+        return self.shape * scale, decay, self.shape * scale**2, 2 * scale * decay
+
+    def transition_logpdf(
+        self, dt: Array, previous: Array, level: Array, log_level: Array
+    ) -> Array:
+        """The log density of log x' given x."""
+        decay, scale = self._step(dt)
+        rate = 1 / scale
+        return poisson_gamma_logpdf(
+            True, self.shape, decay * rate * previous, rate * level, log_level + jnp.log(rate)
+        )
+
+    def stationary_logpdf(self, level: Array, log_level: Array) -> Array:
+        """The log density of log x under the stationary gamma law."""
+        rate = 2 * self.kappa / self.sigma**2
+        return self.shape * (log_level + jnp.log(rate)) - rate * level - log_gamma(self.shape)
+
+    def draw_log_transition(self, key: Array, dt: Array, level: Array) -> Array:
+        """log x' given x, drawn exactly."""
+        decay, scale = self._step(dt)
+        return draw_log_poisson_gamma(key, self.shape, decay * level / scale) + jnp.log(scale)
+
+    def draw_log_stationary(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """log x, drawn from the stationary law."""
+        draw = draw_log_gamma(key, jnp.broadcast_to(self.shape, shape))
+        return draw + jnp.log(self.sigma**2 / (2 * self.kappa))
+
+    def yield_loadings(self, maturity: Array) -> tuple[Array, Array]:
+        """(a, b) with E exp(-integral of x up to t) = exp(-t (a + b x)), for t = `maturity`.
+
+        With g = sqrt(kappa^2 + 2 sigma^2), p = (g + kappa) / 2 and m = (g - kappa) / 2, the
+        formula of Cox, Ingersoll and Ross (1985) is t b = (1 - e^(-g t)) / (p + m e^(-g t)) and
+        t a = drift log((p e^(m t) + m e^(-p t)) / g) / (p m). It is arranged here so that nothing
+        cancels as sigma or t goes to zero, for either sign of kappa.
+        """
+        product = self.sigma**2 / 2
+        gamma = jnp.sqrt(self.kappa**2 + 4 * product)
+        reverting = self.kappa >= 0
+        larger = (gamma + jnp.where(reverting, self.kappa, -self.kappa)) / 2
+        plus = jnp.where(reverting, larger, product / larger)
+        minus = jnp.where(reverting, product / larger, larger)
+        denominator = (plus + minus * jnp.exp(-gamma * maturity)) / gamma
+
+        large = minus * maturity > _LARGE_EXPONENT
+        short, long = jnp.where(large, 0.0, maturity), jnp.where(large, maturity, 1.0)
+        mix = (minus * exprel2(minus * short) + plus * exprel2(-plus * short)) / gamma
+        mean_slope = jnp.where(
+            large,
+            (minus + jnp.log(denominator) / long) / product,
+            short * mix * logrel(product * short**2 * mix),
+        )
+        return self.drift * mean_slope, exprel(-gamma * maturity) / denominator

@@ -1,0 +1,89 @@
+"""L-BFGS for many starts at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+# No trial moves further than this in any coordinate, which are logs or of order one.
+_LONGEST_MOVE = 1.0
+_ARMIJO = 1e-4
+
+
+class Maximum(NamedTuple):
+    """Where an ascent ended. `value` is -inf if the objective was not finite at the start."""
+
+    point: Array
+    value: Array
+    gradient: Array
+    settled: Array  # whether it stopped by itself, before the limit on evaluations
+
+
+class _Ascent(NamedTuple):
+    best: Maximum
+    memory: optax.OptState
+    direction: Array
+    length: Array
+    quiet: Array  # how many trials in a row promised next to nothing
+    evaluations: Array
+
+
+def maximize(
+    objective: Callable[[Array], Array],
+    start: Array,
+    evaluations: int | Array,
+    tolerance: float | Array = 1e-9,
+) -> Maximum:
+    """Climb from `start` until a step promises less than `tolerance`.
+
+    Directions come from optax's L-BFGS. Each pass of the loop evaluates the objective exactly
+    once, and either takes the step or shortens it, so under `vmap` no start waits for another's
+    line search, and the objective is compiled once.
+    """
+    lbfgs = optax.scale_by_lbfgs(memory_size=max(10, min(2 * start.size, 30)))
+
+    def trial(state: _Ascent) -> _Ascent:
+        best = state.best
+        point = best.point + state.length * state.direction
+        value, gradient = jax.value_and_grad(objective)(point)
+        promised = state.length * state.direction @ best.gradient
+        finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        accepted = finite & (value >= best.value + _ARMIJO * promised)
+
+        # A pair with the wrong curvature would make later directions point downhill.
+        concave = (point - best.point) @ (gradient - best.gradient) < 0
+        learns = concave | (state.evaluations == 0)
+        descent, memory = lbfgs.update(-gradient, state.memory, point)
+        uphill = descent @ gradient < 0
+        direction = jnp.where(uphill, -descent, gradient / (1 + jnp.linalg.norm(gradient)))
+        direction = jnp.where(learns, direction, 2 * state.length * state.direction)
+        memory = optax.tree.where(learns & uphill, memory, state.memory)
+        memory = optax.tree.where(learns & ~uphill, lbfgs.init(point), memory)
+        length = jnp.minimum(1.0, _LONGEST_MOVE / jnp.abs(direction).max(initial=0.0))
+        moved = state._replace(
+            best=Maximum(point, value, gradient, best.settled),
+            memory=memory,
+            direction=direction,
+            length=length,
+        )
+
+        parabola = promised / (2 * (promised - (value - best.value)))
+        shrink = jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.1)
+        state = optax.tree.where(accepted, moved, state._replace(length=state.length * shrink))
+        quiet = jnp.where(promised > tolerance, 0, state.quiet + 1)
+        return state._replace(
+            best=state.best._replace(settled=quiet >= 5),
+            quiet=quiet,
+            evaluations=state.evaluations + 1,
+        )
+
+    zeros, count = jnp.zeros_like(start), jnp.zeros((), int)
+    nowhere = Maximum(start, jnp.array(-jnp.inf, float), zeros, jnp.array(False))
+    return jax.lax.while_loop(
+        lambda state: ~state.best.settled & (state.evaluations < evaluations),
+        trial,
+        _Ascent(nowhere, lbfgs.init(start), zeros, jnp.zeros(()), count, count),
+    ).best

@@ -1,0 +1,38 @@
+"""A coordinate for a square-root factor that opens up the near-atom at zero.
+
+With h = (t + sqrt(t^2 + 4)) / 2 and the boundary shape e = q + 1,
+
+    log x = log h - 1 / (e h (1 + 30 h^3)).
+
+Far to the right x is t, so the ridges that yields impose stay straight. Far to the left log x is
+t / e, so a density that goes as x^q becomes a unit exponential tail, whatever q is.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxterm.special.elementary import fast_log
+
+# How quickly the left tail's term dies away once h passes about 1/3.
+_CUTOFF = 30.0
+
+
+class Stretched(NamedTuple):
+    """x, log x and d(log x)/dt."""
+
+    level: Array
+    log_level: Array
+    log_slope: Array
+
+
+def stretch(t: Array, shape: Array) -> Stretched:
+    """The positive value at coordinate `t`."""
+    root = jnp.sqrt(t * t + 4)
+    outer = (root + jnp.abs(t)) / 2
+    inner = 1 / outer
+    h, inverse_h = jnp.where(t >= 0, outer, inner), jnp.where(t >= 0, inner, outer)
+    damping = 1 / (1 + _CUTOFF * h**3)
+    gap = inverse_h * damping / shape
+    return Stretched(h * jnp.exp(-gap), fast_log(h) - gap, (1 + gap * (4 - 3 * damping)) / root)

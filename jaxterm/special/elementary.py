@@ -1,0 +1,81 @@
+"""Elementary functions where the stock ones are too slow, or lose digits near zero."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_SMALLEST_NORMAL = 2.2250738585072014e-308
+_SQRT_TAU = math.sqrt(math.tau)
+
+
+def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
+    """The sum of `coefficients[k] x^k` by Horner's rule, unrolled so that XLA fuses it."""
+    total = coefficients[-1] * jnp.ones_like(x)
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def fast_log(x: Array) -> Array:
+    """`log` in plain arithmetic, good to two units in the last place.
+
+    On a CPU, XLA calls the C library for each double-precision logarithm, which stops the whole
+    fused loop from being vectorised. Here x = 2^e m with m near 1, and log m = 2 atanh(s) with
+    s = (m - 1) / (m + 1).
+    """
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    value = exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + s * polynomial(
+        [2 / (2 * k + 1) for k in range(10)], s * s
+    )
+    irregular = jnp.where(x > 1, x, jnp.where(x >= 0, -jnp.inf, jnp.nan))
+    return jnp.where((x >= _SMALLEST_NORMAL) & (x < jnp.inf), value, irregular)
+
+
+fast_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def exprel(x: Array) -> Array:
+    """(e^x - 1) / x, accurate with its derivatives through x = 0."""
+    small = jnp.abs(x) < 0.05
+    series = polynomial([1 / math.factorial(k + 1) for k in range(9)], jnp.where(small, x, 0.0))
+    safe = jnp.where(small, 1.0, x)
+    return jnp.where(small, series, jnp.expm1(safe) / safe)
+
+
+def exprel2(x: Array) -> Array:
+    """(e^x - 1 - x) / x^2, accurate with its derivatives through x = 0."""
+    small = jnp.abs(x) < 0.2
+    series = polynomial([1 / math.factorial(k + 2) for k in range(10)], jnp.where(small, x, 0.0))
+    safe = jnp.where(small, 1.0, x)
+    return jnp.where(small, series, (jnp.expm1(safe) - safe) / safe**2)
+
+
+def logrel(x: Array) -> Array:
+    """log(1 + x) / x, accurate with its derivatives through x = 0."""
+    small = jnp.abs(x) < 0.02
+    series = polynomial([(-1) ** k / (k + 1) for k in range(10)], jnp.where(small, x, 0.0))
+    safe = jnp.where(small, 1.0, x)
+    return jnp.where(small, series, jnp.log1p(safe) / safe)
+
+
+def log_gamma(x: Array) -> Array:
+    """log Gamma(x) for x > 0. It compiles to one kernel where `gammaln` needs a dozen."""
+    # Gamma(x) = Gamma(x + 12) / (x (x + 1) ... (x + 11)), and Stirling's series holds from 12.
+    small = x < 12
+    low = jnp.where(small, x, 1.0)
+    rising = jnp.where(small, math.prod(low + k for k in range(12)), 1.0)
+    x = jnp.where(small, x + 12, x)
+    return (x - 0.5) * jnp.log(x) - x + stirling_remainder(1 / x) - jnp.log(rising / _SQRT_TAU)
+
+
+def stirling_remainder(r: Array) -> Array:
+    """log Gamma(x) less Stirling's formula, at r = 1 / x, to 3e-15 for x >= 12."""
+    return r * polynomial((1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188), r * r)
