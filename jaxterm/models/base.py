@@ -147,6 +147,17 @@ class Model(eqx.Module):
     ) -> State:
         """The states one scalar step `dt` later."""
 
+    @property
+    def independent_factors(self) -> bool:
+        """Whether the factors move independently, so `transition_logpdf_by_factor` applies."""
+        return self.factors == 1
+
+    def transition_logpdf_by_factor(
+        self, params: Params, previous: State, current: State, dt: Array
+    ) -> Array:
+        """Each independent factor's term of `transition_logpdf`, shape (K, ...)."""
+        return self.transition_logpdf(params, previous, current, dt)[None]
+
     def boundary_shape(self, params: Params) -> Array:
         """q + 1 for each square-root factor: near zero its density goes as x^q."""
         return jnp.zeros(0)

@@ -174,12 +174,21 @@ class CIR(Model):
     def transition_logpdf(
         self, params: Params, previous: State, current: State, dt: Array
     ) -> Array:
+        return sm.total(self.transition_logpdf_by_factor(params, previous, current, dt))
+
+    @property
+    def independent_factors(self) -> bool:
+        return True
+
+    def transition_logpdf_by_factor(
+        self, params: Params, previous: State, current: State, dt: Array
+    ) -> Array:
         # With the factors first, the long axis is innermost and the density vectorises.
         axes = max(previous.level.ndim - 1, current.level.ndim - 1, jnp.ndim(dt))
         arrays = (
             jnp.moveaxis(jnp.array(x, ndmin=axes + 1), -1, 0) for x in (previous.level, *current)
         )
-        return sm.total(self.process(params).along(axes).transition_logpdf(dt, *arrays))
+        return self.process(params).along(axes).transition_logpdf(dt, *arrays)
 
     def draw_initial(self, key: Array, params: Params, shape: tuple[int, ...] = ()) -> State:
         log_level = self.process(params).draw_log_stationary(key, (*shape, self.factors))
