@@ -1,6 +1,7 @@
 """Exact estimation of affine term structure models in JAX."""
 
 from jaxterm import datasets, special
+from jaxterm.api.loglik import Likelihood, likelihood, loglik
 from jaxterm.api.simulate import Simulation, simulate
 from jaxterm.checks import enable_double_precision as _enable_double_precision
 from jaxterm.errors import (
@@ -14,6 +15,7 @@ from jaxterm.io.reading import read_yields
 from jaxterm.models import priors
 from jaxterm.models.base import Params
 from jaxterm.models.cir import CIR
+from jaxterm.models.vasicek import Vasicek
 from jaxterm.panel import Panel
 
 _enable_double_precision()
@@ -25,10 +27,14 @@ __all__ = [
     "DataWarning",
     "InputError",
     "JaxtermWarning",
+    "Likelihood",
     "Panel",
     "Params",
     "Simulation",
+    "Vasicek",
     "datasets",
+    "likelihood",
+    "loglik",
     "priors",
     "read_yields",
     "simulate",

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from jax import Array
 from jaxterm.checks import as_floats, is_traced, require_choice, require_double_precision
 from jaxterm.errors import InputError
 from jaxterm.models.dynamics import Dynamics
+from jaxterm.models.noise import NoiseStructure, noise_shape
 from jaxterm.models.priors import Distribution, LogNormal
 from jaxterm.panel import as_maturities
 from jaxterm.special import small_matrix as sm
@@ -42,10 +43,20 @@ class Params(eqx.Module):
         changed = {name: as_floats(value, name) for name, value in values.items()}
         return type(self)(self.values | changed)
 
+    def permuted(self, names: Collection[str], order: Array) -> Self:
+        """A copy in which those of `names` that are present are listed in this order."""
+        return type(self)(
+            {n: jnp.asarray(v)[order] if n in names else v for n, v in self.values.items()}
+        )
+
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
-    """What estimators need to know about one parameter."""
+    """What estimators need to know about one parameter.
+
+    `role` is `"speed"` for the physical speeds of mean reversion, factor by factor; `"level"` for
+    what sets the physical means, likewise; and `"pricing"` for what only bond prices depend on.
+    """
 
     name: str
     shape: tuple[int, ...]
@@ -54,6 +65,7 @@ class Parameter:
     high: float = math.inf
     scale: float = 1.0  # a typical size, which matters only if it is unbounded
     start: Distribution | None = None  # where a search starts, if not from the default prior
+    role: Literal["speed", "level", "pricing"] | None = None
 
     def checked(self, value: Any) -> Any:
         """`value` as an array of this shape, inside the range. One number serves all elements."""
@@ -103,7 +115,7 @@ class Model(eqx.Module):
 
     factors: int = eqx.field(static=True)
     square_root_factors: int = eqx.field(static=True)
-    noise: str | tuple[int, ...] = eqx.field(static=True)
+    noise: NoiseStructure = eqx.field(static=True)
     # Pairs of a name and its flattened values, with None for the elements left free.
     fixed: tuple[tuple[str, tuple[float | None, ...]], ...] = eqx.field(static=True)
 
@@ -158,6 +170,21 @@ class Model(eqx.Module):
         """Each independent factor's term of `transition_logpdf`, shape (K, ...)."""
         return self.transition_logpdf(params, previous, current, dt)[None]
 
+    @property
+    def transition_law(self) -> str:
+        """What `transition_logpdf` is: `"exact"`, `"moment-matched"` or `"euler"`."""
+        return "exact"
+
+    @property
+    def error_free(self) -> tuple[int, ...]:
+        """The positions of the maturities that have no error: none, or one for each factor."""
+        groups = self.noise if isinstance(self.noise, tuple) else ()
+        return tuple(position for position, group in enumerate(groups) if group is None)
+
+    def without_euler(self) -> Self:
+        """The same model in continuous time, whose steps from zero have a variance."""
+        return self
+
     def boundary_shape(self, params: Params) -> Array:
         """q + 1 for each square-root factor: near zero its density goes as x^q."""
         return jnp.zeros(0)
@@ -167,8 +194,12 @@ class Model(eqx.Module):
         return Params(dict(values))
 
     def derived(self, params: Params) -> dict[str, Array]:
-        """Functions of the parameters to report, among them any other name `parameters` uses."""
+        """Functions of the parameters to report, such as another name that `parameters` uses."""
         return {}
+
+    def coordinates(self, params: Params, names: Collection[str]) -> dict[str, Array]:
+        """Values for `names`, those of `parameters()`, which `assemble` makes into this model."""
+        return params.values | self.derived(params)
 
     def floor(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
         """A lower bound that the earlier parameters put on a positive one, if there is any."""
@@ -181,6 +212,9 @@ class Model(eqx.Module):
     def lowest_yield(self) -> float:
         """The lowest yield that any allowed parameters can produce."""
         return -math.inf
+
+    def check_maturities(self, params: Params, maturities: Any) -> None:
+        """Refuse concrete maturities at which bonds have no price."""
 
     def params(self, **values: Any) -> Params:
         """Checked parameter values. Traced values are accepted, and fixed ones may be left out."""
@@ -206,20 +240,19 @@ class Model(eqx.Module):
             raise InputError(
                 f"state has shape {state.shape}; its last axis must hold {self.factors} factors."
             )
-        intercept, slope = self.loadings(params, jnp.asarray(as_maturities(maturities)))
+        maturities = as_maturities(maturities)
+        self.check_maturities(params, maturities)
+        intercept, slope = self.loadings(params, jnp.asarray(maturities))
         return intercept + state @ slope.T
 
     def all_parameters(self, maturities: int, named: Collection[str] = ()) -> tuple[Parameter, ...]:
         """`parameters()` and then `noise`, for a panel with this many maturities."""
         named = {*named, *(name for name, _ in self.fixed)}
-        if isinstance(self.noise, tuple):
-            shape: tuple[int, ...] = (max(self.noise) + 1,)
-        else:
-            shape = () if self.noise == "common" else (maturities,)
+        shape = noise_shape(self.noise, maturities)
         # A search that starts with ample noise feels the broad shape of the likelihood first.
         start = LogNormal(math.log(4e-3), 0.2)
         noise = Parameter("noise", shape, LogNormal(math.log(2e-3), 1.5), low=0.0, start=start)
-        parameters = (*self.parameters(named), noise)
+        parameters = self.parameters(named) if shape == (0,) else (*self.parameters(named), noise)
         for name in sorted(named - {p.name for p in parameters}):
             raise InputError(
                 f"{name!r} is not a parameter of this model as it is set up; its parameters are "
@@ -229,7 +262,7 @@ class Model(eqx.Module):
 
     def noise_sd(self, params: Params, maturities: int) -> Array:
         """The measurement error's standard deviation at each of this many maturities."""
-        noise = jnp.asarray(params.noise)
+        noise = jnp.asarray(params.values.get("noise", ()), dtype=float)
         stated = len(self.noise) if isinstance(self.noise, tuple) else noise.size
         if self.noise != "common" and stated != maturities:
             raise InputError(
@@ -237,23 +270,15 @@ class Model(eqx.Module):
                 "entry per maturity, shortest first."
             )
         if isinstance(self.noise, tuple):
-            return noise[np.array(self.noise)]
+            groups = [len(noise) if group is None else group for group in self.noise]
+            return jnp.append(noise, 0.0)[np.array(groups)]
         return jnp.broadcast_to(noise, (maturities,))
 
 
-def as_noise_structure(noise: Any) -> str | tuple[int, ...]:
-    """`"common"`, `"per_maturity"`, or group numbers in the order that their labels appear."""
-    if isinstance(noise, str) or not isinstance(noise, Sequence | np.ndarray) or not len(noise):
-        return require_choice(
-            noise, "noise (unless it lists a group per maturity)", ("common", "per_maturity")
-        )
-    if any(isinstance(label, float) for label in noise):
-        raise InputError(
-            f"noise={noise} must list a group label (an integer or a name) per maturity. To set "
-            'the standard deviations, pass fixed={"noise": ...}.'
-        )
-    labels = list(dict.fromkeys(noise))
-    return tuple(labels.index(label) for label in noise)
+def speed_parameter(shape: tuple[int, ...]) -> Parameter:
+    """`kappa`, with the default prior that the built-in models share."""
+    prior, start = LogNormal(math.log(0.5), 1.25), LogNormal(math.log(0.4), 0.5)
+    return Parameter("kappa", shape, prior, low=0.0, start=start, role="speed")
 
 
 def as_fixed(fixed: Mapping[str, Any] | None) -> tuple[tuple[str, tuple[float | None, ...]], ...]:

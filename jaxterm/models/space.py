@@ -130,7 +130,7 @@ class ParameterSpace(eqx.Module):
 
     def unconstrain(self, params: Params) -> Array:
         """The vector of `params`, with NaN where a value is outside its bounds."""
-        return self._vector(params.values | self.model.derived(params))
+        return self._vector(self.model.coordinates(params, self.priors))
 
     def in_standard_order(self, params: Params) -> tuple[Params, Array]:
         """The factors sorted, unless priors or fixed values tell them apart; and the order."""

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxterm.special.bessel import poisson_gamma_logpdf
-from jaxterm.special.draws import draw_log_gamma, draw_log_poisson_gamma
-from jaxterm.special.elementary import exprel, exprel2, log_gamma, logrel
+from jaxterm.special.draws import draw_log_poisson_gamma
+from jaxterm.special.elementary import exprel, exprel2, logrel
 
 # Past this exponent the bond formula switches to a form that cannot overflow.
 _LARGE_EXPONENT = 100.0
 
 
 class SquareRoot(NamedTuple):
-    """The process's coefficients. Only the stationary law needs kappa > 0."""
+    """The process's coefficients. kappa may have either sign."""
 
     drift: Array
     kappa: Array
@@ -48,20 +48,10 @@ class SquareRoot(NamedTuple):
             True, self.shape, decay * rate * previous, rate * level, log_level + jnp.log(rate)
         )
 
-    def stationary_logpdf(self, level: Array, log_level: Array) -> Array:
-        """The log density of log x under the stationary gamma law."""
-        rate = 2 * self.kappa / self.sigma**2
-        return self.shape * (log_level + jnp.log(rate)) - rate * level - log_gamma(self.shape)
-
     def draw_log_transition(self, key: Array, dt: Array, level: Array) -> Array:
         """log x' given x, drawn exactly."""
         decay, scale = self._step(dt)
         return draw_log_poisson_gamma(key, self.shape, decay * level / scale) + jnp.log(scale)
-
-    def draw_log_stationary(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """log x, drawn from the stationary law."""
-        draw = draw_log_gamma(key, jnp.broadcast_to(self.shape, shape))
-        return draw + jnp.log(self.sigma**2 / (2 * self.kappa))
 
     def yield_loadings(self, maturity: Array) -> tuple[Array, Array]:
         """(a, b) with E exp(-integral of x up to t) = exp(-t (a + b x)), for t = `maturity`.

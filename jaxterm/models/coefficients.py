@@ -1,0 +1,108 @@
+"""An affine diffusion as matrices, and its exact first two moments."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxterm.models.dynamics import Dynamics, slope_matrices
+from jaxterm.special import small_matrix as sm
+from jaxterm.special.elementary import exprel
+
+# A second-order step over dt / 2^20 leaves a relative error near 2^-40 in every moment.
+_DOUBLINGS = 20
+
+
+class Coefficients(NamedTuple):
+    """dx = (drift - kappa x) dt + dM, with Var[dM] = (covariance + sum_j x_j slope_j) dt.
+
+    Arrays follow `small_matrix`. The slope has the forms that it has in `Dynamics`.
+    """
+
+    drift: Array
+    kappa: sm.Matrix
+    covariance: sm.Matrix
+    slope: sm.Matrix | None
+
+    def along(self, axes: int) -> Self:
+        """The same with trailing axes of length 1, to broadcast against a batch."""
+        return jax.tree.map(lambda x: jnp.reshape(x, jnp.shape(x) + (1,) * axes), self)
+
+    def euler(self, dt: Array) -> Dynamics:
+        """The moments of one Euler step. The batch axes are those of `dt`."""
+        drift, kappa, covariance, slope = jax.tree.map(lambda x: x * dt, self.along(jnp.ndim(dt)))
+        if isinstance(kappa, sm.Diagonal):
+            return Dynamics(drift, sm.Diagonal(1 - kappa.entries), covariance, slope)
+        return Dynamics(drift, sm.identity(len(drift), jnp.ndim(dt)) - kappa, covariance, slope)
+
+    def moments(self, dt: Array) -> Dynamics:
+        """The exact moments of a step. The batch axes are those of `dt`."""
+        drift, kappa, covariance, slope = batched = self.along(jnp.ndim(dt))
+        if slope is not None or not isinstance(kappa, sm.Diagonal):
+            return _moments_by_doubling(batched, dt)
+        speed = kappa.entries
+        spread = _entrywise(covariance, speed, lambda total: dt * exprel(-total * dt))
+        offset = drift * dt * exprel(-speed * dt)
+        return Dynamics(offset, sm.Diagonal(jnp.exp(-speed * dt)), spread, None)
+
+    def stationary(self) -> tuple[Array, sm.Matrix]:
+        """The mean m and the covariance V, which solves kappa V + V kappa' = Var[dM | m] / dt."""
+        if isinstance(self.kappa, sm.Diagonal):
+            mean = self.drift / self.kappa.entries
+            return mean, _entrywise(self._rate(mean), self.kappa.entries, lambda total: 1 / total)
+        mean = jnp.linalg.solve(self.kappa, self.drift)
+        unit = np.eye(len(mean))
+        operator = jnp.kron(self.kappa, unit) + jnp.kron(unit, self.kappa)
+        covariance = jnp.linalg.solve(operator, sm.dense(self._rate(mean)).ravel())
+        return mean, covariance.reshape(unit.shape)
+
+    def _rate(self, state: Array) -> sm.Matrix:
+        return Dynamics(*self).covariance(state)
+
+
+def _entrywise(matrix: sm.Matrix, speed: Array, weight: Callable[[Array], Array]) -> sm.Matrix:
+    """Entry (i, j) of `matrix` times weight(speed_i + speed_j)."""
+    if isinstance(matrix, sm.Diagonal):
+        return sm.Diagonal(matrix.entries * weight(2 * speed))
+    return matrix * weight(speed[:, None] + speed)
+
+
+def _moments_by_doubling(process: Coefficients, dt: Array) -> Dynamics:
+    """The matrix exponential of the moments' linear equations, by scaling and squaring.
+
+    A tiny Taylor step is composed with itself again and again, by the law of total variance.
+    Unlike a formula in eigenvalues, this holds where they coincide or vanish. The loop carries
+    matrix - I, in which a tiny step is not rounded away.
+    """
+    h = dt / 2**_DOUBLINGS
+    kappa, unit = sm.dense(process.kappa), sm.identity(len(process.drift), jnp.ndim(dt))
+    slopes = slope_matrices(process.slope)
+
+    def mixed(weights: Array, matrices: list[Array]) -> Array:
+        return sum(weights[j] * matrix for j, matrix in enumerate(matrices))
+
+    def first(rate: Array, inflow: Array) -> Array:
+        outflow = sm.matmul(kappa, rate)
+        return h * (rate + h / 2 * (mixed(inflow, slopes) - outflow - sm.transpose(outflow)))
+
+    def double(step: tuple, _: None) -> tuple[tuple, None]:
+        offset, change, base, parts = step
+        matrix = change + unit
+        return (
+            2 * offset + sm.matvec(change, offset),
+            2 * change + sm.matmul(change, change),
+            base + sm.sandwich(matrix, base) + mixed(offset, parts),
+            [sm.sandwich(matrix, p) + mixed(matrix[:, k], parts) for k, p in enumerate(parts)],
+        ), None
+
+    start = (
+        h * (process.drift - h / 2 * sm.matvec(kappa, process.drift)),
+        h * (h / 2 * sm.matmul(kappa, kappa) - kappa),
+        first(sm.dense(process.covariance), process.drift),
+        [first(slope, -kappa[:, k]) for k, slope in enumerate(slopes)],
+    )
+    (offset, change, base, parts), _ = jax.lax.scan(double, start, length=_DOUBLINGS)
+    return Dynamics(offset, change + unit, base, jnp.stack(parts) if parts else None)

@@ -1,0 +1,260 @@
+"""`DiffusionModel`: the whole model interface, derived from a `Diffusion`."""
+
+import abc
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxterm.checks import is_traced, require_choice, require_count
+from jaxterm.errors import InputError
+from jaxterm.models.base import Loadings, Measure, Model, Params, State, as_fixed
+from jaxterm.models.diffusion import Diffusion
+from jaxterm.models.dynamics import Dynamics
+from jaxterm.models.gaussian_loadings import gaussian_loadings
+from jaxterm.models.noise import as_noise_structure
+from jaxterm.models.riccati import RiccatiSolution, solve_riccati
+from jaxterm.models.step_laws import NoncentralChiSquare, PositiveNormal, StepLaw
+from jaxterm.special import small_matrix as sm
+
+
+class DiffusionModel(Model):
+    """A model that only has to state its `parameters` and its `diffusion`.
+
+    The first date's factors have the stationary law, or its first two moments where it has no
+    closed form.
+
+    Args:
+        factors: how many.
+        square_root_factors: how many of them, listed first, are square-root factors.
+        noise: `"common"`, `"per_maturity"`, or a group label for each maturity, shortest first.
+            The label None declares a maturity free of error.
+        transition: `"exact"`, which falls back on exact moments where the law itself is not
+            known, or `"euler"`.
+        fixed: values to hold, such as `{"noise": 1e-3, "kappa_q": [0.0, None]}`. None leaves an
+            element free.
+    """
+
+    transition: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        factors: int = 1,
+        square_root_factors: int = 0,
+        *,
+        noise: str | Sequence[Any] = "common",
+        transition: str = "exact",
+        fixed: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.factors = require_count(factors, "factors")
+        self.square_root_factors = require_count(square_root_factors, "square_root_factors", 0)
+        if self.square_root_factors > self.factors:
+            raise InputError(
+                f"The model has {square_root_factors} square-root factors but {factors} factors in "
+                "all; the first number cannot exceed the second."
+            )
+        self.noise = as_noise_structure(noise, self.factors)
+        self.transition = require_choice(transition, "transition", ("exact", "euler"))
+        self.fixed = as_fixed(fixed)
+
+    def __check_init__(self) -> None:
+        for measure in ("physical", "pricing"):
+            self._structure(measure).check_structure(self.factors, self.square_root_factors)
+
+    @abc.abstractmethod
+    def diffusion(self, params: Params, measure: Measure) -> Diffusion:
+        """The factors and the short rate under the `"physical"` or the `"pricing"` measure."""
+
+    @property
+    def transition_law(self) -> str:
+        if self.transition == "euler":
+            return "euler"
+        separable = self._structure("physical").is_separable(self.square_root_factors)
+        return "exact" if separable else "moment-matched"
+
+    @property
+    def independent_factors(self) -> bool:
+        process = self._structure("physical")
+        return not (process.coupling or process.correlation or process.beta)
+
+    def without_euler(self) -> Self:
+        model = copy.copy(self)
+        object.__setattr__(model, "transition", "exact")
+        return model
+
+    def params(self, **values: Any) -> Params:
+        params = super().params(**values)
+        if is_traced(params):
+            return params
+        # Under `jit`, JAX would otherwise trace even the arithmetic on concrete values.
+        with jax.ensure_compile_time_eval():
+            physical = self.diffusion(params, "physical")
+            for process in (physical, self.diffusion(params, "pricing")):
+                process.check_values(self.square_root_factors)
+        speeds = np.linalg.eigvals(physical.speed_matrix()) if physical.coupling else physical.kappa
+        if np.any(speeds.real <= 0):
+            raise InputError(
+                f"The physical speeds of mean reversion are {speeds.real}; all must be positive, "
+                "since the first date's factors have the stationary law."
+            )
+        return params
+
+    def check_maturities(self, params: Params, maturities: Any) -> None:
+        if is_traced((params, maturities)) or self._has_closed_form(self._structure("pricing")):
+            return
+        with jax.ensure_compile_time_eval():
+            reach = float(_reach(self, params, maturities))
+        if not reach >= np.max(maturities):
+            raise InputError(
+                f"With these parameters the Riccati equations explode at {reach:.4g} years, so no "
+                f"bond of {np.max(maturities):g} years has a price. Use shorter maturities, faster "
+                "mean reversion, or less volatility."
+            )
+
+    def loadings(self, params: Params, maturities: Array) -> Loadings:
+        process, bounded = self.diffusion(params, "pricing"), self.square_root_factors
+        parts = []
+        if not self._has_closed_form(process):
+            parts.append(_solve(process, bounded, maturities)[:2])
+        else:
+            if bounded:
+                intercept, slope = process.square_root(bounded).along(1).yield_loadings(maturities)
+                parts.append((sm.total(intercept), slope))
+            if bounded < self.factors:
+                weights = _weights(process)[bounded:]
+                parts.append(gaussian_loadings(process.gaussian(bounded), weights, maturities))
+        intercepts, slopes = zip(*parts, strict=True)
+        return Loadings(process.shift + sm.total(intercepts), jnp.concatenate(slopes).T)
+
+    def dynamics(self, params: Params, dt: Array, measure: Measure = "physical") -> Dynamics:
+        """As in `Model`, and `dt` may have batch axes."""
+        process, bounded = self.diffusion(params, measure), self.square_root_factors
+        if self._steps_by_euler(measure):
+            return process.coefficients(bounded).euler(dt)
+        if not bounded or not process.is_separable(bounded):
+            return process.coefficients(bounded).moments(dt)
+        offset, *diagonals = process.square_root(bounded).along(jnp.ndim(dt)).moments(dt)
+        roots = Dynamics(offset, *map(sm.Diagonal, diagonals))
+        if bounded == self.factors:
+            return roots
+        return roots.beside(process.gaussian(bounded).moments(dt))
+
+    def initial_moments(self, params: Params) -> tuple[Array, sm.Matrix]:
+        process = self.diffusion(params, "physical")
+        return process.coefficients(self.square_root_factors).stationary()
+
+    def initial_logpdf(self, params: Params, state: State) -> Array:
+        axes = state.level.ndim - 1
+        arrays = (_factors_first(x, axes) for x in state)
+        return sm.total(self._initial_law(params, axes).log_terms(*arrays))
+
+    def draw_initial(self, key: Array, params: Params, shape: tuple[int, ...] = ()) -> State:
+        return _factors_last(*self._initial_law(params, len(shape)).draw(key, shape))
+
+    def transition_logpdf(
+        self, params: Params, previous: State, current: State, dt: Array
+    ) -> Array:
+        return sm.total(self.transition_logpdf_by_factor(params, previous, current, dt))
+
+    def transition_logpdf_by_factor(
+        self, params: Params, previous: State, current: State, dt: Array
+    ) -> Array:
+        process, bounded = self.diffusion(params, "physical"), self.square_root_factors
+        # With the factors first, the long axis is innermost and the density vectorises.
+        axes = max(previous.level.ndim - 1, current.level.ndim - 1, jnp.ndim(dt))
+        before, level, log_level = (_factors_first(x, axes) for x in (previous.level, *current))
+        dt = jnp.array(dt, ndmin=axes)
+        if self._steps_by_euler("physical") or not process.is_separable(bounded):
+            return self._approximate_step(params, before, dt, "physical").log_terms(
+                level, log_level
+            )
+        terms = []
+        if bounded:
+            roots = process.square_root(bounded).along(axes)
+            terms.append(roots.transition_logpdf(dt, before[:bounded], level[:bounded], log_level))
+        if bounded < self.factors:
+            terms.append(
+                self._gaussian_step(process, before, dt).log_terms(level[bounded:], log_level)
+            )
+        return jnp.concatenate(terms)
+
+    def draw_transition(
+        self, key: Array, params: Params, state: State, dt: Array, measure: Measure = "physical"
+    ) -> State:
+        process, bounded = self.diffusion(params, measure), self.square_root_factors
+        shape = state.level.shape[:-1]
+        before, dt = _factors_first(state.level, len(shape)), jnp.array(dt, ndmin=len(shape))
+        if self._steps_by_euler(measure) or not process.is_separable(bounded):
+            law = self._approximate_step(params, before, dt, measure)
+            return _factors_last(*law.draw(key, shape))
+        root_key, gaussian_key = jax.random.split(key)
+        log_level = jnp.zeros((0, *shape))
+        if bounded:
+            roots = process.square_root(bounded).along(len(shape))
+            log_level = roots.draw_log_transition(root_key, dt, before[:bounded])
+        levels = [jnp.exp(log_level)]
+        if bounded < self.factors:
+            levels.append(self._gaussian_step(process, before, dt).draw(gaussian_key, shape)[0])
+        return _factors_last(jnp.concatenate(levels), log_level)
+
+    def boundary_shape(self, params: Params) -> Array:
+        if self.transition == "euler":
+            return jnp.ones(self.square_root_factors)
+        return self.diffusion(params, "physical").square_root(self.square_root_factors).shape
+
+    def _structure(self, measure: Measure) -> Diffusion:
+        """The diffusion at placeholder values, which shows its shapes and which entries it has."""
+        values = {p.name: np.full(p.shape, 0.5) for p in self.all_parameters(1)}
+        return jax.eval_shape(lambda values: self.diffusion(self.assemble(values), measure), values)
+
+    def _has_closed_form(self, process: Diffusion) -> bool:
+        bounded = self.square_root_factors
+        return not bounded or (process.is_separable(bounded) and process.weights is None)
+
+    def _steps_by_euler(self, measure: Measure) -> bool:
+        # Bond prices are those of continuous time, so paths that price must be too.
+        return self.transition == "euler" and measure == "physical"
+
+    def _initial_law(self, params: Params, axes: int) -> StepLaw:
+        moments = jax.tree.map(
+            lambda x: jnp.reshape(x, x.shape + (1,) * axes), self.initial_moments(params)
+        )
+        return StepLaw(*moments, self.square_root_factors)
+
+    def _gaussian_step(self, process: Diffusion, before: Array, dt: Array) -> StepLaw:
+        step = process.gaussian(self.square_root_factors).moments(dt)
+        return StepLaw(step.mean(before[self.square_root_factors :]), step.base_covariance)
+
+    def _approximate_step(
+        self, params: Params, before: Array, dt: Array, measure: Measure
+    ) -> StepLaw:
+        step, bounded = self.dynamics(params, dt, measure), self.square_root_factors
+        carried = (sm.diagonal(step.matrix) * before)[:bounded]
+        family = PositiveNormal() if self._steps_by_euler(measure) else NoncentralChiSquare(carried)
+        return StepLaw(step.mean(before), step.covariance(before), bounded, family)
+
+
+def _weights(process: Diffusion) -> Array:
+    return jnp.ones(len(process.drift)) if process.weights is None else process.weights
+
+
+def _solve(process: Diffusion, bounded: int, maturities: Array) -> RiccatiSolution:
+    return solve_riccati(process.coefficients(bounded), _weights(process), maturities)
+
+
+@jax.jit
+def _reach(model: DiffusionModel, params: Params, maturities: Array) -> Array:
+    return _solve(model.diffusion(params, "pricing"), model.square_root_factors, maturities).reach
+
+
+def _factors_first(x: Array, axes: int) -> Array:
+    return jnp.moveaxis(jnp.array(x, ndmin=axes + 1), -1, 0)
+
+
+def _factors_last(level: Array, log_level: Array) -> State:
+    return State(jnp.moveaxis(level, 0, -1), jnp.moveaxis(log_level, 0, -1))

@@ -1,0 +1,67 @@
+"""Yield loadings of Gaussian factors, in closed form.
+
+The integral of the short rate is normal, so a yield is (its mean - its variance / 2) / maturity.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxterm.models.coefficients import Coefficients
+from jaxterm.special import small_matrix as sm
+from jaxterm.special.elementary import exprel, exprel2
+
+# Stands in for a maturity of zero, where a yield is a limit.
+SHORTEST_MATURITY = 1e-30
+_SMALL = 0.25
+_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(6)) + np.array([[1], [0]])) / 2
+
+
+def gaussian_loadings(
+    process: Coefficients, weights: Array, maturities: Array
+) -> tuple[Array, Array]:
+    """The intercept (n,) and slope (K, n) of yields, for the short rate weights'x.
+
+    They and their derivatives are accurate for speeds of either sign, zero, or equal.
+    """
+    if not isinstance(process.kappa, sm.Diagonal):
+        return _coupled_loadings(process, weights, maturities)
+    x = process.kappa.entries[:, None] * maturities
+    if isinstance(process.covariance, sm.Diagonal):
+        variances = (process.covariance.entries * weights**2)[:, None] * _overlap(x, x)
+    else:
+        covariance = process.covariance * weights * weights[:, None]
+        variances = sm.total(covariance[..., None] * _overlap(x[:, None], x))
+    means = (process.drift * weights)[:, None] * exprel2(-x)
+    return maturities * sm.total(means - maturities * variances / 2), weights[:, None] * exprel(-x)
+
+
+def _overlap(x: Array, y: Array) -> Array:
+    """The integral over (0, 1) of (1 - e^(-x s)) (1 - e^(-y s)) / (x y).
+
+    One closed form divides by x + y and another by x y. Where both would cancel, x and y are
+    small, and six Gauss-Legendre nodes are exact to rounding.
+    """
+    by_sum = jnp.abs(x + y) > _SMALL
+    by_product = jnp.minimum(jnp.abs(x), jnp.abs(y)) > _SMALL
+    ex, ey = exprel(-x), exprel(-y)
+    numerator = jnp.where(by_sum, exprel2(-x) + exprel2(-y) - ex * ey, 1 - ex - ey + exprel(-x - y))
+    closed = numerator / jnp.where(by_sum, x + y, jnp.where(by_product, x * y, 1.0))
+    integrand = exprel(-x[..., None] * _NODES) * exprel(-y[..., None] * _NODES)
+    return jnp.where(by_sum | by_product, closed, integrand @ (_WEIGHTS * _NODES**2))
+
+
+def _coupled_loadings(
+    process: Coefficients, weights: Array, maturities: Array
+) -> tuple[Array, Array]:
+    """The integral of the short rate is appended as a factor, and its moments are read off."""
+    maturities = jnp.maximum(maturities, SHORTEST_MATURITY)
+    kappa = jnp.concatenate([sm.dense(process.kappa), -weights[None]])
+    step = Coefficients(
+        jnp.pad(process.drift, (0, 1)),
+        jnp.pad(kappa, ((0, 0), (0, 1))),
+        jnp.pad(sm.dense(process.covariance), (0, 1)),
+        None,
+    ).moments(maturities)
+    intercept = step.offset[-1] - sm.dense(step.base_covariance)[-1, -1] / 2
+    return intercept / maturities, sm.dense(step.matrix)[-1, :-1] / maturities

@@ -1,0 +1,130 @@
+"""The Riccati equations of Duffie and Kan (1996), for loadings that have no closed form.
+
+A bond's price is exp(-A - B'x). With the short rate weights'x, and A = B = 0 at maturity zero,
+
+    dB_j = weights_j - (kappa'B)_j - B' slope_j B / 2,    dA = drift'B - B' covariance B / 2.
+
+The right side is quadratic, so the solution's Taylor series follows from a recurrence. Its last
+terms set the step, one long step serves every maturity inside it, and a pole shows as growth
+without bound.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxterm.models.coefficients import Coefficients
+from jaxterm.models.dynamics import slope_matrices
+from jaxterm.models.gaussian_loadings import SHORTEST_MATURITY
+from jaxterm.special import small_matrix as sm
+
+_ORDER = 16
+_TOLERANCE = 1e-13
+# The series of exp(-z) to this order is stable for z up to about 7, and accurate up to 4.
+_LONGEST_STEP = 4.0
+_MOST_STEPS = 20_000
+# No price survives a B this large.
+_EXPLODED = 1e8
+
+
+class RiccatiSolution(NamedTuple):
+    """Yield loadings, which are NaN at maturities beyond `reach`."""
+
+    intercept: Array  # (n,)
+    slope: Array  # (K, n)
+    reach: Array  # the longest maturity solved; short of those asked for if the solution exploded
+
+
+class _Equations(NamedTuple):
+    """dy_i = constant_i + (linear y)_i + y' quadratic_i y, for y = (B, A)."""
+
+    constant: Array
+    linear: Array
+    quadratic: Array
+
+
+def solve_riccati(process: Coefficients, weights: Array, maturities: Array) -> RiccatiSolution:
+    """Loadings for any admissible process, differentiable in forward and reverse mode."""
+    size = len(weights)
+    maturities = jnp.maximum(maturities, SHORTEST_MATURITY)
+    # The cost of derivatives grows with the number of inputs, so structural zeros stay out.
+    inputs, unravel = ravel_pytree((process, weights))
+
+    def equations(inputs: Array) -> _Equations:
+        (drift, kappa, covariance, slope), weights = unravel(inputs)
+        slopes = slope_matrices(slope)
+        slopes += [jnp.zeros((size, size))] * (size - len(slopes))
+        quadratic = jnp.stack([*slopes, sm.dense(covariance)])
+        linear = jnp.concatenate([-sm.dense(kappa).T, drift[None]])
+        return _Equations(
+            jnp.pad(weights, (0, 1)),
+            jnp.pad(linear, ((0, 0), (0, 1))),
+            jnp.pad(-quadratic / 2, ((0, 0), (0, 1), (0, 1))),
+        )
+
+    @jax.custom_jvp
+    def solve(inputs: Array, times: Array) -> tuple[Array, Array]:
+        return _integrate(equations(inputs), times)
+
+    # Reverse mode cannot pass through a loop of unknown length, so the Jacobian is carried forward.
+    @solve.defjvp
+    def solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+        def with_solution(inputs: Array) -> tuple[Array, tuple[Array, Array]]:
+            solution = _integrate(equations(inputs), primals[1])
+            return solution[0], solution
+
+        jacobian, (y, reach) = jax.jacfwd(with_solution, has_aux=True)(primals[0])
+        constant, linear, quadratic = equations(primals[0])
+        rate = constant[:, None] + linear @ y + jnp.einsum("ijk,jn,kn->in", quadratic, y, y)
+        return (y, reach), (jacobian @ tangents[0] + rate * tangents[1], jnp.zeros_like(reach))
+
+    y, reach = solve(inputs, maturities)
+    y = jnp.where(maturities <= reach, y / maturities, jnp.nan)
+    return RiccatiSolution(y[-1], y[:-1], reach)
+
+
+def _series(equations: _Equations, y: Array) -> Array:
+    """The Taylor coefficients of the solution through `y`, (order + 1, K + 1)."""
+    orders = np.arange(_ORDER + 1)
+
+    def add_term(k: Array, series: Array) -> Array:
+        # Terms above k are still zero, so the wrapped-round products vanish.
+        products = series.T @ series[k - orders]
+        rate = equations.linear @ series[k] + jnp.tensordot(equations.quadratic, products)
+        return series.at[k + 1].set((rate + jnp.where(k == 0, equations.constant, 0.0)) / (k + 1))
+
+    return jax.lax.fori_loop(0, _ORDER, add_term, jnp.pad(y[None], ((0, _ORDER), (0, 0))))
+
+
+def _step_length(equations: _Equations, series: Array) -> Array:
+    """As long as the last terms allow, and as stability allows once the solution is flat."""
+    tail = jnp.max(jnp.abs(series[-2:]) / (1 + jnp.abs(series[0])), axis=1)
+    accurate = jnp.min((_TOLERANCE / tail) ** (1 / np.array([_ORDER - 1, _ORDER])))
+    jacobian = (equations.linear + 2 * equations.quadratic @ series[0])[:-1]
+    return jnp.minimum(accurate, _LONGEST_STEP / jnp.abs(jacobian).sum(1).max())
+
+
+def _integrate(equations: _Equations, times: Array) -> tuple[Array, Array]:
+    """y at each of the times, (K + 1, n), and the time reached."""
+    end = jax.lax.stop_gradient(times.max())
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        steps, now, y, _ = carry
+        return (now < end) & (steps < _MOST_STEPS) & (jnp.abs(y[:-1]).max() < _EXPLODED)
+
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, now, y, found = carry
+        series = _series(equations, y)
+        later = jnp.minimum(now + _step_length(*jax.lax.stop_gradient((equations, series))), end)
+        offsets = jnp.clip(jnp.append(times, later), now, later) - now
+        values = jnp.polyval(series[::-1, :, None], offsets)
+        return steps + 1, later, values[:, -1], jnp.where(times > now, values[:, :-1], found)
+
+    zero = jnp.zeros_like(equations.constant)
+    start = (jnp.zeros((), int), jnp.zeros(()), zero, jnp.zeros((len(zero), len(times))))
+    _, reach, _, found = jax.lax.while_loop(unfinished, advance, start)
+    return found, reach
