@@ -13,8 +13,12 @@ from jaxterm.errors import (
 )
 from jaxterm.io.reading import read_yields
 from jaxterm.models import priors
-from jaxterm.models.base import Params
+from jaxterm.models.affine import Affine
+from jaxterm.models.base import Parameter, Params
 from jaxterm.models.cir import CIR
+from jaxterm.models.diffusion import Diffusion
+from jaxterm.models.diffusion_model import DiffusionModel
+from jaxterm.models.observed import Observed
 from jaxterm.models.vasicek import Vasicek
 from jaxterm.panel import Panel
 
@@ -22,13 +26,18 @@ _enable_double_precision()
 
 __all__ = [
     "CIR",
+    "Affine",
     "ApproximationWarning",
     "ConvergenceWarning",
     "DataWarning",
+    "Diffusion",
+    "DiffusionModel",
     "InputError",
     "JaxtermWarning",
     "Likelihood",
+    "Observed",
     "Panel",
+    "Parameter",
     "Params",
     "Simulation",
     "Vasicek",

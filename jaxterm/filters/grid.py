@@ -1,0 +1,127 @@
+"""Where the quadrature puts its nodes. Arrays here are (dates, factors) or (dates, factors, nodes).
+
+A range clear of zero gets the midpoint rule, which for a bell-shaped integrand is as good as any.
+A range that starts at zero gets a Gauss-Jacobi rule, whose weight x^q absorbs the singularity.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxterm.filters.guide import Guide, boundary_shapes, is_bounded
+from jaxterm.models.base import Model, Params
+from jaxterm.special import small_matrix as sm
+from jaxterm.special.elementary import fast_log
+
+# A range that comes closer to zero than this share of its length is extended to zero.
+_NEAR_ZERO = 0.15
+# Nodes from zero are even in sqrt(x) up to about this share of the range, then even in x.
+_KNEE = 0.3
+# Larger whole powers of x are left in the integrand, which keeps the rule well conditioned.
+_LARGEST_SHAPE = 4
+
+
+class Ranges(NamedTuple):
+    """The interval of each factor on each date."""
+
+    low: Array
+    high: Array
+    pull: Array  # the slope of the log likelihood of later yields; it only scales the arithmetic
+
+
+class Grid(NamedTuple):
+    """Nodes, and weights with respect to the measure of `State`."""
+
+    level: Array
+    log_level: Array  # meaningless for Gaussian factors
+    log_weight: Array
+
+
+def jacobi_rule(shape: Array, size: int) -> tuple[Array, Array]:
+    """Log nodes and log weights of Gauss's rule for y^(shape - 1) dy on (0, 1), ascending.
+
+    They come from the recurrence's eigenvectors (Golub and Welsch, 1969), so they are
+    differentiable in `shape`.
+    """
+    k = np.arange(size)
+    odd = (k + shape) ** 2 / ((2 * k + shape) * (2 * k + shape + 1))
+    even = k[1:] ** 2 / ((2 * k[1:] + shape - 1) * (2 * k[1:] + shape))
+    beside = jnp.diag(jnp.sqrt(odd[:-1] * even), 1)
+    nodes, vectors = jnp.linalg.eigh(jnp.diag(odd + jnp.pad(even, (1, 0))) + beside + beside.T)
+    # The first node is of order shape / size^2; the determinant gives it to full precision.
+    later = jnp.log(nodes[1:])
+    first = jnp.log(odd).sum() - later.sum()
+    return jnp.concatenate([first[None], later]), jnp.log(vectors[0] ** 2 / shape)
+
+
+def _rule_from_zero(shape: Array, nodes: int) -> tuple[Array, Array]:
+    """Log nodes in (0, 1], and log weights in log x, for x^shape times a bell that ends at 1."""
+    shape = shape - jax.lax.stop_gradient(jnp.maximum(jnp.ceil(shape) - _LARGEST_SHAPE, 0.0))
+    # The upper half of a Gauss rule crowds against an end where this integrand has vanished.
+    log_y, log_weight = (x[:nodes] for x in jacobi_rule(shape, 2 * nodes))
+    bend = jnp.exp(log_y) + _KNEE**2
+    log_x = log_y - jnp.log(bend) / 2
+    return log_x - log_x[-1], log_weight - shape * log_y + jnp.log((1 + _KNEE**2 / bend) / 2)
+
+
+def lay_grid(model: Model, params: Params, ranges: Ranges, nodes: int) -> Grid:
+    """This many nodes in each range."""
+    low, length = ranges.low[..., None], (ranges.high - ranges.low)[..., None]
+    level = low + length * np.linspace(0, 1, nodes)
+    spacing = jnp.broadcast_to(fast_log(length / (nodes - 1)), level.shape)
+    if not model.square_root_factors:
+        return Grid(level, level, spacing)
+    bounded = is_bounded(model)
+    log_unit, unit_weight = jax.vmap(_rule_from_zero, (0, None))(
+        boundary_shapes(model, params)[:, 0], nodes
+    )
+    from_zero = bounded & (low == 0)
+    log_level = fast_log(jnp.where(bounded & ~from_zero, level, length))
+    return Grid(
+        jnp.where(from_zero, length * jnp.exp(log_unit), level),
+        jnp.where(from_zero, log_level + log_unit, log_level),
+        jnp.where(from_zero, unit_weight, spacing - jnp.where(bounded, log_level, 0.0)),
+    )
+
+
+def _within_bounds(model: Model, low: Array, high: Array, pull: Array) -> Ranges:
+    near_zero = is_bounded(model).T & (low < _NEAR_ZERO * (high - low))
+    return Ranges(jnp.where(near_zero, 0.0, low), high, pull)
+
+
+def first_ranges(model: Model, guide: Guide, reach: float) -> Ranges:
+    """`reach` standard deviations either side of the guide's path, and more for a skewed tail."""
+    sd = jnp.sqrt(sm.diagonal(guide.smoothed.covariance))
+    skew = jnp.where(is_bounded(model), sd**2 / jnp.maximum(guide.level, sd), 0.0)
+    low, high = guide.level - reach * sd, guide.level + reach * sd + reach**2 * skew / 4
+    return _within_bounds(model, low.T, high.T, guide.future.slope(guide.level).T)
+
+
+def fit_ranges(
+    model: Model, ranges: Ranges, level: Array, mass: Array, negligible: float
+) -> tuple[Ranges, Array]:
+    """Ranges that leave out a `negligible` mass at each end, and the mass that the old ones did.
+
+    `mass` is the posterior probability of each node. Where it has not died away at an end, its
+    log is extrapolated along a line, which overstates the tail of a log-concave law.
+    """
+    length = ranges.high - ranges.low
+
+    def fit_end(level: Array, mass: Array) -> tuple[Array, Array]:
+        """The new end, and the mass beyond the old one, with nodes listed from that end inward."""
+        decay = jnp.clip(fast_log(mass[..., 1] + 1e-300) - fast_log(mass[..., 0] + 1e-300), 0.05)
+        beyond = jnp.minimum(mass[..., 0] / jnp.expm1(decay), 1.0)
+        gap = level[..., 0] - level[..., 1]
+        growth = jnp.clip(gap * fast_log(beyond / negligible + 1) / decay, -length, length)
+        # The last node of the leading run that holds next to nothing.
+        inner = jnp.maximum(jnp.argmax(mass > negligible, axis=-1) - 1, 0)
+        trimmed = jnp.take_along_axis(level, inner[..., None], axis=-1)[..., 0]
+        return jnp.where(inner > 0, trimmed, level[..., 0] + growth), beyond
+
+    ends, beyond = fit_end(*(jnp.stack([x, x[..., ::-1]]) for x in (level, mass)))
+    from_zero = is_bounded(model).T & (ranges.low == 0)
+    lost = jnp.where(from_zero, 0.0, beyond[0]) + beyond[1]
+    return _within_bounds(model, ends[0], ends[1], ranges.pull), lost

@@ -1,0 +1,148 @@
+"""The particle filter, for any proposal.
+
+On each date the weights are multiplied by the proposal's foresight. If their effective sample size
+is then below the threshold, the particles are resampled systematically (Kitagawa, 1996) and the
+foresight is divided out again. They then move, and are weighted by
+
+    p(yields | x) p(x | x before) / proposal(x | x before).
+
+So the weights are always those of the filtering law, and the product over dates of their sums is an
+unbiased estimate of the likelihood. Time is linear in dates and particles.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxterm.filters.guide import measured
+from jaxterm.filters.observations import Observations, information
+from jaxterm.filters.proposals import Cloud, Noise, Proposal, on_date
+from jaxterm.models.base import Model, Params
+
+_EDGE = 2.0**-53
+
+
+class History(NamedTuple):
+    """Every date's particles, dates first. Under `jit` it is not stored unless it is used."""
+
+    cloud: Cloud  # (T, K, N)
+    log_weights: Array  # (T, N), normalised, of the filtering law
+    parents: Array  # (T, N), each particle's place on the date before
+
+
+class Run(NamedTuple):
+    """The result of one pass."""
+
+    value: Array  # the log of the estimate; -inf if every weight vanished on some date
+    ess: Array  # (T,), after each date, of the weights that decide whether to resample
+    resampled: Array  # (T,), whether that was done after each date
+    history: History
+
+    @property
+    def error(self) -> Array:
+        """A rough standard deviation of `value`, which takes stretches between resamplings to be
+        independent importance samples. It cannot see mass that no particle has found."""
+        ends = self.resampled.at[-1].set(True)
+        excess = 1 / self.ess - 1 / self.history.parents.shape[-1]
+        error = jnp.sqrt(jnp.sum(jnp.where(ends, jnp.maximum(excess, 0.0), 0.0)))
+        return jnp.where(jnp.isfinite(self.value), error, jnp.inf)
+
+
+def noise_from_uniforms(key: Array, uniforms: Array) -> Noise:
+    """One date's noise, from K N + 1 uniforms laid out as (K, N + 1)."""
+    uniforms = jnp.clip(uniforms, _EDGE, 1 - _EDGE)
+    return Noise(key, uniforms[:, 1:], uniforms[0, 0])
+
+
+def independent_noise(key: Array, factors: int, particles: int) -> Callable[[Array], Noise]:
+    """Each date's noise, made when it is needed so that memory does not grow with the dates."""
+
+    def noise(date: Array) -> Noise:
+        transition_key, uniform_key = (jax.random.fold_in(key, 2 * date + k) for k in (0, 1))
+        uniforms = jax.random.uniform(uniform_key, (factors, particles + 1))
+        return noise_from_uniforms(transition_key, uniforms)
+
+    return noise
+
+
+def systematic_resample(weights: Array, offset: Array, count: int) -> Array:
+    """The particles under the points (j + offset) / count of the cumulative weights."""
+    cumulative = jnp.cumsum(weights)
+    first_beyond = jnp.ceil(cumulative / cumulative[-1] * count - offset).astype(jnp.int32)
+    passed = jnp.zeros(count, jnp.int32).at[first_beyond[:-1]].add(1, mode="drop")
+    return jnp.cumsum(passed)
+
+
+def _normalize(log_weights: Array) -> tuple[Array, Array, Array]:
+    """The log of the total, the log shares and the shares. A weight that is not a number counts
+    as zero, and if all are zero the shares are equal."""
+    log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
+    peak = log_weights.max()
+    shifted = jnp.where(peak > -jnp.inf, log_weights - peak, 0.0)
+    weights = jnp.exp(shifted)
+    total = weights.sum()
+    return peak + jnp.log(total), shifted - jnp.log(total), weights / total
+
+
+def particle_filter(
+    model: Model,
+    params: Params,
+    data: Observations,
+    proposal: Proposal,
+    noise: Callable[[Array], Noise],
+    particles: int,
+    threshold: float | Array,
+) -> Run:
+    """Run over all dates, resampling when the effective share of particles is below `threshold`."""
+    evidence, constant = measured(model, params, data), information(model, params, data).constant
+    stay = jnp.arange(particles, dtype=jnp.int32)
+
+    def step(carry: tuple[Cloud, Array], date: Array) -> tuple[tuple[Cloud, Array], tuple]:
+        cloud, log_weights = carry
+        randomness, foresight = noise(date), proposal.foresee(date, cloud)
+        log_total, _, shares = _normalize(log_weights + foresight)
+        ess = 1 / jnp.sum(shares**2)
+
+        def resample() -> tuple[Cloud, Array, Array]:
+            parents = systematic_resample(shares, randomness.offset, particles)
+            chosen = Cloud(*(x[:, parents] for x in cloud))
+            return chosen, log_total - math.log(particles) - foresight[parents], parents
+
+        resampled = (ess < threshold * particles) & (date > 0)
+        cloud, log_weights, parents = jax.lax.cond(
+            resampled, resample, lambda: (cloud, log_weights, stay)
+        )
+        cloud, log_ratio = proposal.move(date, cloud, randomness)
+        fit = on_date(date, evidence).log_value(cloud.level)
+        increment, log_weights, _ = _normalize(log_weights + log_ratio + fit)
+        history = History(cloud, log_weights, parents)
+        return (cloud, log_weights), (increment, ess, resampled, history)
+
+    # The first date's step ignores where it starts.
+    start = Cloud(*(jnp.zeros((k, particles)) for k in (model.factors, model.square_root_factors)))
+    (_, log_weights), (increments, ess, resampled, history) = jax.lax.scan(
+        step, (start, jnp.full(particles, -math.log(particles))), jnp.arange(data.dates)
+    )
+    value = constant + increments.sum()
+    ess = jnp.append(ess[1:], 1 / jnp.sum(jnp.exp(2 * log_weights)))
+    return Run(
+        jnp.where(jnp.isfinite(value), value, -jnp.inf),
+        jnp.where(increments > -jnp.inf, ess, 0.0),
+        jnp.append(resampled[1:], False),
+        history,
+    )
+
+
+def ancestral_paths(history: History) -> Cloud:
+    """The path that led to each of the last date's particles, (T, K, N)."""
+
+    def step(places: Array, date: tuple[Cloud, Array]) -> tuple[Array, Cloud]:
+        cloud, parents = date
+        return parents[places], Cloud(*(x[:, places] for x in cloud))
+
+    last = jnp.arange(history.parents.shape[1], dtype=jnp.int32)
+    return jax.lax.scan(step, last, (history.cloud, history.parents), reverse=True)[1]

@@ -1,0 +1,73 @@
+"""Derivatives of the particle likelihood.
+
+Resampling makes the estimate jump as the parameters move, so differentiating the filter with its
+random numbers held would miss the jumps, and be wrong however many particles there were. Instead,
+with the filter's weighted paths x_i, drawn at parameters a, the likelihood at b is estimated by
+
+    L(a) sum_i w_i p_b(T_b x_i, yields) |T_b'| / p_a(x_i, yields),
+
+and that is differentiated at b = a. If T_b is the identity, this gives the identities of Fisher and
+Louis, as in Poyiadjis, Doucet and Singh (2011). Any smooth T_b gives the same expectation. Here it
+moves the paths as the guide's mean moves: the yields pin the factors so tightly that with the
+factors held the noise in the score would swamp it.
+
+The estimate is a ratio of two unbiased ones, so it is consistent, with a bias of order T / N.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxterm.filters.guide import (
+    build_guide,
+    guide_dynamics,
+    is_bounded,
+    linear_smoother,
+    measured,
+)
+from jaxterm.filters.observations import Observations, information
+from jaxterm.filters.particle import Run, ancestral_paths
+from jaxterm.filters.proposals import Cloud, on_date, step_logpdf
+from jaxterm.models.base import Model, Params
+from jaxterm.special import small_matrix as sm
+from jaxterm.special.elementary import fast_log
+
+
+def _change(x: Array) -> Array:
+    """Zero, with the derivatives of `x`."""
+    return x - jax.lax.stop_gradient(x)
+
+
+def _shifted(model: Model, cloud: Cloud, shift: Array, sd: Array) -> tuple[Cloud, Array]:
+    """Particles moved by `shift`, fading to nothing within `sd` of zero; and the log Jacobian."""
+    bounded = model.square_root_factors
+    soft = jnp.sqrt(cloud.level**2 + sd**2)
+    level = cloud.level + shift * jnp.where(is_bounded(model), cloud.level / soft, 1.0)
+    log_growth = fast_log(1 + shift / soft)[:bounded]
+    log_slope = fast_log(1 + shift * sd**2 / soft**3)[:bounded]
+    return Cloud(level, cloud.log_level + log_growth), (log_slope - log_growth).sum(0)
+
+
+def reweighted_change(model: Model, params: Params, data: Observations, run: Run) -> Array:
+    """Zero, with the derivatives of the log likelihood as `run`, which has none, estimates them."""
+    guide = build_guide(model, *jax.lax.stop_gradient((params, data)), spikes=True)
+    evidence, dynamics = measured(model, params, data), guide_dynamics(model, params, data)
+    smoothed, _ = linear_smoother(model, dynamics, guide.level, evidence.times(guide.bounds))
+    motion = (_change(smoothed.mean), jnp.sqrt(sm.diagonal(guide.smoothed.covariance)))
+
+    @jax.checkpoint
+    def step(carry: tuple[Cloud, Array], inputs: tuple[Array, Cloud]) -> tuple[tuple, None]:
+        (previous, total), (date, cloud) = carry, inputs
+        cloud, log_jacobian = _shifted(model, cloud, *on_date(date, motion))
+        fit = on_date(date, evidence).log_value(cloud.level)
+        total += step_logpdf(model, params, data, date, previous, cloud) + log_jacobian + fit
+        return (cloud, total), None
+
+    paths, log_weights = ancestral_paths(run.history), run.history.log_weights[-1]
+    # A path of no weight may have no density either, and its derivative would spoil the sum.
+    live = jnp.where(log_weights > -jnp.inf, jnp.arange(len(log_weights)), log_weights.argmax())
+    paths = jax.tree.map(lambda x: x[..., live], paths)
+    start = (jax.tree.map(lambda x: x[0], paths), jnp.zeros_like(log_weights))
+    (_, log_density), _ = jax.lax.scan(step, start, (jnp.arange(data.dates), paths))
+    total = jax.nn.logsumexp(log_weights + _change(log_density))
+    return _change(total + information(model, params, data).constant)
