@@ -66,6 +66,7 @@ class Parameter:
     scale: float = 1.0  # a typical size, which matters only if it is unbounded
     start: Distribution | None = None  # where a search starts, if not from the default prior
     role: Literal["speed", "level", "pricing"] | None = None
+    ascending: tuple[int, ...] = ()  # elements that estimators keep above the one before
 
     def checked(self, value: Any) -> Any:
         """`value` as an array of this shape, inside the range. One number serves all elements."""
@@ -181,6 +182,11 @@ class Model(eqx.Module):
         groups = self.noise if isinstance(self.noise, tuple) else ()
         return tuple(position for position, group in enumerate(groups) if group is None)
 
+    @property
+    def first_date_given(self) -> bool:
+        """Whether the likelihood is conditional on the first date's error-free yields."""
+        return False
+
     def without_euler(self) -> Self:
         """The same model in continuous time, whose steps from zero have a variance."""
         return self
@@ -212,6 +218,10 @@ class Model(eqx.Module):
     def lowest_yield(self) -> float:
         """The lowest yield that any allowed parameters can produce."""
         return -math.inf
+
+    def is_admissible(self, params: Params) -> Array:
+        """Whether parameters that are inside their own ranges also fit together."""
+        return jnp.array(True)
 
     def check_maturities(self, params: Params, maturities: Any) -> None:
         """Refuse concrete maturities at which bonds have no price."""
@@ -245,14 +255,22 @@ class Model(eqx.Module):
         intercept, slope = self.loadings(params, jnp.asarray(maturities))
         return intercept + state @ slope.T
 
-    def all_parameters(self, maturities: int, named: Collection[str] = ()) -> tuple[Parameter, ...]:
-        """`parameters()` and then `noise`, for a panel with this many maturities."""
+    def all_parameters(
+        self, maturities: int, named: Collection[str] = (), means: bool = False
+    ) -> tuple[Parameter, ...]:
+        """`parameters()` and then `noise`, for a panel with this many maturities.
+
+        With `means`, levels are stated as `theta`, unless the user has named them otherwise.
+        """
         named = {*named, *(name for name, _ in self.fixed)}
+        own = self.parameters(named)
+        if means and not any(p.role == "level" and p.name in named for p in own):
+            own = self.parameters(named | {"theta"})
         shape = noise_shape(self.noise, maturities)
         # A search that starts with ample noise feels the broad shape of the likelihood first.
         start = LogNormal(math.log(4e-3), 0.2)
         noise = Parameter("noise", shape, LogNormal(math.log(2e-3), 1.5), low=0.0, start=start)
-        parameters = self.parameters(named) if shape == (0,) else (*self.parameters(named), noise)
+        parameters = own if shape == (0,) else (*own, noise)
         for name in sorted(named - {p.name for p in parameters}):
             raise InputError(
                 f"{name!r} is not a parameter of this model as it is set up; its parameters are "

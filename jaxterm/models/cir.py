@@ -120,7 +120,10 @@ class CIR(DiffusionModel):
         }
 
     def floor(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
-        if not self.feller or name not in {"drift", "theta"}:
+        return self.feller_floor(name, earlier) if self.feller and name != "drift_q" else None
+
+    def feller_floor(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
+        if name not in {"drift", "theta", "drift_q"}:
             return None
         return earlier["sigma"] ** 2 / 2 / (earlier["kappa"] if name == "theta" else 1)
 

@@ -52,14 +52,17 @@ class Coefficients(NamedTuple):
         """The mean m and the covariance V, which solves kappa V + V kappa' = Var[dM | m] / dt."""
         if isinstance(self.kappa, sm.Diagonal):
             mean = self.drift / self.kappa.entries
-            return mean, _entrywise(self._rate(mean), self.kappa.entries, lambda total: 1 / total)
+            return mean, _entrywise(
+                self.covariance_rate(mean), self.kappa.entries, lambda total: 1 / total
+            )
         mean = jnp.linalg.solve(self.kappa, self.drift)
         unit = np.eye(len(mean))
         operator = jnp.kron(self.kappa, unit) + jnp.kron(unit, self.kappa)
-        covariance = jnp.linalg.solve(operator, sm.dense(self._rate(mean)).ravel())
+        covariance = jnp.linalg.solve(operator, sm.dense(self.covariance_rate(mean)).ravel())
         return mean, covariance.reshape(unit.shape)
 
-    def _rate(self, state: Array) -> sm.Matrix:
+    def covariance_rate(self, state: Array) -> sm.Matrix:
+        """Var[dM] / dt at this state."""
         return Dynamics(*self).covariance(state)
 
 

@@ -6,7 +6,7 @@ factors before i; any values in (-1, 1) are allowed (Lewandowski, Kurowicka and 
 
 import itertools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -64,8 +64,24 @@ def correlation_parameter(size: int, named: Collection[str]) -> Parameter:
     return Parameter(name, shape, PartialCorrelations(size), -1.0, 1.0, start=start)
 
 
-def from_partial(partial: Array, size: int) -> Array:
-    """Correlations from partial correlations."""
+def resolved(values: Mapping[str, Array], size: int) -> dict[str, Array]:
+    """`values`, with `correlation` in place of any `partial_correlation`."""
+    values = dict(values)
+    if "partial_correlation" in values:
+        values["correlation"] = _from_partial(values.pop("partial_correlation"), size)
+    return values
+
+
+def with_partial(
+    values: Mapping[str, Array], size: int, names: Collection[str]
+) -> dict[str, Array]:
+    """`values`, and `partial_correlation` if it is among `names`."""
+    if "partial_correlation" not in names:
+        return dict(values)
+    return {**values, "partial_correlation": _to_partial(values["correlation"], size)}
+
+
+def _from_partial(partial: Array, size: int) -> Array:
     given = dict(zip(pairs(0, size), partial, strict=True))
     values = []
     for (i, j), value in given.items():
@@ -76,8 +92,7 @@ def from_partial(partial: Array, size: int) -> Array:
     return jnp.stack(values)
 
 
-def to_partial(correlation: Array, size: int) -> Array:
-    """Partial correlations from correlations."""
+def _to_partial(correlation: Array, size: int) -> Array:
     lower = sm.dense(sm.cholesky(as_matrix(correlation, size)))
     return jnp.stack([lower[j, i] / jnp.linalg.norm(lower[j, i:]) for i, j in pairs(0, size)])
 

@@ -90,24 +90,26 @@ class Diffusion(eqx.Module):
                 if np.ndim(value):
                     raise InputError(f"The diffusion's {name}[{i}, {j}] must be one number.")
 
-    def check_values(self, bounded: int) -> None:
-        """Refuse concrete values under which a variance could turn negative."""
-        rules = {
-            "every sigma must be positive": np.all(self.sigma > 0),
-            "a square-root factor's drift at zero must be positive": np.all(
+    def conditions(self, bounded: int) -> dict[str, Any]:
+        """Whether each condition holds that keeps variances from turning negative."""
+        xp: Any = jnp if is_traced(self) else np
+        feeds = xp.array([value for (i, _), value in self.coupling.items() if i < bounded])
+        return {
+            "every sigma must be positive": xp.all(self.sigma > 0),
+            "a square-root factor's drift at zero must be positive": xp.all(
                 self.drift[:bounded] > 0
             ),
-            "couplings between square-root factors must not be positive": all(
-                value <= 0 for (i, _), value in self.coupling.items() if i < bounded
-            ),
-            "beta must not be negative": all(value >= 0 for value in self.beta.values()),
+            "couplings between square-root factors must not be positive": xp.all(feeds <= 0),
+            "beta must not be negative": xp.all(xp.array(list(self.beta.values())) >= 0),
             "the correlations must form a positive definite matrix": (
-                np.linalg.eigvalsh(self._correlation_matrix())[0] > 0
+                xp.linalg.eigvalsh(self._correlation_matrix())[0] > 0
             ),
         }
-        for rule, holds in rules.items():
-            if not holds:
-                raise InputError(f"These parameters are not admissible: {rule}.")
+
+    @property
+    def rate_weights(self) -> Array:
+        """`weights`, or ones."""
+        return jnp.ones(len(self.drift)) if self.weights is None else self.weights
 
     def is_separable(self, bounded: int) -> bool:
         """Whether each square-root factor is independent of all other factors."""
@@ -154,7 +156,8 @@ class Diffusion(eqx.Module):
         """The real parts of the speed matrix's eigenvalues: `kappa`, if it is triangular."""
         if len({i > j for i, j in self.coupling}) < 2:
             return self.kappa
-        return jnp.linalg.eigvals(self.speed_matrix()).real
+        xp: Any = jnp if is_traced(self) else np
+        return xp.linalg.eigvals(self.speed_matrix()).real
 
     def _correlation_matrix(self) -> Array:
         upper = _matrix(self.correlation, len(self.drift))

@@ -89,20 +89,25 @@ class DiffusionModel(Model):
 
     def params(self, **values: Any) -> Params:
         params = super().params(**values)
-        if is_traced(params):
-            return params
-        # Under `jit`, JAX would otherwise trace even the arithmetic on concrete values.
-        with jax.ensure_compile_time_eval():
-            physical = self.diffusion(params, "physical")
-            for process in (physical, self.diffusion(params, "pricing")):
-                process.check_values(self.square_root_factors)
-        speeds = np.linalg.eigvals(physical.speed_matrix()) if physical.coupling else physical.kappa
-        if np.any(speeds.real <= 0):
-            raise InputError(
-                f"The physical speeds of mean reversion are {speeds.real}; all must be positive, "
-                "since the first date's factors have the stationary law."
-            )
+        if not is_traced(params):
+            # Under `jit`, JAX would otherwise trace even the arithmetic on concrete values.
+            with jax.ensure_compile_time_eval():
+                for condition, holds in self._conditions(params):
+                    if not holds:
+                        raise InputError(f"These parameters are not admissible: {condition}.")
         return params
+
+    def is_admissible(self, params: Params) -> Array:
+        return jnp.array([holds for _, holds in self._conditions(params)]).all()
+
+    def levels(self, params: Params) -> Array:
+        """The physical means that are parameters, in one vector: those of the first factors."""
+        names = [p.name for p in self.parameters({"theta"}) if p.role == "level"]
+        return jnp.concatenate([jnp.ravel(params.values[name]) for name in names])
+
+    def feller_floor(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
+        """The `floor` that keeps square-root factors off zero, if the model can name one."""
+        return None
 
     def check_maturities(self, params: Params, maturities: Any) -> None:
         if is_traced((params, maturities)) or self._has_closed_form(self._structure("pricing")):
@@ -126,7 +131,7 @@ class DiffusionModel(Model):
                 intercept, slope = process.square_root(bounded).along(1).yield_loadings(maturities)
                 parts.append((sm.total(intercept), slope))
             if bounded < self.factors:
-                weights = _weights(process)[bounded:]
+                weights = process.rate_weights[bounded:]
                 parts.append(gaussian_loadings(process.gaussian(bounded), weights, maturities))
         intercepts, slopes = zip(*parts, strict=True)
         return Loadings(process.shift + sm.total(intercepts), jnp.concatenate(slopes).T)
@@ -212,6 +217,15 @@ class DiffusionModel(Model):
         values = {p.name: np.full(p.shape, 0.5) for p in self.all_parameters(1)}
         return jax.eval_shape(lambda values: self.diffusion(self.assemble(values), measure), values)
 
+    def _conditions(self, params: Params) -> list[tuple[str, Any]]:
+        physical, pricing = self.diffusion(params, "physical"), self.diffusion(params, "pricing")
+        stationary = "the physical speeds of mean reversion must be positive"
+        return [
+            *physical.conditions(self.square_root_factors).items(),
+            *pricing.conditions(self.square_root_factors).items(),
+            (stationary, (physical.speeds() > 0).all()),
+        ]
+
     def _has_closed_form(self, process: Diffusion) -> bool:
         bounded = self.square_root_factors
         return not bounded or (process.is_separable(bounded) and process.weights is None)
@@ -239,12 +253,8 @@ class DiffusionModel(Model):
         return StepLaw(step.mean(before), step.covariance(before), bounded, family)
 
 
-def _weights(process: Diffusion) -> Array:
-    return jnp.ones(len(process.drift)) if process.weights is None else process.weights
-
-
 def _solve(process: Diffusion, bounded: int, maturities: Array) -> RiccatiSolution:
-    return solve_riccati(process.coefficients(bounded), _weights(process), maturities)
+    return solve_riccati(process.coefficients(bounded), process.rate_weights, maturities)
 
 
 @jax.jit

@@ -1,8 +1,8 @@
 """A model's free parameters as one unconstrained vector, with their prior."""
 
-import math
-from collections.abc import Mapping
-from typing import NamedTuple
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,53 +12,9 @@ from jax import Array
 
 from jaxterm.errors import InputError
 from jaxterm.models.base import Model, Parameter, Params
-from jaxterm.models.priors import Distribution
-
-
-class _Block(NamedTuple):
-    """How one parameter's free elements are laid out and bounded."""
-
-    name: str
-    shape: tuple[int, ...]
-    values: tuple[float | None, ...]  # flattened; None where free
-    low: tuple[float, ...]  # of the free elements
-    high: tuple[float, ...]
-    scale: float
-
-    @property
-    def free(self) -> np.ndarray:
-        return np.flatnonzero([value is None for value in self.values])
-
-    def select(self, value: Array) -> Array:
-        """The free elements of a value of the parameter."""
-        flat = jnp.reshape(value, -1)
-        return flat[self.free] if len(self.free) < len(self.values) else flat
-
-    def fill(self, free: Array) -> Array:
-        """The parameter's value, given its free elements."""
-        if len(self.free) < len(self.values):
-            free = jnp.array([value or 0.0 for value in self.values]).at[self.free].set(free)
-        return free.reshape(self.shape)
-
-    def constrain(self, x: Array) -> tuple[Array, Array]:
-        """The free elements and the log Jacobian of each."""
-        low, high = np.array(self.low), np.array(self.high)
-        above, below = np.isfinite(low).any(), np.isfinite(high).any()
-        if above and below:
-            log_slope = np.log(high - low) + jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x)
-            return low + (high - low) * jax.nn.sigmoid(x), log_slope
-        if above or below:
-            return low + jnp.exp(x) if above else high - jnp.exp(x), x
-        return self.scale * x, jnp.full_like(x, math.log(self.scale))
-
-    def unconstrain(self, free: Array) -> Array:
-        low, high = np.array(self.low), np.array(self.high)
-        above, below = np.isfinite(low).any(), np.isfinite(high).any()
-        if above and below:
-            return jnp.log((free - low) / (high - free))
-        if above or below:
-            return jnp.log(free - low if above else high - free)
-        return free / self.scale
+from jaxterm.models.block import Block
+from jaxterm.models.diffusion_model import DiffusionModel
+from jaxterm.models.priors import Distribution, Flat, JointPrior, SchotmanVanDijk
 
 
 class ParameterSpace(eqx.Module):
@@ -70,37 +26,50 @@ class ParameterSpace(eqx.Module):
 
     model: Model
     priors: dict[str, Distribution]
+    joint: tuple[JointPrior, ...]
     starts: dict[str, Distribution]
-    blocks: tuple[_Block, ...] = eqx.field(static=True)
+    blocks: tuple[Block, ...] = eqx.field(static=True)
     # Whether relabelling the factors leaves the prior and the fixed values as they are.
     exchangeable: bool = eqx.field(static=True)
 
     def __init__(
-        self, model: Model, maturities: int, prior: Mapping[str, Distribution] | None = None
+        self,
+        model: Model,
+        maturities: int,
+        prior: Mapping[str, Any] | None = None,
+        means: bool = False,
     ) -> None:
+        """With `means`, levels are stated as `theta` even if another name would mix better."""
         if not isinstance(prior, Mapping | None):
             raise InputError(
                 f'prior must map names to distributions, as in {{"kappa": jt.priors.Gamma(2, 4)}}, '
-                f"not {prior!r}."
+                f'and may list joint priors under "joint"; it cannot be {prior!r}.'
             )
         prior = dict(prior or {})
-        parameters = model.all_parameters(maturities, prior)
-        self.model = model
+        self.model, self.joint = model, _checked_joint(model, prior.pop("joint", ()))
+        parameters = model.all_parameters(maturities, prior, means or bool(self._level_prior))
         self.priors = {p.name: _checked_prior(p, prior.get(p.name, p.prior)) for p in parameters}
+        if self._level_prior:
+            self.priors |= _levels_left_open(parameters, {*prior, *dict(model.fixed)})
         self.starts = {p.name: p.start or p.prior for p in parameters}
         self.blocks = tuple(
-            _block(p, self.priors[p.name], dict(model.fixed).get(p.name, (None,)))
+            Block.of(p, self.priors[p.name], dict(model.fixed).get(p.name, (None,)))
             for p in parameters
         )
         for block in self.blocks:
             if block.name in prior and not len(block.free):
                 raise InputError(f"{block.name} is fixed and has a prior; drop one of the two.")
-        self.exchangeable = all(
+        self.exchangeable = all(term.exchangeable for term in self.joint) and all(
             len(set(block.values)) == 1
             and all(np.unique(leaf).size == 1 for leaf in jax.tree.leaves(self.priors[block.name]))
             for block in self.blocks
             if block.name != "noise"
         )
+
+    @property
+    def proper(self) -> bool:
+        """Whether the prior has finite mass."""
+        return all(self.priors[block.name].proper for block in self._own if len(block.free))
 
     @property
     def size(self) -> int:
@@ -113,16 +82,20 @@ class ParameterSpace(eqx.Module):
         return [element_names(b.name, b.shape)[i] for b in self.blocks for i in b.free]
 
     def evaluate(self, vector: Array) -> tuple[Params, Array]:
-        """The parameters at `vector`, and the log prior density of `vector`."""
+        """The parameters at `vector`, and the log prior density of `vector`.
+
+        The density is short of a constant where the prior is cut or weighted: see `log_mass`.
+        """
         values: dict[str, Array] = {}
         log_densities = []
         for block, part in zip(self.blocks, self._split(vector), strict=True):
-            free, log_jacobian = block.constrain(part)
-            floor = self.model.floor(block.name, values)
-            values[block.name] = block.fill(free) if floor is None else block.fill(free) + floor
+            free, log_jacobian = block.constrain(part, self._floor(block, values))
+            values[block.name] = block.fill(free)
             log_density = self.priors[block.name].log_density(values[block.name])
             log_densities.append(block.select(log_density) + log_jacobian)
-        return self.model.assemble(values), jnp.concatenate(log_densities).sum()
+        params = self.model.assemble(values)
+        log_densities += [term.log_density(self.model, params)[None] for term in self.joint]
+        return params, jnp.concatenate(log_densities).sum()
 
     def constrain(self, vector: Array) -> Params:
         """The parameters at `vector`."""
@@ -138,9 +111,44 @@ class ParameterSpace(eqx.Module):
             return self.model.in_standard_order(params)
         return params, jnp.arange(self.model.factors)
 
+    def free_values(self, params: Params) -> Array:
+        """The free elements as they are, untransformed, in the order of `names`."""
+        values = self.model.coordinates(params, self.priors)
+        return jnp.concatenate([block.select(values[block.name]) for block in self.blocks])
+
+    def with_free_values(self, values: Array) -> Params:
+        """The inverse of `free_values`."""
+        parts = zip(self.blocks, self._split(values), strict=True)
+        return self.model.assemble({block.name: block.fill(part) for block, part in parts})
+
     def draw_prior(self, key: Array) -> Array:
-        """A vector from the prior; it holds NaN if the draw broke a floor set by the model."""
-        return self._vector(self._draw(key, self.priors))
+        """A vector from the prior, by one try of rejection sampling: it holds NaN if that failed.
+
+        Tries fail only under a floor, an ordering or a joint prior.
+        """
+        own_key, level_key, accept_key = jax.random.split(key, 3)
+        levels = [block for block in self.blocks if block not in self._own]
+        values = self._draw(own_key, self.priors | {b.name: self.starts[b.name] for b in levels})
+        if self._level_prior:
+            drawn = self._level_prior.draw(level_key, self.model, self.model.assemble(values))
+            values |= {
+                b.name: b.fill(x) for b, x in zip(levels, _split(drawn, levels), strict=True)
+            }
+        params, vector = self.model.assemble(values), self._vector(values)
+        weights = [
+            t.log_density(self.model, params) for t in self.joint if t is not self._level_prior
+        ]
+        accepted = jnp.log(jax.random.uniform(accept_key)) < sum(weights)
+        return jnp.where(accepted & self.model.is_admissible(params), vector, jnp.nan)
+
+    def log_mass(self, key: Array, tries: int = 100_000) -> tuple[Array, Array]:
+        """The log of the integral of the density of `evaluate`, and its standard error.
+
+        It is the share of `draw_prior`'s tries that succeed, so exactly 0 for a plain prior.
+        """
+        vectors = jax.vmap(self.draw_prior)(jax.random.split(key, tries))
+        share = jnp.isfinite(vectors).all(1).mean(dtype=float)
+        return jnp.log(share), jnp.sqrt((1 - share) / (share * tries))
 
     def draw_start(self, key: Array) -> Array:
         """A vector from which to start a search."""
@@ -148,8 +156,23 @@ class ParameterSpace(eqx.Module):
         inside = jax.random.normal(jax.random.fold_in(key, 1), vector.shape)
         return jnp.where(jnp.isfinite(vector), vector, inside)
 
+    @property
+    def _level_prior(self) -> SchotmanVanDijk | None:
+        return next((term for term in self.joint if isinstance(term, SchotmanVanDijk)), None)
+
+    @property
+    def _own(self) -> list[Block]:
+        """The blocks whose priors no joint one replaces."""
+        return [b for b in self.blocks if not (self._level_prior and b.role == "level")]
+
+    def _floor(self, block: Block, earlier: Mapping[str, Array]) -> Array | None:
+        floors = [self.model.floor(block.name, earlier)]
+        floors += [term.floor(self.model, block.name, block.role, earlier) for term in self.joint]
+        present = [floor for floor in floors if floor is not None]
+        return functools.reduce(jnp.maximum, present) if present else None
+
     def _split(self, vector: Array) -> list[Array]:
-        return jnp.split(vector, np.cumsum([len(block.free) for block in self.blocks])[:-1])
+        return _split(vector, self.blocks)
 
     def _draw(self, key: Array, laws: dict[str, Distribution]) -> dict[str, Array]:
         keys = jax.random.split(key, len(self.blocks))
@@ -159,12 +182,17 @@ class ParameterSpace(eqx.Module):
         }
 
     def _vector(self, values: Mapping[str, Array], floors: bool = True) -> Array:
-        parts = []
-        for block in self.blocks:
-            floor = self.model.floor(block.name, values) if floors else None
-            value = values[block.name] if floor is None else values[block.name] - floor
-            parts.append(block.unconstrain(block.select(value)))
+        parts = [
+            block.unconstrain(block.select(values[block.name]), self._floor(block, values))
+            if floors
+            else block._replace(ascending=()).unconstrain(block.select(values[block.name]), None)
+            for block in self.blocks
+        ]
         return jnp.concatenate(parts)
+
+
+def _split(vector: Array, blocks: Sequence[Block]) -> list[Array]:
+    return jnp.split(vector, np.cumsum([len(block.free) for block in blocks])[:-1])
 
 
 def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -176,6 +204,10 @@ def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
 
 def _checked_prior(parameter: Parameter, prior: Distribution) -> Distribution:
     name = parameter.name
+    if isinstance(prior, JointPrior):
+        raise InputError(
+            f'{type(prior).__name__} is a joint prior; list it under "joint", not {name}.'
+        )
     if not isinstance(prior, Distribution):
         raise InputError(
             f"The prior of {name} is {prior!r}; use a distribution from jt.priors, or hold the "
@@ -193,26 +225,28 @@ def _checked_prior(parameter: Parameter, prior: Distribution) -> Distribution:
         raise InputError(f"The prior of {name} does not suit it. {error}") from None
 
 
-def _block(parameter: Parameter, prior: Distribution, fixed: tuple[float | None, ...]) -> _Block:
-    size = math.prod(parameter.shape)
-    values = fixed * size if len(fixed) == 1 else fixed
-    if len(values) != size:
+def _checked_joint(model: Model, terms: Any) -> tuple[JointPrior, ...]:
+    terms = tuple(terms) if isinstance(terms, list | tuple) else (terms,)
+    for term in terms:
+        if not isinstance(term, JointPrior):
+            raise InputError(
+                f'"joint" must list joint priors such as jt.priors.Feller(), not {term!r}.'
+            )
+    if terms and not isinstance(model, DiffusionModel):
+        raise InputError("Joint priors need a model that is a jt.DiffusionModel.")
+    if sum(isinstance(term, SchotmanVanDijk) for term in terms) > 1:
+        raise InputError('"joint" lists SchotmanVanDijk more than once; keep one.')
+    return terms
+
+
+def _levels_left_open(parameters: Sequence[Parameter], named: set[str]) -> dict[str, Flat]:
+    """Flat priors for the level parameters, whose density is the Schotman-van Dijk one."""
+    levels = {p.name: Flat(p.low, p.high) for p in parameters if p.role == "level"}
+    if not levels:
+        raise InputError('SchotmanVanDijk needs a model with a parameter of role="level".')
+    for name in sorted(named & levels.keys()):
         raise InputError(
-            f"fixed gives {len(values)} values of {parameter.name}, which has {size}; give one "
-            "for each, with None for any left free."
+            f"SchotmanVanDijk is the prior of the factors' means, so {name} cannot also be fixed "
+            "or have a prior of its own; drop one of the two."
         )
-    for value in values:
-        if value is not None:
-            parameter.checked(value)
-    free = [value is None for value in values]
-    low, high = (np.broadcast_to(end, parameter.shape).ravel()[free] for end in prior.support)
-    if any(np.unique(np.isfinite(end)).size > 1 for end in (low, high)):
-        raise InputError(f"The prior of {parameter.name} must bound all its elements, or none.")
-    return _Block(
-        parameter.name,
-        parameter.shape,
-        values,
-        tuple(low.tolist()),
-        tuple(high.tolist()),
-        parameter.scale,
-    )
+    return levels

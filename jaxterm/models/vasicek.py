@@ -96,18 +96,13 @@ class Vasicek(DiffusionModel):
         return params.replace(drift_q=params.kappa * params.theta)
 
     def assemble(self, values: Mapping[str, Array]) -> Params:
-        values = dict(values)
+        values = correlation.resolved(values, self.factors)
         if "shared_drift_q" in values:
             values["drift_q"] = values.pop("shared_drift_q") + np.zeros(self.factors)
-        if "partial_correlation" in values:
-            partial = values.pop("partial_correlation")
-            values["correlation"] = correlation.from_partial(partial, self.factors)
         return Params(values)
 
     def coordinates(self, params: Params, names: Collection[str]) -> dict[str, Array]:
-        values = dict(params.values)
-        if "partial_correlation" in names:
-            values["partial_correlation"] = correlation.to_partial(params.correlation, self.factors)
+        values = correlation.with_partial(params.values, self.factors, names)
         if "shared_drift_q" in names:
             # Adding c to a factor adds c to theta and kappa_q c to drift_q; the c sum to zero.
             system = jnp.diag(params.kappa_q) - params.kappa_q[0] * np.eye(self.factors)[0]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import stats
+from jax.scipy import special, stats
 
 from jaxterm.checks import as_floats
 from jaxterm.errors import InputError
@@ -49,7 +49,8 @@ class Distribution(eqx.Module):
         return self
 
 
-def _finite(value: Any, name: str, positive: bool = False) -> Any:
+def finite(value: Any, name: str, positive: bool = False) -> Any:
+    """A prior's argument as checked floats."""
     value = as_floats(value, name)
     if not np.all(np.isfinite(value) & ((value > 0) | (not positive))):
         kind = "positive and finite" if positive else "finite"
@@ -73,7 +74,7 @@ class Normal(Distribution):
     high: Array
 
     def __init__(self, mean: Any, sd: Any, low: Any = -math.inf, high: Any = math.inf) -> None:
-        self.mean, self.sd = _finite(mean, "mean"), _finite(sd, "sd", positive=True)
+        self.mean, self.sd = finite(mean, "mean"), finite(sd, "sd", positive=True)
         self.low, self.high = _interval(low, high)
 
     @property
@@ -105,8 +106,8 @@ class LogNormal(Distribution):
     log_sd: Array
 
     def __init__(self, log_mean: Any, log_sd: Any) -> None:
-        self.log_mean = _finite(log_mean, "log_mean")
-        self.log_sd = _finite(log_sd, "log_sd", positive=True)
+        self.log_mean = finite(log_mean, "log_mean")
+        self.log_sd = finite(log_sd, "log_sd", positive=True)
 
     def log_density(self, value: Array) -> Array:
         log_value = jnp.log(value)
@@ -123,8 +124,8 @@ class Gamma(Distribution):
     rate: Array
 
     def __init__(self, shape: Any, rate: Any) -> None:
-        self.shape = _finite(shape, "shape", positive=True)
-        self.rate = _finite(rate, "rate", positive=True)
+        self.shape = finite(shape, "shape", positive=True)
+        self.rate = finite(rate, "rate", positive=True)
 
     def log_density(self, value: Array) -> Array:
         return stats.gamma.logpdf(value, self.shape, scale=1 / self.rate)
@@ -140,14 +141,48 @@ class InverseGamma(Distribution):
     scale: Array
 
     def __init__(self, shape: Any, scale: Any) -> None:
-        self.shape = _finite(shape, "shape", positive=True)
-        self.scale = _finite(scale, "scale", positive=True)
+        self.shape = finite(shape, "shape", positive=True)
+        self.scale = finite(scale, "scale", positive=True)
 
     def log_density(self, value: Array) -> Array:
         return stats.gamma.logpdf(1 / value, self.shape, scale=1 / self.scale) - 2 * jnp.log(value)
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.scale / jax.random.gamma(key, self.shape, shape)
+
+
+class TruncatedInverseGamma(InverseGamma):
+    """The inverse gamma law, cut off above `high`."""
+
+    high: Array
+
+    def __init__(self, shape: Any, scale: Any, high: Any) -> None:
+        super().__init__(shape, scale)
+        self.high = finite(high, "high", positive=True)
+        if np.any(self.scale / self.high > self.shape + 500):
+            raise InputError(
+                f"InverseGamma({shape}, {scale}) has next to no mass below {high}; check that "
+                "scale and high are in the same units."
+            )
+
+    def log_density(self, value: Array) -> Array:
+        return super().log_density(value) - jnp.log(self._mass_below(self.high))
+
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        mass = (1 - jax.random.uniform(key, shape)) * self._mass_below(self.high)
+
+        def bisect(index: Array, log_value: Array) -> Array:
+            lower = log_value - 100 / 2.0**index
+            return jnp.where(self._mass_below(jnp.exp(lower)) >= mass, lower, log_value)
+
+        return jnp.exp(jax.lax.fori_loop(0, 55, bisect, jnp.log(self.high) + jnp.zeros(shape)))
+
+    def _mass_below(self, value: Array) -> Array:
+        return special.gammaincc(self.shape, self.scale / value)
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        return 0.0, self.high
 
 
 class Uniform(Distribution):
@@ -157,7 +192,7 @@ class Uniform(Distribution):
     high: Array
 
     def __init__(self, low: Any, high: Any) -> None:
-        self.low, self.high = _interval(_finite(low, "low"), _finite(high, "high"))
+        self.low, self.high = _interval(finite(low, "low"), finite(high, "high"))
 
     def log_density(self, value: Array) -> Array:
         return jnp.zeros_like(value) - jnp.log(self.high - self.low)
@@ -227,16 +262,3 @@ class OnSquare(Distribution):
     @property
     def proper(self) -> bool:
         return self.square.proper
-
-
-__all__ = [
-    "Distribution",
-    "Flat",
-    "Gamma",
-    "InverseGamma",
-    "LogFlat",
-    "LogNormal",
-    "Normal",
-    "OnSquare",
-    "Uniform",
-]

@@ -1,0 +1,108 @@
+"""One parameter's free elements, mapped to and from the real line."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxterm.errors import InputError
+from jaxterm.models.base import Parameter
+from jaxterm.models.priors import Distribution
+
+
+class Block(NamedTuple):
+    """How one parameter's free elements are laid out and bounded."""
+
+    name: str
+    shape: tuple[int, ...]
+    values: tuple[float | None, ...]  # flattened; None where free
+    low: tuple[float, ...]  # of the free elements
+    high: tuple[float, ...]
+    scale: float
+    role: str | None
+    ascending: tuple[int, ...]
+
+    @classmethod
+    def of(cls, parameter: Parameter, prior: Distribution, fixed: tuple[float | None, ...]) -> Self:
+        """The block of a parameter with this prior and these fixed values."""
+        name, size = parameter.name, math.prod(parameter.shape)
+        values = fixed * size if len(fixed) == 1 else fixed
+        if len(values) != size:
+            raise InputError(
+                f"fixed gives {len(values)} values of {name}, which has {size}; give one for "
+                "each, with None for any left free."
+            )
+        for value in values:
+            if value is not None:
+                parameter.checked(value)
+        free = [value is None for value in values]
+        low, high = (np.broadcast_to(end, parameter.shape).ravel()[free] for end in prior.support)
+        if any(np.unique(np.isfinite(end)).size > 1 for end in (low, high)):
+            raise InputError(f"The prior of {name} must bound all its elements, or none.")
+        # A fixed element tells the factors apart, so they need no order.
+        ascending = parameter.ascending if all(free) else ()
+        bounds = tuple(low.tolist()), tuple(high.tolist())
+        return cls(
+            name, parameter.shape, values, *bounds, parameter.scale, parameter.role, ascending
+        )
+
+    @property
+    def free(self) -> np.ndarray:
+        """The positions of the free elements."""
+        return np.flatnonzero([value is None for value in self.values])
+
+    def select(self, value: Array) -> Array:
+        """The free elements of a value of the parameter."""
+        flat = jnp.reshape(value, -1)
+        return flat[self.free] if len(self.free) < len(self.values) else flat
+
+    def fill(self, free: Array) -> Array:
+        """The parameter's value, given its free elements."""
+        if len(self.free) < len(self.values):
+            free = jnp.array([value or 0.0 for value in self.values]).at[self.free].set(free)
+        return free.reshape(self.shape)
+
+    def constrain(self, x: Array, floor: Array | None) -> tuple[Array, Array]:
+        """The free elements and their log Jacobians, which are -inf if a fixed one is too low."""
+        low = self._low(floor)
+        free, log_jacobian = self._above(low, x, floor is not None)
+        # Each pass settles one more element of every ascending run.
+        for _ in self.ascending:
+            free, log_jacobian = self._above(self._after_previous(low, free), x, True)
+        if floor is not None and len(self.free) < len(self.values):
+            log_jacobian = jnp.where(jnp.all(self.fill(free) >= floor), log_jacobian, -jnp.inf)
+        return free, log_jacobian
+
+    def unconstrain(self, free: Array, floor: Array | None) -> Array:
+        """The inverse of `constrain`, with NaN outside the bounds."""
+        low, high = self._after_previous(self._low(floor), free), np.array(self.high)
+        above, below = floor is not None or np.isfinite(self.low).any(), np.isfinite(high).any()
+        if above and below:
+            return jnp.log(free - low) - jnp.log(high - free)
+        if above or below:
+            return jnp.log(free - low if above else high - free)
+        return free / self.scale
+
+    def _low(self, floor: Array | None) -> Any:
+        if floor is None:
+            return np.array(self.low)
+        return jnp.maximum(np.array(self.low), self.select(jnp.broadcast_to(floor, self.shape)))
+
+    def _after_previous(self, low: Array, free: Array) -> Array:
+        if not self.ascending:
+            return low
+        follows = np.isin(np.arange(len(free)), self.ascending)
+        return jnp.where(follows, jnp.maximum(low, jnp.roll(free, 1)), low)
+
+    def _above(self, low: Array, x: Array, floored: bool) -> tuple[Array, Array]:
+        high = np.array(self.high)
+        above, below = floored or np.isfinite(self.low).any(), np.isfinite(high).any()
+        if above and below:
+            log_slope = jnp.log(high - low) + jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x)
+            return low + (high - low) * jax.nn.sigmoid(x), log_slope
+        if above or below:
+            return low + jnp.exp(x) if above else high - jnp.exp(x), x
+        return self.scale * x, jnp.full_like(x, math.log(self.scale))

@@ -1,0 +1,88 @@
+"""A model whose factors are themselves the data."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxterm.errors import InputError
+from jaxterm.models.base import Loadings, Measure, Parameter, Params
+from jaxterm.models.diffusion import Diffusion
+from jaxterm.models.diffusion_model import DiffusionModel
+
+
+class Observed(DiffusionModel):
+    """`model` for a panel whose columns are its factors, seen without error.
+
+    With one factor the column is the short rate. The columns' maturities only label them. Such
+    data say nothing of the pricing measure, so only the physical parameters remain.
+
+    Args:
+        model: such as `CIR()`, `Vasicek()` or `Affine.a1_3()`. Its `transition` and `fixed` apply.
+        conditional: whether to take the first date as given, rather than as a draw from the
+            stationary law.
+    """
+
+    model: DiffusionModel = eqx.field(static=True)
+    conditional: bool = eqx.field(static=True)
+
+    def __init__(self, model: DiffusionModel, *, conditional: bool = False) -> None:
+        if not isinstance(model, DiffusionModel) or isinstance(model, Observed):
+            raise InputError(f"Observed takes a model such as jt.CIR(), not {model!r}.")
+        self.model, self.conditional = model, bool(conditional)
+        self.factors, self.square_root_factors = model.factors, model.square_root_factors
+        self.noise, self.transition = (None,) * model.factors, model.transition
+        self.fixed = model.fixed
+
+    @property
+    def first_date_given(self) -> bool:
+        return self.conditional
+
+    def parameters(self, named: Collection[str] = ()) -> tuple[Parameter, ...]:
+        return tuple(p for p in self.model.parameters(named) if p.role != "pricing")
+
+    def assemble(self, values: Mapping[str, Array]) -> Params:
+        return self.model.assemble(values)
+
+    def coordinates(self, params: Params, names: Collection[str]) -> dict[str, Array]:
+        return self.model.coordinates(self._completed(params), names)
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        process = self.diffusion(params, "physical")
+        values = {"drift": process.drift, "half_life": np.log(2) / process.speeds()}
+        if bounded := self.square_root_factors:
+            values["q"] = process.square_root(bounded).shape - 1
+        return values
+
+    def floor(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
+        return self.model.floor(name, earlier)
+
+    def feller_floor(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
+        return self.model.feller_floor(name, earlier)
+
+    def lowest_yield(self) -> float:
+        return self.model.lowest_yield() if self.factors == 1 else -np.inf
+
+    def diffusion(self, params: Params, measure: Measure) -> Diffusion:
+        """The physical diffusion, which under the pricing measure means no price of risk."""
+        return self.model.diffusion(self._completed(params), "physical")
+
+    def loadings(self, params: Params, maturities: Array) -> Loadings:
+        if len(maturities) != self.factors:
+            raise InputError(
+                f"An Observed model describes its {self.factors} series, not {len(maturities)} "
+                "maturities. For yields, give the estimates and a kappa_q to the model it wraps."
+            )
+        if self.factors > 1:
+            return Loadings(jnp.zeros(self.factors), jnp.eye(self.factors))
+        process = self.diffusion(params, "physical")
+        return Loadings(process.shift + jnp.zeros(1), process.rate_weights[None])
+
+    def _completed(self, params: Params) -> Params:
+        """With zeros for the pricing parameters; of those, a physical diffusion reads the shift."""
+        pricing = [p for p in self.model.parameters() if p.role == "pricing"]
+        zeros: dict[str, Any] = {p.name: np.zeros(p.shape) for p in pricing}
+        return Params(zeros | params.values)
