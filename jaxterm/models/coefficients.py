@@ -12,7 +12,7 @@ from jaxterm.models.dynamics import Dynamics, slope_matrices
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import exprel
 
-# A second-order step over dt / 2^20 leaves a relative error near 2^-40 in every moment.
+# A second-order step over dt / 2^20 leaves a relative error near 1e-12 (kappa dt)^2.
 _DOUBLINGS = 20
 
 

@@ -1,0 +1,120 @@
+"""The exact likelihood when one maturity per factor is free of error.
+
+Those yields are a + B x, so they reveal the factors, and their density is that of the factors
+over |det B| (equation 22 of the near-unit-root paper). A date on which one of them is missing is
+skipped whole, and the next step spans the gap.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxterm.filters.observations import Observations, lagged
+from jaxterm.models.base import Model, Params, State
+from jaxterm.models.dynamics import Dynamics
+from jaxterm.models.step_laws import normal_logpdf
+from jaxterm.special import small_matrix as sm
+from jaxterm.special.elementary import fast_log
+
+# A search treats a square-root factor below this as a misfit that grows with the distance.
+_LOWEST_IN_SEARCH = 2e-5
+_MISFIT_WEIGHT = 10.0
+
+
+class Revealed(NamedTuple):
+    """What the error-free yields say, dates last."""
+
+    level: Array  # (K, T); on a skipped date, a harmless stand-in
+    known: Array  # (T,), whether the date is used
+    follows: Array  # (T,), whether a known date comes before it
+    last: Array  # (K, T), the factors on the last such date
+    elapsed: Array  # the time since then: (T,), or a scalar if that is the same for all
+    log_det: Array  # log |det B|
+    others: Array  # (T,), the log density of the noisy yields given the factors
+
+    def total(self, model: Model, first: Array, step: Array) -> Array:
+        """Each date's term of the log likelihood, from the log densities of its factors."""
+        first = jnp.where(model.first_date_given, self.log_det, first)
+        factors = jnp.where(self.follows, step, first)
+        return jnp.where(self.known, factors - self.log_det + self.others, 0.0)
+
+
+def reveal(model: Model, params: Params, data: Observations) -> Revealed:
+    """Solve the error-free yields for the factors."""
+    exact, dates = np.array(model.error_free), np.arange(data.dates)
+    noisy = np.delete(np.arange(len(data.maturities)), exact)
+    intercept, slope = model.loadings(params, data.maturities)
+    errors = data.yields - intercept[:, None]
+    known = jnp.broadcast_to(data.seen[exact].all(0), dates.shape)
+    level = jnp.where(known, jnp.linalg.inv(slope[exact]) @ errors[exact], 0.01)
+
+    noise = model.noise_sd(params, len(data.maturities))[noisy, None]
+    misfit = ((errors[noisy] - slope[noisy] @ level) / noise) ** 2 + jnp.log(2 * np.pi * noise**2)
+    others = -jnp.sum(data.seen[noisy] * misfit, axis=0) / 2
+
+    if data.seen.shape[1] == 1 and data.dt.ndim == 0:
+        follows, last, elapsed = jnp.asarray(dates > 0), jnp.roll(level, 1, axis=1), data.dt
+    else:
+        # One more than the index of the last known date before each, and 0 if there is none.
+        count = lagged(jax.lax.cummax(jnp.where(known, dates + 1, 0)))
+        times = jnp.cumsum(jnp.pad(jnp.broadcast_to(data.dt, (data.dates - 1,)), (1, 0)))
+        follows, last = count > 0, level[:, count - 1]
+        elapsed = jnp.where(follows, times - times[count - 1], 1.0)
+    log_det = jnp.linalg.slogdet(slope[exact])[1]
+    return Revealed(level, known, follows, last, elapsed, log_det, others)
+
+
+def inversion_loglik(model: Model, params: Params, data: Observations) -> Array:
+    """The log likelihood, which is -inf if the yields imply a square-root factor of 0 or less."""
+    revealed = reveal(model, params, data)
+    possible = jnp.all(revealed.level[: model.square_root_factors] > 0)
+    return jnp.where(possible, _loglik_above(0.0, model, params, revealed), -jnp.inf)
+
+
+def screen_by_inversion(model: Model, params: Params, data: Observations) -> tuple[Array, Array]:
+    """A log likelihood that leads a search back from negative factors, and the (K, T) factors."""
+    revealed = reveal(model, params, data)
+    shortfall = jnp.maximum(1 - revealed.level[: model.square_root_factors] / _LOWEST_IN_SEARCH, 0)
+    misfit = _MISFIT_WEIGHT * fast_log(1 + (2 * shortfall) ** 2).sum()
+    return _loglik_above(_LOWEST_IN_SEARCH, model, params, revealed) - misfit, revealed.level
+
+
+def normal_steps(model: Model, params: Params, revealed: Revealed) -> tuple[Array, Array, Array]:
+    """Each date's predicted mean and covariance, and its term of the normal quasi-likelihood."""
+    elapsed = jnp.atleast_1d(revealed.elapsed)
+    step: Dynamics = jax.vmap(lambda dt: model.dynamics(params, dt), out_axes=-1)(elapsed)
+    last = _raised(0.0, model, revealed.last)
+    start, spread = model.initial_moments(params)
+    mean = jnp.where(revealed.follows, step.mean(last), start[:, None])
+    covariance = jnp.where(
+        revealed.follows, sm.dense(step.covariance(last)), sm.dense(spread)[..., None]
+    )
+    log_density = normal_logpdf(revealed.level - mean, covariance)
+    return mean, covariance, revealed.total(model, log_density, log_density)
+
+
+def _raised(lowest: float, model: Model, level: Array) -> Array:
+    """`level`, with square-root factors raised to just above `lowest`."""
+    bounded = (np.arange(model.factors) < model.square_root_factors)[:, None]
+    return jnp.where(bounded & (level <= lowest), max(lowest, 1e-12), level)
+
+
+def _loglik_above(lowest: float, model: Model, params: Params, revealed: Revealed) -> Array:
+    now, last = (
+        State(level.T, fast_log(level[: model.square_root_factors]).T)
+        for level in (_raised(lowest, model, x) for x in (revealed.level, revealed.last))
+    )
+    # The model's densities are those of the square-root factors' logs.
+    jacobian = now.log_level.sum(-1)
+    opening = jax.tree.map(lambda x: x[jnp.argmax(revealed.known)], now)
+    first = model.initial_logpdf(params, opening) - jacobian
+    step = model.transition_logpdf(params, last, now, revealed.elapsed) - jacobian
+    return revealed.total(model, first, step).sum()
+
+
+def inversion_condition(model: Model, params: Params, maturities: Array) -> Array:
+    """The condition number of B: how far the inversion magnifies an error in a yield."""
+    return jnp.linalg.cond(model.loadings(params, maturities).slope[np.array(model.error_free)])
