@@ -1,7 +1,12 @@
 """Exact estimation of affine term structure models in JAX."""
 
 from jaxterm import datasets, special
+from jaxterm.api.driver import Mode
+from jaxterm.api.estimate import Estimate
+from jaxterm.api.fit import Fit
 from jaxterm.api.loglik import Likelihood, likelihood, loglik
+from jaxterm.api.qml import qml
+from jaxterm.api.sample import sample
 from jaxterm.api.simulate import Simulation, simulate
 from jaxterm.checks import enable_double_precision as _enable_double_precision
 from jaxterm.errors import (
@@ -32,9 +37,12 @@ __all__ = [
     "DataWarning",
     "Diffusion",
     "DiffusionModel",
+    "Estimate",
+    "Fit",
     "InputError",
     "JaxtermWarning",
     "Likelihood",
+    "Mode",
     "Observed",
     "Panel",
     "Parameter",
@@ -45,7 +53,9 @@ __all__ = [
     "likelihood",
     "loglik",
     "priors",
+    "qml",
     "read_yields",
+    "sample",
     "simulate",
     "special",
 ]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxterm.checks import is_traced, require_double_precision
 from jaxterm.errors import DataWarning, InputError
 from jaxterm.models.base import Model, Params
+from jaxterm.models.space import ParameterSpace
 from jaxterm.panel import Panel
 
 # Yields below the model's floor are put down to noise unless their mean over this many dates is.
@@ -70,6 +71,14 @@ def check_estimation(model: Model, panel: Any) -> None:
         )
     if message := _unreachable_yields(model, panel):
         raise InputError(message)
+
+
+def free_parameters(model: Model, panel: Panel, prior: Any = None) -> ParameterSpace:
+    """The space that an estimator searches, which must not be empty."""
+    space = ParameterSpace(model, len(panel.maturities), prior)
+    if not space.size:
+        raise InputError("Every parameter is fixed; leave one free, or use jt.loglik or jt.smooth.")
+    return space
 
 
 def _check_panel(panel: Any) -> None:

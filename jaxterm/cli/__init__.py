@@ -8,10 +8,10 @@ from importlib.metadata import version
 from types import ModuleType
 from typing import Any, NoReturn
 
-from jaxterm.cli import inspect
+from jaxterm.cli import fit, inspect
 from jaxterm.errors import InputError
 
-_COMMANDS: tuple[ModuleType, ...] = (inspect,)
+_COMMANDS: tuple[ModuleType, ...] = (fit, inspect)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxterm.checks import is_traced
-from jaxterm.models.base import Model, Params
+from jaxterm.models.base import Model, Params, State
 from jaxterm.models.dynamics import Dynamics
 from jaxterm.panel import Panel
 from jaxterm.special import small_matrix as sm
@@ -100,6 +100,17 @@ def dynamics_by_date(model: Model, params: Params, data: Observations) -> Dynami
     first = forget._replace(offset=mean, base_covariance=covariance)
     is_first = jnp.arange(data.dates) == 0
     return jax.tree.map(lambda a, b: jnp.where(is_first, a[..., None], b), first, steps)
+
+
+def path_logpdf(
+    model: Model, params: Params, data: Observations, level: Array, log_level: Array
+) -> Array:
+    """The log density of a whole path, given as (K, T) levels and (l, T) log levels."""
+    first, earlier, later = (
+        State(level[:, dates].T, log_level[:, dates].T) for dates in (0, slice(-1), slice(1, None))
+    )
+    steps = model.transition_logpdf(params, earlier, later, data.dt)
+    return model.initial_logpdf(params, first) + steps.sum()
 
 
 def lagged(x: Array, steps: int = 1) -> Array:

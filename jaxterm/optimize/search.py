@@ -1,5 +1,6 @@
 """The search for the modes of a posterior or a likelihood, from many random starts."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -10,13 +11,13 @@ from jax import Array
 from jaxterm.filters.observations import Observations
 from jaxterm.filters.screening import screen
 from jaxterm.models.space import ParameterSpace
+from jaxterm.optimize.differences import jacobian_by_differences
 from jaxterm.optimize.lbfgs import Maximum, maximize
 
 # Starts climb in batches of one size, so that one compiled function serves them all.
 _BATCH = 32
 _EVALUATIONS = 250
 _TOLERANCE = 1e-3
-_DIFFERENCE = 1e-4
 # Two points are one mode if their squared distance, in posterior standard deviations, is below
 # this plus the number of parameters.
 _SAME_MODE = 16.0
@@ -64,23 +65,15 @@ _standard_batch = jax.jit(jax.vmap(standard_vector, (None, 0)))
 _whitener = jax.jit(whitener_from_hessian)
 
 
-@jax.jit
-def _draw_batch(key: Array, index: int, space: ParameterSpace) -> Array:
-    return jax.vmap(space.draw_start)(jax.random.split(jax.random.fold_in(key, index), _BATCH))
+@functools.partial(jax.jit, static_argnames="count")
+def draw_starts(key: Array, space: ParameterSpace, count: int) -> Array:
+    """(count, D) points from which to search."""
+    return jax.vmap(space.draw_start)(jax.random.split(key, count))
 
 
 @jax.jit
 def _fitted_level(space: ParameterSpace, data: Observations, vector: Array) -> Array:
     return screen(space.model, space.constrain(vector), data)[1]
-
-
-def _hessian(space: ParameterSpace, data: Observations, vector: np.ndarray) -> np.ndarray:
-    """Central differences of the gradient, which reuse the compiled climb."""
-    size = len(vector)
-    points = vector + _DIFFERENCE * np.concatenate([np.eye(size), -np.eye(size)])
-    batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH, size))
-    gradients = np.concatenate([_climb_batch(space, data, batch, 1).gradient for batch in batches])
-    return (gradients[:size] - gradients[size : 2 * size]) / (2 * _DIFFERENCE)
 
 
 def _informative_dates(data: Observations, factors: int) -> tuple[np.ndarray, Observations]:
@@ -100,8 +93,8 @@ def find_candidates(
     """Up to `most` distinct local maxima, best first, from at least `starts` starts."""
     dates, screened = _informative_dates(data, space.model.factors)
     ends = [
-        _climb_batch(space, screened, np.asarray(_draw_batch(key, index, space)), _EVALUATIONS)
-        for index in range(-(-starts // _BATCH))
+        _climb_batch(space, screened, draw_starts(part, space, _BATCH), _EVALUATIONS)
+        for part in jax.random.split(key, -(-starts // _BATCH))
     ]
     points = np.concatenate([_standard_batch(space, end.point) for end in ends])
     values = np.concatenate([end.value for end in ends])
@@ -118,6 +111,9 @@ def find_candidates(
             continue
         fitted = np.asarray(_fitted_level(space, screened, vector))
         level = np.stack([np.interp(np.arange(data.dates), dates, row) for row in fitted])
-        whitener = _whitener(_hessian(space, screened, vector))
+        hessian = jacobian_by_differences(
+            lambda batch: _climb_batch(space, screened, batch, 1).gradient, vector, _BATCH
+        )
+        whitener = _whitener(hessian)
         candidates.append(Candidate(vector, values[index], whitener, jnp.asarray(level)))
     return candidates

@@ -4,22 +4,34 @@ Warm-up, sampling and annealing differ only in the arrays passed to `advance`, s
 share one compiled kernel.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from blackjax.mcmc.hmc import HMCState
 from jax import Array
 
 from jaxterm.filters.observations import Observations
 from jaxterm.models.space import ParameterSpace
-from jaxterm.samplers.rotation import rotation_step
-from jaxterm.samplers.transport import Transport, land
+from jaxterm.samplers.rotation import Evaluation, rotation_step
+from jaxterm.samplers.transport import Landing, Reference, Transport, land
 
 CHUNK = 25
-start_adaptation, _adapt, adapted_step = dual_averaging_adaptation(0.8, gamma=0.15)
+# The mean length of a trajectory. A quarter turn gives an independent draw from a normal target.
+# One that needs short steps is not normal, and its slow directions repay a longer trajectory.
+_DURATIONS = (math.pi / 2, 2.2)
+_start_averaging, _adapt, adapted_step = dual_averaging_adaptation(0.8, gamma=0.15)
+
+
+def start_adaptation(step: Array | float) -> Any:
+    """Dual averaging that starts from `step` and shrinks towards it."""
+    log_step = jnp.log(jnp.asarray(step, float))
+    state = _start_averaging(step)._replace(log_step_size_avg=log_step, mu=log_step)
+    return jax.tree.map(lambda x: jnp.asarray(x, float), state)
 
 
 class Chains(NamedTuple):
@@ -28,56 +40,91 @@ class Chains(NamedTuple):
     transport: Transport
     position: Array  # (chains, D + K T)
     adaptation: Any  # BlackJAX's dual averaging of the step size
-    duration: Array  # the mean length of a trajectory, in radians
 
 
 class Plan(NamedTuple):
     """How to run one chunk."""
 
-    adapt: Array | bool = False  # whether the step size is still being tuned
-    thin: Array | int = 1  # transitions per recorded draw
-    most_steps: Array | int = 256  # in one trajectory
+    adapt: bool = False  # whether the step size is still being tuned
+    thin: int = 1  # transitions per recorded draw
+    most_steps: int = 256  # in one trajectory
     # Per draw, the weight of the posterior against a standard normal in the target.
-    temperature: Any = (1.0,) * CHUNK
+    temperature: Any = np.ones(CHUNK)
 
 
 class Trace(NamedTuple):
     """The record of a chunk, (CHUNK, chains, ...). Counts are summed over thinned transitions."""
 
-    position: Array
-    gradient: Array
-    excess: Array  # the log density over the standard normal's
+    vector: Array  # (..., D)
+    level: Array  # (..., K, T)
     acceptance: Array
     divergences: Array
     steps: Array
+    excess: Array  # the log density over the standard normal's
+
+
+class Moments(NamedTuple):
+    """Means over a chunk's draws and chains. Those of several chunks combine by averaging."""
+
+    reference: Reference
+    # The leading axis of these holds the position's, then the gradient's.
+    first: Array  # (2, D + K T)
+    second: Array  # (2, D + K T), of squares
+    outer: Array  # (2, D, D), of outer products, for the parameters
+
+
+def _moments(position: Array, evaluation: Evaluation, size: int) -> Moments:
+    gradient, landing = evaluation
+    count = position.shape[0] * position.shape[1]
+    position, gradient = position.reshape(count, -1), gradient.reshape(count, -1)
+    weights = jnp.full(count, 1 / count)
+
+    def mean(x: Array) -> Array:
+        return jnp.tensordot(weights, x.reshape(count, *x.shape[-2:]), 1)
+
+    both = jnp.stack([position, gradient], axis=1)
+    return Moments(
+        Reference(*map(mean, (*landing, landing.slope**2))),
+        mean(both),
+        mean(both**2),
+        jnp.einsum("nai,naj->aij", both[..., :size], both[..., :size]) / count,
+    )
 
 
 def _log_normal(position: Array) -> Array:
     return -jnp.sum(position**2 + math.log(math.tau), axis=-1) / 2
 
 
+@functools.partial(jax.jit, static_argnames="doublings")
 def advance(
-    key: Array, space: ParameterSpace, data: Observations, chains: Chains, plan: Plan
-) -> tuple[Chains, Trace]:
-    """Record CHUNK more draws of every chain."""
+    key: Array,
+    space: ParameterSpace,
+    data: Observations,
+    chains: Chains,
+    plan: Plan,
+    doublings: int | None,
+) -> tuple[Chains, Trace, Moments]:
+    """Record CHUNK more draws of every chain, with the coupling cut to `doublings` jumps."""
     count = len(chains.position)
+    transport = chains.transport._replace(coupling=chains.transport.coupling.truncated(doublings))
 
-    def draw(carry: tuple[HMCState, Any], inputs: tuple[Array, Array, Array]) -> tuple[Any, Trace]:
+    def draw(carry: tuple[Any, ...], inputs: tuple[Array, Array, Array]) -> tuple[Any, Any]:
         key, temperature, stale = inputs
 
-        def log_density(position: Array) -> Array:
-            exact = land(space, data, chains.transport, position).log_density
-            return temperature * exact + (1 - temperature) * _log_normal(position)
+        def log_density(position: Array) -> tuple[Array, Landing]:
+            exact, landing = land(space, data, transport, position)
+            return temperature * exact + (1 - temperature) * _log_normal(position), landing
 
         def transition(index: Array, carry: tuple[HMCState, Any, Array]) -> tuple[Any, ...]:
             state, adaptation, tally = carry
             jitter_key, chain_key = jax.random.split(jax.random.fold_in(key, index + 1))
             # Random lengths avoid resonance; now and then a short step frees a chain in a corner.
             length, shortening = jax.random.uniform(jitter_key, (2,))
-            duration = chains.duration * (0.6 + 0.8 * length)
-            largest = jnp.exp(
+            tuned_step = jnp.exp(
                 jnp.where(plan.adapt, adaptation.log_step_size, adaptation.log_step_size_avg)
-            ) * jnp.where(shortening < 0.1, 0.5, 1.0)
+            )
+            largest = tuned_step * jnp.where(shortening < 0.1, 0.5, 1.0)
+            duration = jnp.where(tuned_step > 0.8, *_DURATIONS) * (0.7 + 0.6 * length)
             steps = jnp.clip(jnp.ceil(duration / largest), 1, plan.most_steps).astype(int)
             angle = jnp.minimum(duration / steps, largest)
             # Pass -1 is a step of length zero from a density of zero, which is always accepted.
@@ -100,12 +147,17 @@ def advance(
             jnp.where(stale, -1, 0), plan.thin, transition, (*carry, jnp.zeros((3, count)))
         )
         excess = (state.logdensity - _log_normal(state.position)) / temperature
-        return (state, adaptation), Trace(state.position, state.logdensity_grad, excess, *tally)
+        return (state, adaptation), (state, excess, tally)
 
     temperature = jnp.asarray(plan.temperature)
     stale = jnp.diff(temperature, prepend=-1.0) != 0
-    start = HMCState(chains.position, jnp.zeros(count), jnp.zeros_like(chains.position))
-    (state, adaptation), trace = jax.lax.scan(
+    blank = jnp.zeros((count, *chains.transport.level.shape))
+    unknown = Evaluation(jnp.zeros_like(chains.position), Landing(blank, blank, blank, blank))
+    start = HMCState(chains.position, jnp.zeros(count), unknown)
+    (state, adaptation), (states, excess, tally) = jax.lax.scan(
         draw, (start, chains.adaptation), (jax.random.split(key, CHUNK), temperature, stale)
     )
-    return chains._replace(position=state.position, adaptation=adaptation), trace
+    vector, level = chains.transport.vector(states.position), states.logdensity_grad.extra.level
+    trace = Trace(vector, level, *jnp.moveaxis(tally, 1, 0), excess)
+    moments = _moments(states.position, states.logdensity_grad, space.size)
+    return chains._replace(position=state.position, adaptation=adaptation), trace, moments

@@ -1,44 +1,86 @@
 """The frozen part of the transport map: how each date's factors lean on their neighbours'.
 
 The precision has identity blocks on its diagonal and -link below it. With its block Cholesky
-factor L, `gather` applies the inverse of L and `color` that of L'. Each is a linear recurrence,
-run by doubling: a few steps that treat all dates at once, instead of one step per date. Stopping
-the doubling early leaves a triangular map with the same determinant.
+factor L, the map applies the inverses of L and L'. Each is a linear recurrence, run by doubling:
+a few steps that treat all dates at once, instead of one step per date. Stopping the doubling
+early leaves a triangular map with the same determinant.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxterm.filters.observations import lagged
 from jaxterm.special import small_matrix as sm
 
 
 class Coupling(NamedTuple):
-    """The inverse of L as a product of sparse factors."""
+    """The inverse of L as a product of sparse factors.
 
-    own: Array  # (K, K, T), the inverses of its diagonal blocks
-    jumps: tuple[Array, ...]  # (K, K, T) each; the j-th reaches back 2^j dates
+    The path is padded once, and each jump uses up some of the padding, so that its kernel has no
+    edge case and vectorises. The jumps are stored padded to match.
+    """
+
+    own: Array  # (K, K, T), the inverses of the diagonal blocks
+    backward: tuple[Array, ...]  # the j-th reaches back 2^j dates
+    forward: tuple[Array, ...]  # their transposes, which reach ahead
+    weights: Array  # the sum of squares of each jump
     log_det: Array
-    neglected: Array  # the sum of squares of the first jump left out
+    one: Array  # a 1 that the compiler cannot see
 
-    def gather(self, x: Array) -> Array:
-        """L^-1 x."""
-        x = sm.matvec(self.own, x)
-        for j, jump in enumerate(self.jumps):
-            x += sm.matvec(jump, lagged(x, 2**j))
-        return x
+    def move(self, noise: Array, force: Array) -> Array:
+        """L'^-1 (noise + L^-1 force): a draw from the normal law that `force` has displaced."""
+        return _move(self, noise, force)
 
-    def color(self, x: Array) -> Array:
-        """L'^-1 x, which gives white noise the covariance of the factors."""
-        for j, jump in reversed(list(enumerate(self.jumps))):
-            x += lagged(sm.matvec(sm.transpose(jump), x), -(2**j))
-        return sm.matvec(sm.transpose(self.own), x)
+    def truncated(self, doublings: int | None) -> Self:
+        """The same with at most this many jumps, which leaves dates 2^doublings apart uncoupled."""
+        backward, forward = self.backward[:doublings], self.forward[:doublings]
+        spare = 2 ** len(self.backward) - 2 ** len(backward)
+        return self._replace(backward=tuple(x[..., spare:] for x in backward), forward=forward)
+
+    def stored(self, x: Array) -> Array:
+        """`x`. XLA keeps a quotient in memory, where it would recompute a sum for each use."""
+        return x / self.one
 
 
-def factorize_coupling(link: Array, reach: int) -> Coupling:
+def _padded(x: Array, before: int, after: int) -> Array:
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)])
+
+
+def _gather(coupling: Coupling, x: Array) -> Array:
+    """L^-1 x."""
+    x = _padded(sm.matvec(coupling.own, coupling.stored(x)), 2 ** len(coupling.backward) - 1, 0)
+    for j, jump in enumerate(coupling.backward):
+        x = coupling.stored(x)
+        x = x[:, 2**j :] + sm.matvec(jump, x[:, : -(2**j)])
+    return x
+
+
+def _color(coupling: Coupling, x: Array) -> Array:
+    """L'^-1 x."""
+    x = _padded(coupling.stored(x), 0, 2 ** len(coupling.forward) - 1)
+    for j, jump in reversed(list(enumerate(coupling.forward))):
+        x = coupling.stored(x)
+        x = x[:, : -(2**j)] + sm.matvec(jump, x[:, 2**j :])
+    return coupling.stored(sm.matvec(sm.transpose(coupling.own), coupling.stored(x)))
+
+
+@jax.custom_vjp
+def _move(coupling: Coupling, noise: Array, force: Array) -> Array:
+    return _color(coupling, noise + _gather(coupling, force))
+
+
+def _move_transposed(coupling: Coupling, cotangent: Array) -> tuple[None, Array, Array]:
+    """Each recurrence is the other's transpose, in a far cheaper form than autodiff finds."""
+    gathered = _gather(coupling, cotangent)
+    return None, gathered, _color(coupling, gathered)
+
+
+_move.defvjp(lambda coupling, *arguments: (_move(coupling, *arguments), coupling), _move_transposed)
+
+
+def factorize_coupling(link: Array) -> Coupling:
     """Factorise the precision whose (K, K, T) blocks below the diagonal are -link."""
     identity = jnp.eye(len(link))
 
@@ -48,10 +90,22 @@ def factorize_coupling(link: Array, reach: int) -> Coupling:
         own = jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
         return own, (own, own @ lean)
 
+    def double(jump: Array, reach: Array) -> tuple[Array, Array]:
+        # The first `reach` dates' jumps are zero, so what the roll wraps round does not count.
+        return jnp.einsum("ijt,jkt->ikt", jump, jnp.roll(jump, reach, axis=-1)), jump
+
     _, blocks = jax.lax.scan(step, identity, jnp.moveaxis(link, -1, 0))
-    own, jump = (jnp.moveaxis(x, 0, -1) for x in blocks)
-    jumps: list[Array] = []
-    while 2 ** len(jumps) < min(reach + 1, link.shape[-1]):
-        jumps.append(jump)
-        jump = jnp.einsum("ijt,jkt->ikt", jump, lagged(jump, 2 ** (len(jumps) - 1)))
-    return Coupling(own, tuple(jumps), jnp.log(sm.diagonal(own)).sum(), jnp.sum(jump**2))
+    own, first = (jnp.moveaxis(x, 0, -1) for x in blocks)
+    _, jumps = jax.lax.scan(double, first, 2 ** jnp.arange((link.shape[-1] - 1).bit_length()))
+    kept = list(enumerate(jumps))
+    log_det = jnp.log(sm.diagonal(own)).sum()
+    return Coupling(
+        own=own,
+        backward=tuple(_padded(jump, 2 ** len(kept) - 2 ** (j + 1), 0) for j, jump in kept),
+        forward=tuple(
+            _padded(jnp.swapaxes(jump, 0, 1)[..., 2**j :], 0, 2 ** (j + 1) - 1) for j, jump in kept
+        ),
+        weights=jnp.sum(jumps**2, axis=(1, 2, 3)),
+        log_det=log_det,
+        one=1 + 0 * log_det,
+    )

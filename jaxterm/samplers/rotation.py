@@ -6,7 +6,7 @@ normal, the longer the steps; in the limit one step of a quarter turn is an inde
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,32 +14,37 @@ from blackjax.mcmc import hmc
 from blackjax.mcmc.integrators import IntegratorState
 from jax import Array
 
+# Maps a position to its log density, and to anything else worth keeping from that calculation.
+Target = Callable[[Array], tuple[Array, Any]]
+
+
+class Evaluation(NamedTuple):
+    """Rides in BlackJAX's gradient slot, which only the integrator reads."""
+
+    gradient: Array
+    extra: Any
+
 
 def rotation_integrator(
-    log_density: Callable[[Array], Array], _kinetic_energy: Any
+    target: Target, _kinetic_energy: Any
 ) -> Callable[[IntegratorState, Array], IntegratorState]:
     """A BlackJAX integrator, for a unit mass matrix."""
 
     def step(state: Any, angle: Array) -> IntegratorState:
-        momentum = state.momentum + angle / 2 * (state.logdensity_grad + state.position)
+        momentum = state.momentum + angle / 2 * (state.logdensity_grad.gradient + state.position)
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         position = cos * state.position + sin * momentum
         momentum = cos * momentum - sin * state.position
-        value, gradient = jax.value_and_grad(log_density)(position)
-        return IntegratorState(
-            position, momentum + angle / 2 * (gradient + position), value, gradient
-        )
+        (value, extra), gradient = jax.value_and_grad(target, has_aux=True)(position)
+        momentum += angle / 2 * (gradient + position)
+        return IntegratorState(position, momentum, value, Evaluation(gradient, extra))
 
     return step
 
 
 def rotation_step(
-    key: Array,
-    state: hmc.HMCState,
-    log_density: Callable[[Array], Array],
-    angle: Array,
-    steps: Array,
+    key: Array, state: hmc.HMCState, target: Target, angle: Array, steps: Array
 ) -> tuple[hmc.HMCState, hmc.HMCInfo]:
     """One transition of `steps` steps of `angle`."""
     kernel = hmc.build_kernel(rotation_integrator)
-    return kernel(key, state, log_density, angle, jnp.ones(jnp.shape(state.position)), steps)
+    return kernel(key, state, target, angle, jnp.ones(jnp.shape(state.position)), steps)

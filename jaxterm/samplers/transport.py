@@ -27,8 +27,9 @@ from jaxterm.filters.observations import (
     dynamics_by_date,
     information,
     lagged,
+    path_logpdf,
 )
-from jaxterm.models.base import Model, Params, State
+from jaxterm.models.base import Model, Params
 from jaxterm.models.space import ParameterSpace
 from jaxterm.samplers.coupling import Coupling, factorize_coupling
 from jaxterm.samplers.stretch import stretch
@@ -36,13 +37,22 @@ from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
 
 
-class Reference(NamedTuple):
-    """Posterior averages, (K, T), round which the map is built."""
+class Landing(NamedTuple):
+    """The factors at one position, (K, T)."""
 
     level: Array  # x
     coordinate: Array  # the stretch's t
     scaled_coordinate: Array  # t in the units of x, which it equals far from zero
     slope: Array  # dx/d(scaled coordinate): 1 far from zero, 0 when resting there
+
+
+class Reference(NamedTuple):
+    """The posterior means round which the map is built: those of `Landing`, and one more."""
+
+    level: Array
+    coordinate: Array
+    scaled_coordinate: Array
+    slope: Array
     slope_squared: Array
 
 
@@ -59,18 +69,13 @@ class Transport(NamedTuple):
     spread: Array  # * the coordinate's standard deviation
     grip: Array  # * how strongly it moves the level, from 0 to 1
     coupling: Coupling
-    offset: Array  # * u is offset + scale * position
-    scale: Array  # *
+    # u is offset + scale * position, flattened; warm-up fits these to the draws.
+    offset: Array  # (K T,)
+    scale: Array  # (K T,)
 
-
-class Point(NamedTuple):
-    """Where a position lands."""
-
-    vector: Array
-    params: Params
-    state: State  # dates first
-    log_density: Array  # of the position and the yields
-    statistics: Reference
+    def vector(self, position: Array) -> Array:
+        """The parameter vector at each position."""
+        return self.centre + position[..., : len(self.centre)] @ self.whitener.T
 
 
 class _Normal(NamedTuple):
@@ -142,12 +147,11 @@ def build_transport(
     whitener: Array,
     reference: Reference,
     settled: Array,
-    reach: int,
 ) -> Transport:
     """The map round a reference point.
 
     Where `settled` (K, T) is true the path is taken as the posterior mean. Elsewhere it is a
-    guess, from which the map takes a Newton step. Coupling beyond `reach` dates is left out.
+    guess, from which the map takes a Newton step.
     """
     model, params = space.model, space.constrain(centre)
     normal = _approximate(model, params, data, information(model, params, data), reference.level)
@@ -181,18 +185,19 @@ def build_transport(
         depth=arranged(jnp.where(bounded, jnp.minimum(reference.coordinate, 0.0), 0.0)),
         spread=arranged(spread),
         grip=grip,
-        coupling=factorize_coupling(link, reach),
-        offset=jnp.zeros_like(grip),
-        scale=jnp.ones_like(grip),
+        coupling=factorize_coupling(link),
+        offset=jnp.zeros(grip.size),
+        scale=jnp.ones(grip.size),
     )
 
 
-def land(space: ParameterSpace, data: Observations, transport: Transport, position: Array) -> Point:
-    """The parameters and factors at `position`, and the log density of the position."""
+def land(
+    space: ParameterSpace, data: Observations, transport: Transport, position: Array
+) -> tuple[Array, Landing]:
+    """The joint log density of `position` and the yields, and the factors there."""
     model, order = space.model, transport.order
     size, bounded = model.factors, model.square_root_factors
-    vector = transport.centre + transport.whitener @ position[: space.size]
-    params, log_prior = space.evaluate(vector)
+    params, log_prior = space.evaluate(transport.vector(position))
     measured = information(model, params, data)
     normal = _approximate(model, params, data, measured, transport.level)
     widths, below = _eliminate(order, transport.grip, normal.block)
@@ -201,8 +206,8 @@ def land(space: ParameterSpace, data: Observations, transport: Transport, positi
     for k, force in enumerate(_arrange(order, normal.force - transport.force)):
         force -= sum(below[k, j] * push for j, push in enumerate(pushes))
         pushes.append(force * widths[k] * transport.grip[k])
-    residual = transport.offset + transport.scale * position[space.size :].reshape(size, -1)
-    moves = transport.coupling.color(residual + transport.coupling.gather(jnp.stack(pushes)))
+    residual = (transport.offset + transport.scale * position[space.size :]).reshape(size, -1)
+    moves = transport.coupling.move(residual, jnp.stack(pushes))
 
     shapes = jnp.concatenate([model.boundary_shape(params), jnp.ones(size - bounded)])
     shapes = _arrange(order, shapes[:, None])
@@ -216,34 +221,23 @@ def land(space: ParameterSpace, data: Observations, transport: Transport, positi
     by_place = [placed[k] for k in range(size)]
     factors = _Placed(*(_restore(order, list(rows)) for rows in zip(*by_place, strict=True)))
 
-    state = State(factors.level.T, factors.log_level[:bounded].T)
+    level, log_level = map(transport.coupling.stored, (factors.level, factors.log_level[:bounded]))
     log_density = (
         log_prior
-        + measured.log_density(factors.level)
-        + path_logpdf(model, params, state, data.dt)
+        + measured.log_density(level)
+        + path_logpdf(model, params, data, level, log_level)
         + fast_log(math.prod(place.jacobian for place in by_place)).sum()
     )
-    statistics = Reference(*factors[:4], factors.slope**2)
-    return Point(vector, params, state, log_density, statistics)
+    return log_density, Landing(level, *factors[1:4])
 
 
 def constant_log_jacobian(transport: Transport) -> Array:
     """The part of the log Jacobian that `land` leaves out, since no position changes it."""
     return (
         jnp.linalg.slogdet(transport.whitener)[1]
-        + jnp.log(transport.scale * transport.spread).sum()
+        + jnp.log(transport.scale * transport.spread.ravel()).sum()
         + transport.coupling.log_det
     )
-
-
-def path_logpdf(model: Model, params: Params, state: State, dt: Array) -> Array:
-    """The log density of a whole path of states, dates first."""
-    first, earlier, later = (
-        jax.tree.map(lambda x, dates=dates: x[dates], state)
-        for dates in (0, slice(-1), slice(1, None))
-    )
-    steps = model.transition_logpdf(params, earlier, later, dt)
-    return model.initial_logpdf(params, first) + steps.sum()
 
 
 class _Placed(NamedTuple):

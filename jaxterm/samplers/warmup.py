@@ -1,57 +1,39 @@
-"""The steps of warm-up, which fit the transport map to the chains' own draws."""
+"""Warm-up, which fits the transport map to the chains' own draws.
 
-from typing import NamedTuple
+The schedules are Python loops over jitted pieces that make no decision on the host, so a whole
+warm-up can be run under `jax.vmap` while each piece is compiled once.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxterm.filters.observations import Observations
 from jaxterm.models.space import ParameterSpace
-from jaxterm.samplers.chains import Chains, Trace, adapted_step, start_adaptation
-from jaxterm.samplers.transport import Reference, Transport, land
+from jaxterm.optimize.search import Candidate
+from jaxterm.samplers.chains import Chains, Moments, Plan, adapted_step, advance, start_adaptation
+from jaxterm.samplers.transport import Reference, build_transport
+
+# Chunks in each stage. The map is rebuilt after each stage of `settle`, and rescaled after each
+# of `tune` but the last, which only finds the step size.
+_SETTLING = (1, 1, 2, 3)
+_TUNING = (3, 5, 2)
+_RIDGE = 1e-3
+
+_build_transport = jax.jit(build_transport)
 
 
-class Moments(NamedTuple):
-    """Means over draws and chains. Those of several chunks are combined by averaging."""
-
-    reference: Reference
-    first: Array  # (2, D + K T): of the position and of the gradient
-    second: Array  # their squares
-    outer: Array  # (2, D, D): their outer products, for the parameters
-
-
-class Draws(NamedTuple):
-    """What a chunk's positions stand for, (CHUNK, chains, ...)."""
-
-    vector: Array  # (..., D)
-    level: Array  # (..., T, K)
-
-
-def read_trace(
-    space: ParameterSpace, data: Observations, transport: Transport, trace: Trace
-) -> tuple[Draws, Moments]:
-    """The draws of a chunk and their moments."""
-    both = jnp.stack([trace.position, trace.gradient]).reshape(2, -1, trace.position.shape[-1])
-    points = jax.vmap(lambda position: land(space, data, transport, position))(both[0])
-    head = both[..., : space.size]
-    moments = Moments(
-        jax.tree.map(lambda x: x.mean(0), points.statistics),
-        both.mean(1),
-        (both**2).mean(1),
-        jnp.einsum("ani,anj->aij", head, head) / both.shape[1],
-    )
-    draws = Draws(points.vector, points.state.level)
-    return jax.tree.map(lambda x: x.reshape(trace.excess.shape + x.shape[1:]), draws), moments
-
-
-def first_reference(space: ParameterSpace, level: Array) -> tuple[Reference, Array]:
+@jax.jit
+def _first_reference(space: ParameterSpace, level: Array) -> tuple[Reference, Array]:
     """A reference from a rough (K, T) path, and where that path rests at zero."""
     bounded = (jnp.arange(len(level)) < space.model.square_root_factors)[:, None]
     resting = bounded & (level <= 0)
-    slope = jnp.where(resting, 0.15, 1.0)
+    slope = jnp.where(resting, 0.15, jnp.ones_like(level))
     level = jnp.where(resting, 0.0, level)
-    return Reference(level, -1.0 * resting, level, slope, slope**1.5), resting
+    return Reference(level, -resting.astype(float), level, slope, slope**1.5), resting
 
 
 def _power(matrix: Array, exponent: float) -> Array:
@@ -59,37 +41,112 @@ def _power(matrix: Array, exponent: float) -> Array:
     return (vectors * values**exponent) @ vectors.T
 
 
-def calibrate(chains: Chains, moments: Moments, recentre: Array | bool) -> Chains:
+def _whitening(spread: Array, stiffness: Array) -> Array:
+    """The root of the geometric mean of a covariance and the inverse of the gradient's."""
+    # The ridge leaves the scale as it is where the chains have not moved.
+    spread, stiffness = (x + _RIDGE * jnp.eye(len(x)) for x in (spread, stiffness))
+    root, inverse_root = _power(stiffness, 0.5), _power(stiffness, -0.5)
+    return _power(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root, 0.5)
+
+
+@jax.jit
+def _calibrate(chains: Chains, moments: Moments, rebuilding: bool) -> Chains:
     """Shift and scale the position so that it looks standard normal. No chain moves.
 
-    The covariance is the geometric mean of that of the draws and the inverse of that of the
-    gradients, and the mean is corrected by the mean gradient. Both are exact for a normal target
-    from a handful of draws, even ones that have not yet reached its centre.
+    Scales are the geometric mean of the draws' and the inverse of the gradients', and means are
+    corrected by the mean gradient. Both are exact for a normal target from a handful of draws,
+    so the noise of a short warm-up enters only where the target is not normal.
 
-    With `recentre` the plain means are used and u keeps its scale, ready for `rebuild`.
+    With `rebuilding`, the plain means are used and u is only centred, ready for a new map.
     """
     transport, size = chains.transport, len(chains.transport.centre)
     mean, mean_gradient = moments.first
-    outer = moments.outer - moments.first[:, :size, None] * moments.first[:, None, :size]
-    # The ridge leaves the scale as it is where the chains have not moved.
-    spread, stiffness = outer + 1e-3 * jnp.eye(size)
-    root, inverse_root = _power(stiffness, 0.5), _power(stiffness, -0.5)
-    covariance = inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
-    whitener = _power(covariance, 0.5)
-    variances = (moments.second - moments.first**2)[:, size:] + 1e-3
-    scale = jnp.where(recentre, 1 / transport.scale.ravel(), (variances[0] / variances[1]) ** 0.25)
-    newton = jnp.concatenate([covariance @ mean_gradient[:size], scale**2 * mean_gradient[size:]])
-    mean += jnp.where(recentre, 0.0, newton)
+    head = moments.first[:, :size]
+    whitener = _whitening(*(moments.outer - head[:, :, None] * head[:, None]))
+    variances = (moments.second - moments.first**2)[:, size:] + _RIDGE
+    scale = jnp.where(rebuilding, 1 / transport.scale, (variances[0] / variances[1]) ** 0.25)
+    newton = jnp.concatenate(
+        [whitener @ whitener @ mean_gradient[:size], scale**2 * mean_gradient[size:]]
+    )
+    mean += jnp.where(rebuilding, 0.0, newton)
 
-    centred = chains.position - mean
-    position = [centred[:, :size] @ _power(covariance, -0.5), centred[:, size:] / scale]
+    head, tail = jnp.split(chains.position - mean, [size], axis=1)
+    position = [jnp.linalg.solve(whitener, head.T).T, tail / scale]
     return chains._replace(
         transport=transport._replace(
-            centre=transport.centre + transport.whitener @ mean[:size],
+            centre=transport.vector(mean),
             whitener=transport.whitener @ whitener,
-            offset=transport.offset + transport.scale * mean[size:].reshape(transport.scale.shape),
-            scale=transport.scale * scale.reshape(transport.scale.shape),
+            offset=transport.offset + transport.scale * mean[size:],
+            scale=transport.scale * scale,
         ),
         position=jnp.concatenate(position, axis=1),
         adaptation=start_adaptation(adapted_step(chains.adaptation)),
     )
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _first_position(key: Array, shape: tuple[int, int]) -> tuple[Array, object]:
+    return 0.5 * jax.random.normal(key, shape), start_adaptation(0.2)
+
+
+@jax.jit
+def _blend(mean: Moments, new: Moments, weight: float) -> Moments:
+    return jax.tree.map(lambda a, b: a + weight * (b - a), mean, new)
+
+
+def _run_stage(
+    key: Array,
+    space: ParameterSpace,
+    data: Observations,
+    chains: Chains,
+    chunks: int,
+    plan: Plan,
+    doublings: int | None,
+) -> tuple[Chains, Moments]:
+    for index in range(chunks):
+        chunk_key = jax.random.fold_in(key, index)
+        chains, _, moments = advance(chunk_key, space, data, chains, plan, doublings)
+        if not index:
+            mean = moments
+        mean = _blend(mean, moments, 1 / (index + 1))
+    return chains, mean
+
+
+def start_chains(
+    key: Array, space: ParameterSpace, data: Observations, candidate: Candidate, count: int
+) -> Chains:
+    """`count` chains scattered round a point that the search found."""
+    reference, resting = _first_reference(space, candidate.level)
+    transport = _build_transport(
+        space, data, candidate.vector, candidate.whitener, reference, resting
+    )
+    return Chains(transport, *_first_position(key, (count, space.size + candidate.level.size)))
+
+
+def settle(
+    key: Array, space: ParameterSpace, data: Observations, chains: Chains, doublings: int | None
+) -> Chains:
+    """Bring the chains into their mode, rebuilding the map round them as they go."""
+    plan = Plan(adapt=True, most_steps=32)
+    for stage, chunks in enumerate(_SETTLING):
+        stage_key = jax.random.fold_in(key, stage)
+        chains, moments = _run_stage(stage_key, space, data, chains, chunks, plan, doublings)
+        chains = _calibrate(chains, moments, True)
+        centre, whitener = chains.transport.centre, chains.transport.whitener
+        everywhere = np.ones(moments.reference.level.shape, bool)
+        transport = _build_transport(space, data, centre, whitener, moments.reference, everywhere)
+        chains = chains._replace(transport=transport)
+    return chains
+
+
+def tune(
+    key: Array, space: ParameterSpace, data: Observations, chains: Chains, doublings: int | None
+) -> Chains:
+    """Refine the scales of settled chains and find their step size."""
+    plan = Plan(adapt=True, most_steps=64)
+    for stage, chunks in enumerate(_TUNING):
+        stage_key = jax.random.fold_in(key, stage)
+        chains, moments = _run_stage(stage_key, space, data, chains, chunks, plan, doublings)
+        if stage + 1 < len(_TUNING):
+            chains = _calibrate(chains, moments, False)
+    return chains

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+_ONE_BITS = 0x3FF0000000000000
+_TWO_TO_52_BITS = 0x4330000000000000
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _SMALLEST_NORMAL = 2.2250738585072014e-308
 _SQRT_TAU = math.sqrt(math.tau)
@@ -28,13 +30,13 @@ def fast_log(x: Array) -> Array:
     fused loop from being vectorised. Here x = 2^e m with m near 1, and log m = 2 atanh(s) with
     s = (m - 1) / (m + 1).
     """
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    # Unsigned shifts and no conversion from integers, which AVX2 lacks for 64 bits.
+    bits = jax.lax.bitcast_convert_type(x, jnp.uint64) + (_ONE_BITS - _SQRT_HALF_BITS)
+    exponent = jax.lax.bitcast_convert_type((bits >> 52) | _TWO_TO_52_BITS, jnp.float64)
+    mantissa = jax.lax.bitcast_convert_type((bits & (2**52 - 1)) + _SQRT_HALF_BITS, jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    value = exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + s * polynomial(
-        [2 / (2 * k + 1) for k in range(10)], s * s
-    )
+    series = polynomial([2 / (2 * k + 1) for k in range(10)], s * s)
+    value = (exponent - (2**52 + 1023)) * math.log(2) + s * series
     irregular = jnp.where(x > 1, x, jnp.where(x >= 0, -jnp.inf, jnp.nan))
     return jnp.where((x >= _SMALLEST_NORMAL) & (x < jnp.inf), value, irregular)
 

@@ -1,0 +1,1 @@
+"""Speed and memory targets. Run all with `python -m benchmarks`, or one by its module name."""

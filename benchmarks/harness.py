@@ -1,0 +1,69 @@
+"""Timing, data and reporting shared by the benchmarks."""
+
+import os
+import platform
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+import jaxterm as jt
+
+DATA = Path(os.environ.get("JAXTERM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+class Timing(NamedTuple):
+    """The best time of a call, and how much longer the first call took."""
+
+    seconds: float
+    compile_seconds: float
+    result: Any
+
+
+def timed(function: Callable[..., Any], *arguments: Any, repeats: int = 5) -> Timing:
+    """Time a call to its completion, with compiling apart."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function(*arguments))
+        times.append(time.perf_counter() - start)
+    return Timing(min(times[1:]), max(times[0] - min(times[1:]), 0.0), result)
+
+
+def real_panel(name: str = "panel_a_liu_wu_1964_1993.csv", **options: Any) -> jt.Panel:
+    """A panel from the folder JAXTERM_DATA. Without it the benchmark is skipped."""
+    path = DATA / "tidy" / name
+    if not path.exists():
+        print(f"Skipped: {name} is absent; set JAXTERM_DATA to the folder of real yield files.")
+        sys.exit(0)
+    return jt.read_yields(path, **options)
+
+
+class Report:
+    """Prints the device, then each figure against its target."""
+
+    def __init__(self, title: str) -> None:
+        device = jax.devices()[0]
+        print(
+            f"\n{title}\nDevice: {device.platform} ({device.device_kind}), {os.cpu_count()} CPU "
+            f"cores; Python {platform.python_version()}, JAX {jax.__version__}",
+            flush=True,
+        )
+        self.missed = False
+
+    def at_least(self, name: str, value: float, target: float) -> None:
+        self._check(name, value, f">= {target:g}", value >= target)
+
+    def at_most(self, name: str, value: float, target: float) -> None:
+        self._check(name, value, f"<= {target:g}", value <= target)
+
+    def _check(self, name: str, value: float, target: str, met: bool) -> None:
+        print(f"{name}: {value:.4g} (target {target}: {'met' if met else 'MISSED'})", flush=True)
+        self.missed |= not met
+
+    def finish(self) -> None:
+        """Exit, with status 1 if a target was missed."""
+        sys.exit(int(self.missed))

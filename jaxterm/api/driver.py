@@ -1,0 +1,127 @@
+"""The loop that collects draws from any kernel, and carries on until they have converged."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxterm.analysis.diagnostics import describe
+from jaxterm.api.convergence import needs_longer_run
+from jaxterm.api.progress import Progress
+from jaxterm.models.space import ParameterSpace, element_names
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What the user asked of a sampler."""
+
+    chains: int
+    draws: int
+    thin: int | None  # None doubles it, up to `max_thin`, until the chains converge
+    max_thin: int
+    progress: Progress
+
+
+class Draws(NamedTuple):
+    """Recorded draws, (chain, draw, ...), with the factors in the sampler's own order."""
+
+    vector: Any  # (..., D)
+    states: Any  # (..., T, K)
+    # Each is a mean over the transitions behind a draw, such as "acceptance" or "divergent".
+    stats: dict[str, Any]
+
+
+class Mode(NamedTuple):
+    """A mode of the posterior that the search found."""
+
+    weight: float  # its share of the draws
+    # The log of the integral of prior times likelihood over it, for one labelling of the factors.
+    log_mass: float
+    log_mass_se: float  # NaN if the mode is so poor that its mass was only screened
+    params: dict[str, np.ndarray]  # at its centre
+
+
+class Run(NamedTuple):
+    """What a sampling method returns."""
+
+    draws: Draws
+    thin: int
+    modes: tuple[Mode, ...] = ()
+    problems: tuple[str, ...] = ()  # beyond those that the draws themselves show
+
+
+# (key, state, thin) to the next state and some more draws, with `thin` transitions to each.
+Advance = Callable[[Array, Any, int], tuple[Any, Draws]]
+
+
+@jax.jit
+def _name_vectors(space: ParameterSpace, vectors: Array) -> tuple[dict[str, Array], Array]:
+    def name(vector: Array) -> tuple[dict[str, Array], Array]:
+        params, order = space.in_standard_order(space.constrain(vector))
+        return params.values | space.model.derived(params), order
+
+    return jax.vmap(jax.vmap(name))(vectors)
+
+
+def named_draws(space: ParameterSpace, vectors: Any) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Parameters and derived values for (chain, draw, D) vectors, and each draw's factor order."""
+    values, order = jax.device_get(_name_vectors(space, vectors))
+    stated = [block.name for block in space.blocks]
+    derived = jax.eval_shape(lambda v: space.model.derived(space.constrain(v)), vectors[0, 0])
+    # A parameter that is also derived stands in for another one, which takes its place.
+    replaced = iter(sorted(values.keys() - {*stated, *derived}))
+    names = [next(replaced, name) if name in derived else name for name in stated]
+    return {name: values[name] for name in (*names, *values)}, order
+
+
+def as_columns(values: dict[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
+    """Named (chain, draw, ...) arrays as labels and one (chain, draw, quantity) array."""
+    labels = [label for name, x in values.items() for label in element_names(name, x.shape[2:])]
+    return labels, np.concatenate([x.reshape(*x.shape[:2], -1) for x in values.values()], axis=2)
+
+
+def collect(
+    key: Array, advance: Advance, state: Any, draws: int, thin: int, progress: Progress
+) -> tuple[Any, Draws]:
+    """Call `advance` until every chain has `draws` draws."""
+    kept, done, calls = None, 0, 0
+    name = "Sampling" if thin == 1 else f"Sampling, keeping one draw in {thin}"
+    with progress.stage(name, draws) as tick:
+        while done < draws:
+            state, chunk = advance(jax.random.fold_in(key, calls), state, thin)
+            chunk = jax.device_get(chunk)
+            if kept is None:
+                kept = jax.tree.map(lambda x: np.empty((len(x), draws, *x.shape[2:])), chunk)
+            count = min(chunk.vector.shape[1], draws - done)
+            for whole, part in zip(jax.tree.leaves(kept), jax.tree.leaves(chunk), strict=True):
+                whole[:, done : done + count] = part[:, :count]
+            done, calls = done + count, calls + 1
+            tick(count)
+    assert kept is not None
+    return state, kept
+
+
+def run_chains(
+    key: Array, space: ParameterSpace, advance: Advance, state: Any, settings: Settings
+) -> tuple[Any, Run]:
+    """Collect draws from warmed-up chains.
+
+    While the diagnostics ask for a longer run, the chains run as long again and every second
+    draw is dropped, so the result keeps the size that was asked for.
+    """
+    thin, half = settings.thin or 1, settings.draws // 2
+    state, draws = collect(key, advance, state, settings.draws, thin, settings.progress)
+    while settings.thin is None and 2 * thin <= settings.max_thin:
+        if not needs_longer_run(describe(as_columns(named_draws(space, draws.vector)[0])[1])):
+            break
+        thin *= 2
+        more_key, wanted = jax.random.fold_in(key, 2**31 + thin), settings.draws - half
+        state, more = collect(more_key, advance, state, wanted, thin, settings.progress)
+        for stat in draws.stats.values():
+            stat[:, 1::2] = (stat[:, 1::2] + stat[:, : 2 * half : 2]) / 2
+        for whole, part in zip(jax.tree.leaves(draws), jax.tree.leaves(more), strict=True):
+            whole[:, :half], whole[:, half:] = whole[:, 1::2], part
+    return state, Run(draws, thin)

@@ -1,0 +1,98 @@
+"""`jt.sample`."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxterm.api.driver import Run, Settings, named_draws
+from jaxterm.api.fit import Fit
+from jaxterm.api.progress import Progress
+from jaxterm.api.transport_method import sample_by_transport
+from jaxterm.api.validation import check_estimation, free_parameters
+from jaxterm.checks import as_key, is_traced, require_choice, require_count
+from jaxterm.errors import InputError
+from jaxterm.filters.observations import Observations
+from jaxterm.models.base import Model
+from jaxterm.panel import Panel
+
+# Each takes (key, space, data, settings), and its own options as keywords.
+METHODS: dict[str, Callable[..., Run]] = {"transport": sample_by_transport}
+
+
+def sample(
+    model: Model,
+    panel: Panel,
+    *,
+    key: Any,
+    chains: int = 4,
+    draws: int = 1000,
+    prior: Mapping[str, Any] | None = None,
+    method: str = "transport",
+    progress: bool | None = None,
+    thin: int | None = None,
+    max_thin: int = 32,
+    **options: Any,
+) -> Fit:
+    """Draw from the exact posterior of the parameters and factors.
+
+    Args:
+        key: a JAX random key, or an integer seed.
+        chains: how many run in lock-step.
+        draws: kept from each chain, after warm-up.
+        prior: distributions from `jt.priors` by parameter name; the rest keep their defaults.
+        method: the sampler. The default needs no tuning.
+        progress: whether to report on standard error; by default, only on a terminal.
+        thin: transitions per kept draw. By default it starts at 1 and doubles, up to `max_thin`,
+            until the chains have converged.
+        options: those of the method. The default one takes `starts`, the size of its search.
+
+    Warns:
+        ConvergenceWarning: if the result should not be trusted. `fit.problems` says why.
+    """
+    check_estimation(model, panel)
+    if is_traced(key):
+        raise InputError(
+            "jt.sample decides when to stop, so it cannot run under jit or vmap. Call it with one "
+            "key at a time; chains= sets the number of vmapped chains."
+        )
+    key = as_key(key)
+    run_method = METHODS[require_choice(method, "method", METHODS)]
+    known = [
+        p.name
+        for p in inspect.signature(run_method).parameters.values()
+        if p.kind == p.KEYWORD_ONLY
+    ]
+    for name in sorted(options.keys() - set(known)):
+        raise InputError(f"The {method} method has no option {name!r}; it takes {known or 'none'}.")
+    settings = Settings(
+        chains=require_count(chains, "chains"),
+        draws=require_count(draws, "draws", least=10),
+        thin=None if thin is None else require_count(thin, "thin"),
+        max_thin=require_count(max_thin, "max_thin"),
+        progress=Progress(progress),
+    )
+    space = free_parameters(model, panel, prior)
+
+    run = run_method(key, space, Observations.of(panel), settings, **options)
+    values, order = named_draws(space, run.draws.vector)
+    states = run.draws.states
+    for chain, chain_order in zip(states, order, strict=True):
+        chain[:] = np.take_along_axis(chain, chain_order[:, None], axis=-1)
+    fit = Fit(
+        model=model,
+        prior=dict(prior or {}),
+        panel=panel,
+        key=key,
+        method=method,
+        draws=values,
+        states=states,
+        stats=run.draws.stats,
+        modes=run.modes,
+        thin=run.thin,
+        seconds=dict(settings.progress.seconds),
+        sampler_problems=run.problems,
+    )
+    fit.warn_if_unconverged()
+    return fit

@@ -1,0 +1,60 @@
+"""Quasi-maximum likelihood on the Kalman filter.
+
+`maximize_kalman` is a sequence of jitted pieces with no decision on the host, so it can be run
+under `jax.vmap` over panels.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxterm.filters.kalman import kalman_filter, kalman_loglik
+from jaxterm.filters.observations import Observations
+from jaxterm.models.space import ParameterSpace
+from jaxterm.optimize.differences import jacobian_by_differences
+from jaxterm.optimize.lbfgs import Maximum, maximize
+
+_EVALUATIONS = 600
+_TOLERANCE = 1e-8
+
+
+class Optimum(NamedTuple):
+    """The best end of several ascents, and the curvature there."""
+
+    vector: Array
+    value: Array
+    gradient: Array
+    hessian: Array
+    score_outer: Array  # the sum over dates of the outer product of each date's gradient
+    values: Array  # where every ascent ended
+
+
+@jax.jit
+def _climb(space: ParameterSpace, data: Observations, starts: Array, evaluations: int) -> Maximum:
+    def objective(vector: Array) -> Array:
+        return kalman_loglik(space.model, space.constrain(vector), data)
+
+    return jax.vmap(lambda start: maximize(objective, start, evaluations, _TOLERANCE))(starts)
+
+
+@jax.jit
+def _terms(space: ParameterSpace, data: Observations, vectors: Array) -> Array:
+    return jax.vmap(lambda v: kalman_filter(space.model, space.constrain(v), data).loglik)(vectors)
+
+
+@jax.jit
+def _best(ends: Maximum) -> Maximum:
+    return jax.tree.map(lambda x: x[jnp.argmax(ends.value)], ends)
+
+
+def maximize_kalman(space: ParameterSpace, data: Observations, starts: Array) -> Optimum:
+    """Climb from all of `starts` at once and keep the best."""
+    ends = _climb(space, data, starts, _EVALUATIONS)
+    best, batch = _best(ends), len(starts)
+    hessian = jacobian_by_differences(
+        lambda vectors: _climb(space, data, vectors, 1).gradient, best.point, batch
+    )
+    scores = jacobian_by_differences(lambda v: _terms(space, data, v), best.point, batch)
+    return Optimum(best.point, best.value, best.gradient, hessian, scores @ scores.T, ends.value)
