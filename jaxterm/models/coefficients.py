@@ -61,6 +61,16 @@ class Coefficients(NamedTuple):
         covariance = jnp.linalg.solve(operator, sm.dense(self.covariance_rate(mean)).ravel())
         return mean, covariance.reshape(unit.shape)
 
+    def with_integral(self, weights: Array) -> "Coefficients":
+        """These Gaussian factors, and the integral of weights'x as one more."""
+        kappa = jnp.concatenate([sm.dense(self.kappa), -weights[None]])
+        return Coefficients(
+            jnp.pad(self.drift, (0, 1)),
+            jnp.pad(kappa, ((0, 0), (0, 1))),
+            jnp.pad(sm.dense(self.covariance), (0, 1)),
+            None,
+        )
+
     def covariance_rate(self, state: Array) -> sm.Matrix:
         """Var[dM] / dt at this state."""
         return Dynamics(*self).covariance(state)

@@ -115,6 +115,10 @@ class Diffusion(eqx.Module):
         """Whether each square-root factor is independent of all other factors."""
         return not self.beta and all(j >= bounded for _, j in self.coupling)
 
+    def has_closed_form(self, bounded: int) -> bool:
+        """Whether bond prices need no numerical solution of the Riccati equations."""
+        return not bounded or (self.is_separable(bounded) and self.weights is None)
+
     def square_root(self, bounded: int) -> SquareRoot:
         """The square-root factors, each on its own."""
         return SquareRoot(self.drift[:bounded], self.kappa[:bounded], self.sigma[:bounded])

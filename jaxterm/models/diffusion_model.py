@@ -110,7 +110,8 @@ class DiffusionModel(Model):
         return None
 
     def check_maturities(self, params: Params, maturities: Any) -> None:
-        if is_traced((params, maturities)) or self._has_closed_form(self._structure("pricing")):
+        bounded = self.square_root_factors
+        if is_traced((params, maturities)) or self._structure("pricing").has_closed_form(bounded):
             return
         with jax.ensure_compile_time_eval():
             reach = float(_reach(self, params, maturities))
@@ -122,9 +123,13 @@ class DiffusionModel(Model):
             )
 
     def loadings(self, params: Params, maturities: Array) -> Loadings:
-        process, bounded = self.diffusion(params, "pricing"), self.square_root_factors
+        return self.loadings_under(params, maturities, "pricing")
+
+    def loadings_under(self, params: Params, maturities: Array, measure: Measure) -> Loadings:
+        """Those of -log E exp(-integral of the short rate) / maturity under either measure."""
+        process, bounded = self.diffusion(params, measure), self.square_root_factors
         parts = []
-        if not self._has_closed_form(process):
+        if not process.has_closed_form(bounded):
             parts.append(_solve(process, bounded, maturities)[:2])
         else:
             if bounded:
@@ -225,10 +230,6 @@ class DiffusionModel(Model):
             *pricing.conditions(self.square_root_factors).items(),
             (stationary, (physical.speeds() > 0).all()),
         ]
-
-    def _has_closed_form(self, process: Diffusion) -> bool:
-        bounded = self.square_root_factors
-        return not bounded or (process.is_separable(bounded) and process.weights is None)
 
     def _steps_by_euler(self, measure: Measure) -> bool:
         # Bond prices are those of continuous time, so paths that price must be too.

@@ -56,12 +56,6 @@ def _coupled_loadings(
 ) -> tuple[Array, Array]:
     """The integral of the short rate is appended as a factor, and its moments are read off."""
     maturities = jnp.maximum(maturities, SHORTEST_MATURITY)
-    kappa = jnp.concatenate([sm.dense(process.kappa), -weights[None]])
-    step = Coefficients(
-        jnp.pad(process.drift, (0, 1)),
-        jnp.pad(kappa, ((0, 0), (0, 1))),
-        jnp.pad(sm.dense(process.covariance), (0, 1)),
-        None,
-    ).moments(maturities)
+    step = process.with_integral(weights).moments(maturities)
     intercept = step.offset[-1] - sm.dense(step.base_covariance)[-1, -1] / 2
     return intercept / maturities, sm.dense(step.matrix)[-1, :-1] / maturities

@@ -49,22 +49,12 @@ class _Equations(NamedTuple):
 
 def solve_riccati(process: Coefficients, weights: Array, maturities: Array) -> RiccatiSolution:
     """Loadings for any admissible process, differentiable in forward and reverse mode."""
-    size = len(weights)
     maturities = jnp.maximum(maturities, SHORTEST_MATURITY)
     # The cost of derivatives grows with the number of inputs, so structural zeros stay out.
     inputs, unravel = ravel_pytree((process, weights))
 
     def equations(inputs: Array) -> _Equations:
-        (drift, kappa, covariance, slope), weights = unravel(inputs)
-        slopes = slope_matrices(slope)
-        slopes += [jnp.zeros((size, size))] * (size - len(slopes))
-        quadratic = jnp.stack([*slopes, sm.dense(covariance)])
-        linear = jnp.concatenate([-sm.dense(kappa).T, drift[None]])
-        return _Equations(
-            jnp.pad(weights, (0, 1)),
-            jnp.pad(linear, ((0, 0), (0, 1))),
-            jnp.pad(-quadratic / 2, ((0, 0), (0, 1), (0, 1))),
-        )
+        return _equations(*unravel(inputs))
 
     @jax.custom_jvp
     def solve(inputs: Array, times: Array) -> tuple[Array, Array]:
@@ -85,6 +75,28 @@ def solve_riccati(process: Coefficients, weights: Array, maturities: Array) -> R
     y, reach = solve(inputs, maturities)
     y = jnp.where(maturities <= reach, y / maturities, jnp.nan)
     return RiccatiSolution(y[-1], y[:-1], reach)
+
+
+def solve_riccati_from(
+    process: Coefficients, weights: Array, start: Array, time: Array
+) -> tuple[Array, Array]:
+    """A and B at one time, from A = 0 and B = `start`, which may be complex. NaN past a pole."""
+    y, reach = _integrate(_equations(process, weights), time[None], jnp.pad(start, (0, 1)))
+    y = jnp.where(time <= reach, y[:, 0], jnp.nan)
+    return y[-1], y[:-1]
+
+
+def _equations(process: Coefficients, weights: Array) -> _Equations:
+    (drift, kappa, covariance, slope), size = process, len(weights)
+    slopes = slope_matrices(slope)
+    slopes += [jnp.zeros((size, size))] * (size - len(slopes))
+    quadratic = jnp.stack([*slopes, sm.dense(covariance)])
+    linear = jnp.concatenate([-sm.dense(kappa).T, drift[None]])
+    return _Equations(
+        jnp.pad(weights, (0, 1)),
+        jnp.pad(linear, ((0, 0), (0, 1))),
+        jnp.pad(-quadratic / 2, ((0, 0), (0, 1), (0, 1))),
+    )
 
 
 def _series(equations: _Equations, y: Array) -> Array:
@@ -108,13 +120,16 @@ def _step_length(equations: _Equations, series: Array) -> Array:
     return jnp.minimum(accurate, _LONGEST_STEP / jnp.abs(jacobian).sum(1).max())
 
 
-def _integrate(equations: _Equations, times: Array) -> tuple[Array, Array]:
-    """y at each of the times, (K + 1, n), and the time reached."""
+def _integrate(
+    equations: _Equations, times: Array, first: Array | None = None
+) -> tuple[Array, Array]:
+    """y at each of the times, (K + 1, n), and the time reached. y starts at `first`, or zero."""
     end = jax.lax.stop_gradient(times.max())
+    limit = _EXPLODED if first is None else _EXPLODED * (1 + jnp.abs(first).max())
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         steps, now, y, _ = carry
-        return (now < end) & (steps < _MOST_STEPS) & (jnp.abs(y[:-1]).max() < _EXPLODED)
+        return (now < end) & (steps < _MOST_STEPS) & (jnp.abs(y[:-1]).max() < limit)
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         steps, now, y, found = carry
@@ -124,7 +139,7 @@ def _integrate(equations: _Equations, times: Array) -> tuple[Array, Array]:
         values = jnp.polyval(series[::-1, :, None], offsets)
         return steps + 1, later, values[:, -1], jnp.where(times > now, values[:, :-1], found)
 
-    zero = jnp.zeros_like(equations.constant)
-    start = (jnp.zeros((), int), jnp.zeros(()), zero, jnp.zeros((len(zero), len(times))))
+    y = jnp.zeros_like(equations.constant) if first is None else first
+    start = (jnp.zeros((), int), jnp.zeros(()), y, jnp.zeros((len(y), len(times)), y.dtype))
     _, reach, _, found = jax.lax.while_loop(unfinished, advance, start)
     return found, reach
