@@ -1,4 +1,4 @@
-"""The result of `jt.sample`."""
+"""The result of `jt.sample`, and `jt.load`."""
 
 import dataclasses
 import functools
@@ -11,9 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxterm.analysis.diagnostics import Description, describe
+from jaxterm.api import storage
 from jaxterm.api.convergence import find_problems
 from jaxterm.api.driver import Mode, as_columns
+from jaxterm.api.results import curves, forecasts, prices
+from jaxterm.checks import require_double_precision
 from jaxterm.errors import ConvergenceWarning
+from jaxterm.io.atomic import as_path
+from jaxterm.io.netcdf import blaming_damage
 from jaxterm.models.base import Model, Params
 from jaxterm.panel import Panel
 
@@ -32,6 +37,7 @@ class Fit:
         modes: those that the search found, heaviest first.
         thin: transitions per draw.
         seconds: the time that each stage took, compiling included.
+        versions: of Python and the libraries that made the draws.
     """
 
     model: Model
@@ -46,12 +52,29 @@ class Fit:
     thin: int
     seconds: dict[str, float]
     sampler_problems: tuple[str, ...] = ()
+    versions: dict[str, str] = dataclasses.field(default_factory=storage.current_versions)
 
-    @property
+    save = storage.save
+    to_arviz = storage.to_arviz
+
+    factors = curves.factors
+    fitted = curves.fitted
+    residuals = curves.residuals
+    loadings = curves.loadings
+    expected_short_rate = curves.expected_short_rate
+    expected_yields = curves.expected_yields
+    term_premium = curves.term_premium
+    forecast = forecasts.forecast
+    scenarios = forecasts.scenarios
+    bond_price = prices.bond_price
+    option_price = prices.option_price
+    cap_price = prices.cap_price
+
+    @functools.cached_property
     def params(self) -> Params:
         """Every draw of the parameters, with leading axes (chain, draw), ready for `jax.vmap`."""
         parameters = self.model.all_parameters(len(self.panel.maturities))
-        one = {p.name: self.draws[p.name][0, 0] for p in parameters}
+        one = {p.name: np.zeros(p.shape) for p in parameters}
         names = jax.eval_shape(self.model.assemble, one).values
         return Params({name: self.draws[name] for name in names})
 
@@ -100,3 +123,21 @@ class Fit:
             f"<Fit of {factors}-factor {type(self.model).__name__} to {dates} dates, "
             f"{chains} chains of {draws} draws, {verdict}>"
         )
+
+
+def load(path: Any, *, model: Model | None = None, prior: Mapping[str, Any] | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote, or the `fit.nc` in a folder that `jaxterm fit` wrote.
+
+    Args:
+        model, prior: needed only if they use a class of your own, since a file holds no code.
+            They are checked against the file's description of them.
+    """
+    require_double_precision()
+    path = as_path(path)
+    path = path / "fit.nc" if path.is_dir() else path
+    with blaming_damage(path):
+        fit = Fit(**storage.read_fields(path, model, prior))
+        per_draw = (len(fit.panel.yields), fit.model.factors)
+        if {x.shape[:2] + per_draw for x in fit.params.values.values()} != {fit.states.shape}:
+            raise ValueError("its model, data and draws do not belong together")
+    return fit

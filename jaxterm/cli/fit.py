@@ -13,6 +13,7 @@ from jaxterm.cli.data_options import add_data_options, read_panel
 from jaxterm.cli.model_options import add_model_options, build_model
 from jaxterm.cli.tables import print_fit
 from jaxterm.errors import ConvergenceWarning, InputError
+from jaxterm.io.csv_output import write_csv
 
 
 def register(subparsers: Any) -> None:
@@ -63,7 +64,8 @@ def run(arguments: argparse.Namespace) -> int:
         max_thin=arguments.max_thin,
         progress=not arguments.quiet,
     )
-    fit.summary().to_csv(arguments.out / "summary.csv")
+    fit.save(arguments.out / "fit.nc")
+    write_csv(fit.summary(), arguments.out / "summary.csv")
     print_fit(fit)
     print(f"Results are in {arguments.out}")
     return 0 if fit.converged else 3

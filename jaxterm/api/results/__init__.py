@@ -1,0 +1,1 @@
+"""What is derived from a fit. Each public function here is a method of `Fit`."""

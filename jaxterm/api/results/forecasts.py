@@ -1,0 +1,212 @@
+"""Forecasts and scenarios, which start from the last date of the panel."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxterm.analysis.scenarios import Paths, draw_paths
+from jaxterm.api.results.inputs import (
+    as_span,
+    as_years,
+    by_chain,
+    chosen_maturities,
+    diffusion_model,
+    has_short_rate,
+    loadings_by_draw,
+    model_loadings,
+    pooled,
+)
+from jaxterm.api.results.posterior import Posterior, caveat
+from jaxterm.checks import as_key, require_choice, require_count
+from jaxterm.errors import InputError
+from jaxterm.io.csv_output import write_csv
+from jaxterm.io.reading.maturities import SAME_MATURITY_YEARS, maturity_label
+from jaxterm.models.space import element_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxterm.api.fit import Fit
+
+# The longest step, in years, where the law of a step or the integral over it is approximate.
+_FINE_STEP = 1 / 52
+# Gaps are padded to a multiple of this, so that few shapes are compiled.
+_GAPS_PER_SHAPE = 16
+_MOST_NUMBERS = 250_000_000
+
+_draw_paths = jax.jit(draw_paths, static_argnames="measure")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Scenarios:
+    """Simulated futures. Arrays are (path, time, ...), and time 0 is the panel's last date.
+
+    Attributes:
+        times: in years.
+        discount: exp(-integral of the short rate). Under the pricing measure, its mean product
+            with a payoff is that payoff's price. It and `short_rate` are None for a fit of
+            several observed factors.
+        yields: zero yields at `maturities`, without measurement error.
+        problems: those of the fit; empty if it has converged.
+    """
+
+    measure: str
+    times: np.ndarray
+    maturities: np.ndarray
+    states: np.ndarray
+    short_rate: np.ndarray | None
+    discount: np.ndarray | None
+    yields: np.ndarray
+    problems: tuple[str, ...]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each path and time, with the measure and the fit's verdict."""
+        import pandas as pd
+
+        index = pd.MultiIndex.from_product(
+            [range(len(self.states)), self.times], names=["path", "time"]
+        )
+        rates = {"short_rate": self.short_rate, "discount": self.discount}
+        columns = {name: x for name, x in rates.items() if x is not None}
+        columns |= {maturity_label(m): self.yields[..., i] for i, m in enumerate(self.maturities)}
+        names = element_names("factor", self.states.shape[2:])
+        columns |= {name: self.states[..., k] for k, name in enumerate(names)}
+        frame = pd.DataFrame({name: x.ravel() for name, x in columns.items()}, index=index)
+        return frame.assign(measure=self.measure, converged=not self.problems)
+
+    def to_csv(self, path: Any) -> None:
+        """Write `to_frame()`."""
+        write_csv(self.to_frame(), path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{len(self.states)} scenarios over {self.times[-1]:g} years under the {self.measure} "
+            f"measure{caveat(self.problems)}>"
+        )
+
+
+def usual_step(fit: "Fit") -> float:
+    """The years between the panel's dates."""
+    return float(np.median(fit.panel.dt))
+
+
+def _simulate(
+    fit: "Fit", key: Array, picks: np.ndarray, times: np.ndarray, measure: str, discounted: bool
+) -> Paths:
+    """From the draws at `picks` to each of the ascending `times`."""
+    law = fit.model.transition_law if measure == "physical" else None
+    longest = math.inf if law == "exact" and not discounted else _FINE_STEP
+    # The parameters of an Euler model describe steps as long as the panel's.
+    longest = usual_step(fit) if law == "euler" else longest
+    gaps = np.pad(np.diff(times, prepend=0.0), (0, -len(times) % _GAPS_PER_SHAPE))
+    steps = np.maximum(np.ceil(gaps / longest - 1e-6), gaps > 0).astype(int)
+    paths = _draw_paths(key, fit.model, *pooled(fit, picks=picks), gaps, steps, measure=measure)
+    paths = Paths(*(x[:, : len(times)] for x in jax.device_get(paths)))
+    for time in times[~np.isfinite(paths.short_rate + paths.discount).all(0)]:
+        raise InputError(
+            f"Under the {measure} measure some paths explode within {time:g} years; choose a "
+            "shorter horizon."
+        )
+    return paths
+
+
+def _check_size(fit: "Fit", paths: int, times: int, maturities: int) -> None:
+    if paths * times * (maturities + fit.model.factors + 2) > _MOST_NUMBERS:
+        raise InputError(
+            f"{paths:,} paths of {times:,} times and {maturities} maturities exceed the limit of "
+            f"{_MOST_NUMBERS:,} numbers; ask for fewer at a time."
+        )
+
+
+def _noise_columns(fit: "Fit", maturities: np.ndarray) -> np.ndarray:
+    """For each maturity, the column of the panel whose measurement error it has."""
+    gaps = np.abs(maturities[:, None] - np.asarray(fit.panel.maturities))
+    for maturity in maturities[gaps.min(1) > SAME_MATURITY_YEARS]:
+        if fit.model.noise != "common":
+            raise InputError(
+                f"The measurement error differs by maturity, and is unknown at {maturity:g} years, "
+                "which the panel lacks. Pass noise=False (--no-noise) to forecast the curve itself."
+            )
+    return gaps.argmin(1)
+
+
+@jax.jit
+def _noise_sd(model: Any, params: Any, maturities: Array) -> Array:
+    return jax.vmap(lambda one: model.noise_sd(one, len(maturities)))(params)
+
+
+def forecast(
+    fit: "Fit", horizons: Any, maturities: Any = None, *, key: Any = 0, noise: bool = True
+) -> Posterior:
+    """The predictive distribution of yields, (horizon, maturity).
+
+    Each draw of the parameters and the last factors is carried forward along one random path.
+
+    Args:
+        horizons: years after the last date, or labels such as "6M".
+        maturities: by default the panel's.
+        noise: whether to add measurement error, as in a yield that will be observed.
+    """
+    model = diffusion_model(fit, "forecasts")
+    horizons, years = as_years(horizons, "horizons"), chosen_maturities(fit, maturities)
+    columns = _noise_columns(fit, years) if noise else None
+    count = math.prod(fit.states.shape[:2])
+    _check_size(fit, count, len(horizons), len(years))
+    path_key, noise_key = jax.random.split(as_key(key))
+    fit.warn_if_unconverged()
+
+    times, order = np.unique(horizons, return_inverse=True)
+    paths = _simulate(fit, path_key, np.arange(count), times, "physical", discounted=False)
+    intercept, slope = loadings_by_draw(fit, model_loadings, years)
+    yields = intercept[:, None] + paths.level @ slope.swapaxes(1, 2)
+    if noise:
+        sd = np.asarray(_noise_sd(model, pooled(fit)[0], fit.panel.maturities))[:, None, columns]
+        yields += sd * np.asarray(jax.random.normal(noise_key, (yields.size,))).reshape(
+            yields.shape
+        )
+    axes = {"horizon": horizons, "maturity": years}
+    return Posterior.of("future yields", axes, fit.problems, by_chain(fit, yields[:, order]))
+
+
+def scenarios(
+    fit: "Fit",
+    horizon: Any,
+    maturities: Any = None,
+    *,
+    dt: Any = None,
+    paths: int = 1000,
+    measure: str = "physical",
+    key: Any = 0,
+) -> Scenarios:
+    """Paths of the factors, the short rate, the discount factor and the curve.
+
+    Each path has its own draw of the parameters and the last factors, spread evenly over the fit.
+
+    Args:
+        horizon: years after the last date, or a label such as "18M".
+        maturities: by default the panel's.
+        dt: years between recorded times, by default the panel's. The last gap may be shorter.
+        measure: `"physical"` for forecasts and risk, or `"pricing"` for valuation.
+    """
+    priced = require_choice(measure, "measure", ("physical", "pricing")) == "pricing"
+    model = diffusion_model(fit, f"scenarios under the {measure} measure", priced)
+    horizon, years = as_span(horizon, "horizon"), chosen_maturities(fit, maturities)
+    dt = usual_step(fit) if dt is None else as_span(dt, "dt")
+    if not (horizon > 0 and dt > 1e-9):
+        raise InputError(f"horizon is {horizon:g} and dt is {dt:g}; both must be positive.")
+    steps, paths = max(1, math.ceil(horizon / dt - 1e-6)), require_count(paths, "paths")
+    _check_size(fit, paths, steps + 1, len(years))
+    key = as_key(key)
+    fit.warn_if_unconverged()
+
+    times = np.append(dt * np.arange(steps), horizon)
+    picks = np.arange(paths) * math.prod(fit.states.shape[:2]) // paths
+    level, *rates = map(np.asarray, _simulate(fit, key, picks, times, measure, discounted=True))
+    short_rate, discount = rates if has_short_rate(model) else (None, None)
+    intercept, slope = (x[picks] for x in loadings_by_draw(fit, model_loadings, years))
+    yields = intercept[:, None] + level @ slope.swapaxes(1, 2)
+    return Scenarios(measure, times, years, level, short_rate, discount, yields, fit.problems)
