@@ -1,4 +1,6 @@
-"""Fit two-factor CIR to US zero yields, 1964 to 1991, and print the posterior."""
+"""Fit two-factor CIR to US zero yields, 1964 to 1991, and write the results to demo-output/."""
+
+from pathlib import Path
 
 import jaxterm as jt
 from jaxterm.cli.cache import use_compilation_cache
@@ -8,3 +10,9 @@ use_compilation_cache()
 panel = jt.datasets.irates(start="1964-01-01")
 fit = jt.sample(jt.CIR(factors=2), panel, key=0, progress=True)
 print_fit(fit)
+
+out = Path("demo-output")
+fit.save(out / "fit.nc")
+fit.summary().to_csv(out / "summary.csv")
+fit.report(out / "report.html", title="Two-factor CIR fitted to US zero yields, 1964 to 1991")
+print(f"Open {out / 'report.html'}")

@@ -142,22 +142,9 @@ def _invert(
         ended = (tail < _NEGLIGIBLE) | ~(tail < _GROWING) | (total.block + 1 == _MOST_BLOCKS)
         settled = ended & (jnp.abs(fine - coarse) + 1e3 * tail < _LARGEST_DISCREPANCY)
         again = ended & ~settled
-        sums = (jnp.where(again, 0, x) for x in (total.block + 1, fine, coarse))
-        return _Sum(total.attempt + again, *sums, settled)  # type: ignore[call-arg]
+        block, fine, coarse = (jnp.where(again, 0, x) for x in (total.block + 1, fine, coarse))
+        return _Sum(total.attempt + again, block, fine, coarse, settled)
 
     start = _Sum(jnp.zeros((), int), jnp.zeros((), int), jnp.zeros(()), jnp.zeros(()), ~wanted)
     total = jax.lax.while_loop(lambda s: ~s.settled & (s.attempt < 2), add_block, start)
     return jnp.where(total.settled, total.fine, jnp.nan)
-
-
-def caplet(
-    model: DiffusionModel, params: Params, state: Array, reset: Array, period: Array, rate: Array
-) -> OptionPrices:
-    """The caplet (`call`) and floorlet (`put`) on the simple rate L fixed at `reset`.
-
-    A caplet pays period * max(L - rate, 0) a period later, so it is a put at strike 1 on the
-    payment 1 + rate * period.
-    """
-    due, payment = (reset + period)[None], (1 + rate * period)[None]
-    on_bond = bond_option(model, params, state, reset, due, payment, jnp.ones(()))
-    return OptionPrices(call=on_bond.put, put=on_bond.call)

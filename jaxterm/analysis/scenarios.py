@@ -1,6 +1,6 @@
-"""Paths of the factors, the short rate and the bank account from a given state."""
+"""Carrying the factors, the short rate and the bank account forward from a given state."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,49 +10,36 @@ from jaxterm.models.base import Measure, Params, State
 from jaxterm.models.diffusion_model import DiffusionModel
 
 
-class Paths(NamedTuple):
-    """Values at the end of each gap, (path, gap, ...)."""
+class Economy(NamedTuple):
+    """One point of a path."""
 
-    level: Array  # (..., K)
-    short_rate: Array
-    discount: Array  # exp(-integral of the short rate), by the trapezoidal rule over the steps
+    level: Any  # (K,)
+    short_rate: Any
+    discount: Any  # exp(-integral of the short rate)
 
 
-def draw_paths(
+def draw_future(
     key: Array,
     model: DiffusionModel,
     params: Params,
-    start: Array,
-    gaps: Array,
+    level: Array,
+    years: Array,
     steps: Array,
     measure: Measure,
-) -> Paths:
-    """One path for each row of `start`, (path, K), and of `params`, which has that leading axis.
+) -> Economy:
+    """The economy `years` after the factors were at `level`, reached in `steps` equal steps.
 
-    Gap i lasts `gaps[i]` years and is crossed in `steps[i]` equal steps, which may be none.
+    The discount factor covers these years, by the trapezoidal rule over the steps.
     """
+    process, dt = model.diffusion(params, measure), years / steps
 
-    def short_rate(params: Params, level: Array) -> Array:
-        process = model.diffusion(params, measure)
+    def short_rate(level: Array) -> Array:
         return process.shift + process.rate_weights @ level
 
-    def move(key: Array, params: Params, level: Array, dt: Array) -> Array:
-        state = State.from_level(level, model.square_root_factors)
-        return model.draw_transition(key, params, state, dt, measure).level
+    def step(index: Array, now: Economy) -> Economy:
+        state = State.from_level(now.level, model.square_root_factors)
+        later = model.draw_transition(jax.random.fold_in(key, index), params, state, dt, measure)
+        rate = short_rate(later.level)
+        return Economy(later.level, rate, now.discount * jnp.exp(-dt * (now.short_rate + rate) / 2))
 
-    def cross(now: Paths, gap: tuple[Array, Array, Array]) -> tuple[Paths, Paths]:
-        gap_key, length, count = gap
-        dt = length / count
-
-        def step(index: Array, now: Paths) -> Paths:
-            keys = jax.random.split(jax.random.fold_in(gap_key, index), len(start))
-            level = jax.vmap(move, (0, 0, 0, None))(keys, params, now.level, dt)
-            rate = jax.vmap(short_rate)(params, level)
-            return Paths(level, rate, now.discount * jnp.exp(-dt * (now.short_rate + rate) / 2))
-
-        later = jax.lax.fori_loop(0, count, step, now)
-        return later, later
-
-    first = Paths(start, jax.vmap(short_rate)(params, start), jnp.ones(len(start)))
-    _, paths = jax.lax.scan(cross, first, (jax.random.split(key, len(gaps)), gaps, steps))
-    return Paths(*(jnp.swapaxes(x, 0, 1) for x in paths))
+    return jax.lax.fori_loop(0, steps, step, Economy(level, short_rate(level), jnp.ones(())))

@@ -14,6 +14,7 @@ from jaxterm.analysis.diagnostics import Description, describe
 from jaxterm.api import storage
 from jaxterm.api.convergence import find_problems
 from jaxterm.api.driver import Mode, as_columns
+from jaxterm.api.report import of_fit
 from jaxterm.api.results import curves, forecasts, prices
 from jaxterm.checks import require_double_precision
 from jaxterm.errors import ConvergenceWarning
@@ -56,6 +57,7 @@ class Fit:
 
     save = storage.save
     to_arviz = storage.to_arviz
+    report = of_fit.report
 
     factors = curves.factors
     fitted = curves.fitted

@@ -8,10 +8,10 @@ from importlib.metadata import version
 from types import ModuleType
 from typing import Any, NoReturn
 
-from jaxterm.cli import fit, inspect
+from jaxterm.cli import compare, fit, forecast, inspect, simulate, study
 from jaxterm.errors import InputError
 
-_COMMANDS: tuple[ModuleType, ...] = (fit, inspect)
+_COMMANDS: tuple[ModuleType, ...] = (fit, compare, forecast, simulate, study, inspect)
 
 
 class _Parser(argparse.ArgumentParser):

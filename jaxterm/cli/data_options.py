@@ -10,12 +10,13 @@ from jaxterm.io.reading.options import CHOICES, NUMBER_CHOICES, Options, flag
 from jaxterm.panel import Panel
 
 
-def _items(text: str) -> list[str]:
+def comma_separated(text: str) -> list[str]:
+    """The items of a flag's list."""
     return [item.strip() for item in text.split(",") if item.strip()]
 
 
 def _columns(text: str) -> dict[str, str | None]:
-    pairs = (item.partition("=") for item in _items(text))
+    pairs = (item.partition("=") for item in comma_separated(text))
     return {name: maturity or None for name, _, maturity in pairs}
 
 
@@ -32,7 +33,7 @@ def _separator(text: str) -> str:
 
 # For each option: its placeholder, its parser and its help.
 _FLAGS: dict[str, tuple[str | None, Any, str]] = {
-    "maturities": ("LIST", _items, "the maturities to keep, such as 3M,1Y,10Y"),
+    "maturities": ("LIST", comma_separated, "the maturities to keep, such as 3M,1Y,10Y"),
     "start": ("DATE", str, "the first date, month or year to keep"),
     "end": ("DATE", str, "the last date, month or year to keep"),
     "frequency": (None, str, "keep the last date of each period"),
@@ -46,7 +47,7 @@ _FLAGS: dict[str, tuple[str | None, Any, str]] = {
     "date_column": ("NAME", str, "the column of dates"),
     "date_order": (None, str, "of dates such as 01/02/03"),
     "duplicates": (None, str, "which of conflicting rows for a date to keep"),
-    "missing": ("LIST", _items, "further marks for a missing value"),
+    "missing": ("LIST", comma_separated, "further marks for a missing value"),
     "sheet": ("NAME", str, "a workbook's sheet, or a file in a zip archive"),
     "separator": ("CHARACTER", _separator, "between cells; also tab or space"),
     "encoding": ("NAME", str, "of a text file, such as cp1252"),

@@ -6,13 +6,15 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from jaxterm.api.qml import qml
+from jaxterm.api.report.tables import model_name
 from jaxterm.api.sample import METHODS, sample
 from jaxterm.api.validation import check_estimation
 from jaxterm.cli.cache import use_compilation_cache
 from jaxterm.cli.data_options import add_data_options, read_panel
 from jaxterm.cli.model_options import add_model_options, build_model
 from jaxterm.cli.tables import print_fit
-from jaxterm.errors import ConvergenceWarning, InputError
+from jaxterm.errors import ConvergenceWarning, DataWarning, InputError
 from jaxterm.io.csv_output import write_csv
 
 
@@ -21,6 +23,7 @@ def register(subparsers: Any) -> None:
     summary = "sample the exact posterior of a model, given a file of yields"
     parser = subparsers.add_parser("fit", help=summary, description=summary.capitalize() + ".")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="for the results")
+    parser.add_argument("--qml", action="store_true", help="mark the QML estimate in the report")
     add_model_options(parser)
     group = parser.add_argument_group("sampling")
     group.add_argument("--method", choices=list(METHODS), default="transport")
@@ -30,6 +33,7 @@ def register(subparsers: Any) -> None:
     group.add_argument(
         "--max-thin", type=int, default=32, help="the most transitions to spend on each draw"
     )
+    group.add_argument("--checkpoint", metavar="DIR", help="keep draws here, to resume if stopped")
     group.add_argument("--quiet", action="store_true", help="show no progress")
     add_data_options(parser)
     parser.set_defaults(run=run)
@@ -48,7 +52,11 @@ def prepare_folder(folder: Path) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, write and print. Results are written even if the fit has not converged."""
-    model, panel = build_model(arguments), read_panel(arguments)
+    model = build_model(arguments)
+    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as notes:
+        panel = read_panel(arguments)
+    for note in notes:
+        warnings.warn(note.message, stacklevel=1)
     check_estimation(model, panel)
     prepare_folder(arguments.out)
     use_compilation_cache()
@@ -61,11 +69,18 @@ def run(arguments: argparse.Namespace) -> int:
         chains=arguments.chains,
         draws=arguments.draws,
         method=arguments.method,
+        checkpoint=arguments.checkpoint,
         max_thin=arguments.max_thin,
         progress=not arguments.quiet,
     )
     fit.save(arguments.out / "fit.nc")
     write_csv(fit.summary(), arguments.out / "summary.csv")
     print_fit(fit)
+    fit.report(
+        arguments.out / "report.html",
+        title=f"{model_name(fit)} fitted to {Path(arguments.file).name}",
+        estimate=qml(model, panel) if arguments.qml else None,
+        notes=[str(note.message) for note in notes if note.category is DataWarning],
+    )
     print(f"Results are in {arguments.out}")
     return 0 if fit.converged else 3

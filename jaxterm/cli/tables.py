@@ -8,17 +8,21 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from jaxterm.api.fit import Fit
+from jaxterm.api.report.tables import SUMMARY_FORMATS
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FORMATS = {"r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f", "inefficiency": ".1f"}
 
-
-def print_table(frame: "pd.DataFrame", formats: dict[str, str] = _FORMATS) -> None:
+def print_table(frame: "pd.DataFrame", formats: dict[str, str] = SUMMARY_FORMATS) -> None:
     """Print a frame whole, however narrow the terminal, with blanks for NaN."""
     columns = (Column(str(name), justify="right") for name in frame.columns)
-    table = Table(str(frame.index.name or ""), *columns, box=box.SIMPLE_HEAD, pad_edge=False)
+    table = Table(
+        *(str(name or "") for name in frame.index.names),
+        *columns,
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+    )
 
     def cell(name: str, value: object) -> str:
         if not isinstance(value, float):
@@ -26,7 +30,11 @@ def print_table(frame: "pd.DataFrame", formats: dict[str, str] = _FORMATS) -> No
         return "" if math.isnan(value) else format(value, formats.get(name, ".4g"))
 
     for label, row in frame.iterrows():
-        table.add_row(str(label), *(cell(name, value) for name, value in row.items()))
+        labels = label if isinstance(label, tuple) else (label,)
+        table.add_row(
+            *(cell("", part) for part in labels),
+            *(cell(name, value) for name, value in row.items()),
+        )
     Console(markup=False, emoji=False, highlight=False, width=1000).print(table)
 
 
@@ -38,5 +46,10 @@ def print_fit(fit: Fit) -> None:
         print(f"Mode {number}: weight {mode.weight:.3f}, log mass {mode.log_mass:.1f} ({error})")
     if fit.converged:
         print("The fit has converged.")
-    else:
+    print_problems(fit)
+
+
+def print_problems(fit: Fit) -> None:
+    """Print why the fit cannot be trusted, if it cannot."""
+    if not fit.converged:
         print("THE FIT HAS NOT CONVERGED.", *(f"- {line}" for line in fit.problems), sep="\n")

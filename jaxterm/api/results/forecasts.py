@@ -1,14 +1,16 @@
 """Forecasts and scenarios, which start from the last date of the panel."""
 
 import dataclasses
+import functools
 import math
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxterm.analysis.scenarios import Paths, draw_paths
+from jaxterm.analysis.scenarios import Economy, draw_future
 from jaxterm.api.results.inputs import (
     as_span,
     as_years,
@@ -16,15 +18,17 @@ from jaxterm.api.results.inputs import (
     chosen_maturities,
     diffusion_model,
     has_short_rate,
+    in_batches,
     loadings_by_draw,
     model_loadings,
+    panel_column,
     pooled,
 )
 from jaxterm.api.results.posterior import Posterior, caveat
 from jaxterm.checks import as_key, require_choice, require_count
 from jaxterm.errors import InputError
 from jaxterm.io.csv_output import write_csv
-from jaxterm.io.reading.maturities import SAME_MATURITY_YEARS, maturity_label
+from jaxterm.io.reading.maturities import maturity_label
 from jaxterm.models.space import element_names
 
 if TYPE_CHECKING:
@@ -34,11 +38,9 @@ if TYPE_CHECKING:
 
 # The longest step, in years, where the law of a step or the integral over it is approximate.
 _FINE_STEP = 1 / 52
-# Gaps are padded to a multiple of this, so that few shapes are compiled.
-_GAPS_PER_SHAPE = 16
 _MOST_NUMBERS = 250_000_000
-
-_draw_paths = jax.jit(draw_paths, static_argnames="measure")
+# Paths are drawn this many at a time, so that one shape is compiled whatever their number.
+_BATCH = 250
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -94,18 +96,40 @@ def usual_step(fit: "Fit") -> float:
     return float(np.median(fit.panel.dt))
 
 
+@functools.partial(jax.jit, static_argnames="measure")
+def _draw_batch(
+    key: Array, number: int, model: Any, params: Any, levels: Array, gap: tuple, measure: Any
+) -> Economy:
+    """The next point of each path. `number` differs from call to call."""
+    keys = jax.random.split(jax.random.fold_in(key, number), len(levels))
+    return jax.vmap(lambda k, one, level: draw_future(k, model, one, level, *gap, measure))(
+        keys, params, levels
+    )
+
+
 def _simulate(
     fit: "Fit", key: Array, picks: np.ndarray, times: np.ndarray, measure: str, discounted: bool
-) -> Paths:
-    """From the draws at `picks` to each of the ascending `times`."""
+) -> Economy:
+    """From the draws at `picks` to each of the ascending `times`: arrays (path, time, ...)."""
     law = fit.model.transition_law if measure == "physical" else None
     longest = math.inf if law == "exact" and not discounted else _FINE_STEP
     # The parameters of an Euler model describe steps as long as the panel's.
     longest = usual_step(fit) if law == "euler" else longest
-    gaps = np.pad(np.diff(times, prepend=0.0), (0, -len(times) % _GAPS_PER_SHAPE))
+    gaps = np.diff(times, prepend=0.0)
     steps = np.maximum(np.ceil(gaps / longest - 1e-6), gaps > 0).astype(int)
-    paths = _draw_paths(key, fit.model, *pooled(fit, picks=picks), gaps, steps, measure=measure)
-    paths = Paths(*(x[:, : len(times)] for x in jax.device_get(paths)))
+    params, starts = pooled(fit, picks=in_batches(picks, _BATCH))
+    shape = (len(starts), _BATCH, len(times))
+    paths = Economy(np.empty((*shape, fit.model.factors)), np.empty(shape), np.empty(shape))
+    for batch, levels in enumerate(starts):
+        own = jax.tree.map(itemgetter(batch), params)
+        for index, gap in enumerate(zip(gaps, steps, strict=True)):
+            number = batch * len(times) + index
+            now = jax.device_get(_draw_batch(key, number, fit.model, own, levels, gap, measure))
+            for whole, part in zip(paths, now, strict=True):
+                whole[batch, :, index] = part
+            levels = now.level
+    paths = paths._replace(discount=paths.discount.cumprod(-1))
+    paths = Economy(*(x.reshape(-1, *x.shape[2:])[: len(picks)] for x in paths))
     for time in times[~np.isfinite(paths.short_rate + paths.discount).all(0)]:
         raise InputError(
             f"Under the {measure} measure some paths explode within {time:g} years; choose a "
@@ -124,14 +148,13 @@ def _check_size(fit: "Fit", paths: int, times: int, maturities: int) -> None:
 
 def _noise_columns(fit: "Fit", maturities: np.ndarray) -> np.ndarray:
     """For each maturity, the column of the panel whose measurement error it has."""
-    gaps = np.abs(maturities[:, None] - np.asarray(fit.panel.maturities))
-    for maturity in maturities[gaps.min(1) > SAME_MATURITY_YEARS]:
-        if fit.model.noise != "common":
-            raise InputError(
-                f"The measurement error differs by maturity, and is unknown at {maturity:g} years, "
-                "which the panel lacks. Pass noise=False (--no-noise) to forecast the curve itself."
-            )
-    return gaps.argmin(1)
+    if fit.model.noise == "common":
+        return np.zeros(len(maturities), int)
+    remedy = (
+        "The measurement error differs by maturity, so it is unknown there. Pass noise=False "
+        "(--no-noise) to forecast the curve itself."
+    )
+    return np.array([panel_column(fit, maturity, remedy) for maturity in maturities])
 
 
 @jax.jit

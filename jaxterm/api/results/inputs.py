@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxterm.checks import require_double_precision
 from jaxterm.errors import InputError
-from jaxterm.io.reading.maturities import requested_maturity
+from jaxterm.io.reading.maturities import SAME_MATURITY_YEARS, requested_maturity
 from jaxterm.models.base import Loadings, Model, Params
 from jaxterm.models.diffusion_model import DiffusionModel
 from jaxterm.models.observed import Observed
@@ -74,6 +74,14 @@ def chosen_maturities(fit: "Fit", maturities: Any) -> np.ndarray:
     return as_years(maturities, "maturities")
 
 
+def panel_column(fit: "Fit", maturity: float, remedy: str = "Choose one that it has.") -> int:
+    """The position of a maturity in the panel."""
+    gaps = np.abs(np.asarray(fit.panel.maturities) - maturity)
+    if gaps.min() > SAME_MATURITY_YEARS:
+        raise InputError(f"The panel has no maturity of {maturity:g} years. {remedy}")
+    return int(gaps.argmin())
+
+
 def date_labels(fit: "Fit") -> np.ndarray:
     """The panel's dates, or else its row numbers."""
     return np.arange(len(fit.panel.yields)) if fit.panel.dates is None else fit.panel.dates
@@ -102,6 +110,11 @@ def pooled(fit: "Fit", row: int = -1, picks: Any = slice(None)) -> tuple[Params,
     require_double_precision()
     both = (fit.params, fit.states[:, :, row])
     return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:])[picks], both)
+
+
+def in_batches(picks: np.ndarray, size: int) -> np.ndarray:
+    """Rows of `size` positions, the last filled up with repeats."""
+    return np.resize(picks, (-(-len(picks) // size), size))
 
 
 def model_loadings(model: Model, params: Params, maturities: jax.Array) -> Loadings:

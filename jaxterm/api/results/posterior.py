@@ -53,7 +53,7 @@ class Posterior:
         cls, name: str, axes: dict[str, np.ndarray], problems: tuple[str, ...], draws: np.ndarray
     ) -> Self:
         """From draws that are already in memory."""
-        return cls(name, axes, problems, _Stored(draws))
+        return cls(name, axes, problems, lambda rows: draws[:, :, rows])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,6 +74,14 @@ class Posterior:
     def sd(self) -> np.ndarray:
         """The standard deviation over draws."""
         return self._reduce(lambda x: x.std(0))
+
+    def at(self, row: int) -> Self:
+        """One position of the first axis, which keeps its place. -1 is the last."""
+        (name, labels), count = next(iter(self.axes.items())), self.shape[0]
+        if not isinstance(row, numbers.Integral) or not -count <= row < count:
+            raise InputError(f"row is {row!r}; give a position from 0 to {count - 1}, or -1.")
+        kept = slice(row % count, row % count + 1)
+        return self.of(self.name, self.axes | {name: labels[kept]}, self.problems, self._rows(kept))
 
     def quantile(self, probabilities: Any) -> np.ndarray:
         """Pointwise quantiles, (*np.shape(probabilities), *shape)."""
@@ -124,11 +132,3 @@ class Posterior:
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {len(labels)}" for name, labels in self.axes.items())
         return f"<Posterior of {self.name} ({sizes}){caveat(self.problems)}>"
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Stored:
-    draws: np.ndarray
-
-    def __call__(self, rows: slice) -> np.ndarray:
-        return self.draws[:, :, rows]

@@ -1,20 +1,21 @@
 """Prices of bonds and options, for a face value of 1."""
 
-import functools
 import math
 from collections.abc import Callable
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxterm.analysis.pricing import OptionPrices, bond_option, caplet
+from jaxterm.analysis.pricing import OptionPrices, bond_option
 from jaxterm.api.results.inputs import (
     as_span,
     as_years,
     by_chain,
     date_row,
     diffusion_model,
+    in_batches,
     loadings_by_draw,
     model_loadings,
     pooled,
@@ -22,7 +23,8 @@ from jaxterm.api.results.inputs import (
 from jaxterm.api.results.posterior import Posterior
 from jaxterm.checks import as_floats, require_choice, require_count
 from jaxterm.errors import InputError
-from jaxterm.models.base import Model, Params
+from jaxterm.models.base import Params
+from jaxterm.models.diffusion_model import DiffusionModel
 
 if TYPE_CHECKING:
     from jaxterm.api.fit import Fit
@@ -88,29 +90,22 @@ def bond_price(
     return _checked(fit, "bond prices", {"maturity": years}, prices)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _price_batch(
-    function: Callable[..., OptionPrices], model: Model, params: Params, states: Any, terms: tuple
-) -> OptionPrices:
-    return jax.vmap(lambda one, state: function(model, one, state, *terms))(params, states)
+@jax.jit
+def _price_batch(model: DiffusionModel, params: Params, states: Any, terms: tuple) -> OptionPrices:
+    return jax.vmap(lambda one, state: bond_option(model, one, state, *terms))(params, states)
 
 
-def _option_pricer(
-    fit: "Fit", function: Callable[..., OptionPrices], side: str, date: Any, draws: Any
-) -> Callable[..., np.ndarray]:
+def _option_pricer(fit: "Fit", side: str, date: Any, draws: Any) -> Callable[..., np.ndarray]:
     """From an option's terms to its price at about `draws` draws, evenly spaced in each chain."""
     chains, length = fit.states.shape[:2]
     each = min(length, math.ceil(require_count(draws, "draws") / chains))
     picks = (length * np.arange(chains)[:, None] + np.arange(each) * length // each).ravel()
-    padded = np.resize(picks, (math.ceil(len(picks) / _BATCH), _BATCH))
-    params, states = pooled(fit, date_row(fit, date), padded)
+    params, states = pooled(fit, date_row(fit, date), in_batches(picks, _BATCH))
 
     def price(*terms: Any) -> np.ndarray:
         terms = tuple(np.asarray(term, dtype=float) for term in terms)
         batches = (
-            _price_batch(
-                function, fit.model, jax.tree.map(lambda x, i=i: x[i], params), state, terms
-            )
+            _price_batch(fit.model, jax.tree.map(itemgetter(i), params), state, terms)
             for i, state in enumerate(states)
         )
         return np.concatenate([getattr(batch, side) for batch in batches])[: len(picks)]
@@ -163,7 +158,7 @@ def option_price(
         raise InputError(
             f"A strike is {strike:g}; give a positive price for a face value of 1, such as 0.95."
         )
-    price = _option_pricer(fit, bond_option, kind, date, draws)
+    price = _option_pricer(fit, kind, date, draws)
     fit.warn_if_unconverged()
     prices = np.stack([price(expiry, times, sizes, strike) for strike in strikes], axis=1)
     return _checked(fit, f"{kind} prices", {"strike": strikes}, prices)
@@ -191,7 +186,7 @@ def cap_price(
         date, draws: as in `option_price`.
     """
     diffusion_model(fit, "cap or floor prices", priced=True)
-    side = "call" if require_choice(kind, "kind", ("cap", "floor")) == "cap" else "put"
+    side = "put" if require_choice(kind, "kind", ("cap", "floor")) == "cap" else "call"
     maturity, period = as_span(maturity, "maturity"), 1 / _frequency(frequency)
     start = period if start is None else as_span(start, "start")
     count = (maturity - start) / period
@@ -201,7 +196,11 @@ def cap_price(
             f"{count:g} periods; choose start, maturity and frequency to give 1, 2, 3 or more."
         )
     strikes, resets = _as_rates(strikes, "strikes"), start + period * np.arange(round(count))
-    price = _option_pricer(fit, caplet, side, date, draws)
+    price = _option_pricer(fit, side, date, draws)
     fit.warn_if_unconverged()
-    prices = [sum(price(reset, period, strike) for reset in resets) for strike in strikes]
+    # A caplet is a put, at strike 1, on the payment of 1 + rate * period one period later.
+    prices = [
+        sum(price(reset, [reset + period], [1 + rate * period], 1.0) for reset in resets)
+        for rate in strikes
+    ]
     return _checked(fit, f"{kind} prices", {"strike": strikes}, np.stack(prices, axis=1))

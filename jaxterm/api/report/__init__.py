@@ -1,0 +1,1 @@
+"""Self-contained HTML reports, of one fit or of a comparison."""

@@ -1,0 +1,82 @@
+"""Axes to draw on, in one style, without touching Matplotlib's global settings."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxterm.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_DASHES = ("-", (0, (5, 1.5)), (0, (1.5, 1)), (0, (5, 1.5, 1.5, 1.5)))
+INK, ALARM = "#222222", "#B00020"
+# In inches: the text width of a page.
+PAGE = (7.0, 3.4)
+
+
+def colour(index: int) -> str:
+    """That of the series with this index."""
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Colour and dashes, so that series also differ in black and white."""
+    return {"color": colour(index), "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.2}
+
+
+def plain(text: Any) -> str:
+    """Text that Matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def panels(
+    ax: Any, count: int = 1, columns: int = 1, size: tuple[float, float] = PAGE
+) -> list["Axes"]:
+    """`count` styled axes: those given, or a new grid of this size in inches.
+
+    The grid fills `ax` if that is an empty figure, and a new pyplot figure if it is None.
+    """
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.figure()
+    if isinstance(ax, Figure) and not ax.axes:
+        ax.set_size_inches(size)
+        ax.set_layout_engine("constrained", hspace=0.08, wspace=0.04)
+        rows = math.ceil(count / columns)
+        ax = [ax.add_subplot(rows, columns, index + 1) for index in range(count)]
+    axes = list(np.ravel(np.array(ax, dtype=object)))
+    if len(axes) < count or not all(isinstance(one, Axes) for one in axes):
+        raise InputError(
+            f"This figure needs {count} Matplotlib axes; pass that many as ax, or leave ax out."
+        )
+    for one in axes[:count]:
+        one.spines[["top", "right"]].set_visible(False)
+        one.tick_params(labelsize=8, length=3)
+        for axis in (one.xaxis, one.yaxis):
+            axis.label.set_fontsize(9)
+            axis.get_offset_text().set_fontsize(8)
+    return axes[:count]
+
+
+def finish(axes: list["Axes"], converged: bool) -> "Figure":
+    """The axes' figure. If the fit has not converged, each panel says so."""
+    for ax in [] if converged else axes:
+        if ax.axison:
+            size = 11 if len(axes) == 1 else 7
+            style: dict[str, Any] = {"color": ALARM, "fontsize": size, "fontweight": "bold"}
+            box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 1}
+            ax.text(
+                0.5, 0.5, "NOT CONVERGED", transform=ax.transAxes, ha="center", bbox=box, **style
+            )
+    figure = axes[0].get_figure(root=True)
+    assert figure is not None
+    return figure
