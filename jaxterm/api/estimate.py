@@ -30,6 +30,7 @@ class Estimate:
     Attributes:
         se: standard errors from the Hessian, read like `params`, with derived values too.
         sandwich_se: those that still hold if the likelihood is only a quasi-likelihood.
+            None for `jt.mle`.
         status: `"converged"`, `"boundary"` (the likelihood is flat towards the edge of some
             parameter's range), `"not converged"` or `"failed"`.
         message: the status in words, with what to try.
@@ -40,7 +41,7 @@ class Estimate:
     params: Params
     derived: dict[str, np.ndarray]
     se: Params
-    sandwich_se: Params
+    sandwich_se: Params | None
     loglik: float
     status: str
     message: str
@@ -56,7 +57,9 @@ class Estimate:
 
         self.warn_if_unconverged()
         values = self.params.values | self.derived
-        tables = {"estimate": values, "se": self.se.values, "sandwich_se": self.sandwich_se.values}
+        tables = {"estimate": values, "se": self.se.values}
+        if self.sandwich_se is not None:
+            tables["sandwich_se"] = self.sandwich_se.values
         columns = {}
         for title, table in tables.items():
             labels, column = as_columns({n: np.asarray(table[n])[None, None] for n in values})
@@ -96,7 +99,7 @@ def build_estimate(space: ParameterSpace, panel: Panel, optimum: Optimum) -> Est
         params=Params({name: x for name, x in values.items() if name in own}),
         derived={name: x for name, x in values.items() if name not in own},
         se=errors(verdict.covariance),
-        sandwich_se=errors(verdict.sandwich),
+        sandwich_se=None if verdict.sandwich is None else errors(verdict.sandwich),
         loglik=float(optimum.value),
         status=STATUSES[verdict.status],
         message=_message(space, verdict),

@@ -22,8 +22,10 @@ from jaxterm.panel import Panel
 
 _STATUSES = np.array(["ok", "inaccurate", "vanished"])
 # The largest error that passes as accurate. That of a particle filter is a standard deviation.
-_TOLERANCE = {"kalman": np.inf, "quadrature": 0.1, "particle": 2.0}
-_REFINEMENTS = 2
+_TOLERANCE = {"quadrature": 0.1, "particle": 2.0}
+# Where it can, the quadrature refines its grid until the error is this share of the tolerance.
+_AIM = 0.1
+_REFINEMENTS = 3
 _GROWTH = 1.5
 
 
@@ -65,7 +67,7 @@ class Likelihood(eqx.Module):
             return ""
         if np.max(self.code) == 2:
             return (
-                f"The {self.method} filter found no factors that could explain the yields, so the "
+                f"The {self.method} method found no factors that could explain the yields, so the "
                 "log likelihood is -inf. Check the parameters and their units."
             )
         remedy = {
@@ -89,7 +91,7 @@ def judge(evaluation: Evaluation, method: Method, tolerance: float | Array) -> L
 def checked_tolerance(method: Method, tolerance: Any = None) -> float:
     """The user's tolerance, or the method's own."""
     if tolerance is None:
-        return _TOLERANCE[method.name]
+        return _TOLERANCE.get(method.name, np.inf)
     if not isinstance(tolerance, numbers.Real) or not float(tolerance) > 0:
         raise InputError(
             f"tolerance is {tolerance!r}; give a positive error in the log likelihood."
@@ -98,22 +100,25 @@ def checked_tolerance(method: Method, tolerance: Any = None) -> float:
 
 
 def refined(
-    compute: Callable[[Method], Any], code: Callable[[Any], Array], model: Model, method: Method
-) -> Any:
-    """`compute(method)`, repeated on finer grids while a quadrature is seen to have failed."""
+    compute: Callable[[Method], Likelihood], model: Model, method: Method, tolerance: float
+) -> tuple[Method, Likelihood]:
+    """The method, on a finer grid while its error is known and too large; and its result."""
     result = compute(method)
     for _ in range(_REFINEMENTS):
-        if not isinstance(method, Quadrature) or is_traced(code(result)) or code(result) == 0:
+        if not isinstance(method, Quadrature) or method.nodes == most_nodes(model):
+            break
+        if is_traced(result.error) or not _AIM * tolerance < result.error < np.inf:
             break
         method = Quadrature(min(round(_GROWTH * method.nodes), most_nodes(model)))
         result = compute(method)
-    return result
+    return method, result
 
 
 @jax.jit
-def _evaluate(
+def evaluate(
     method: Method, model: Model, params: Params, data: Observations, key: Any, tolerance: float
 ) -> Likelihood:
+    """The compiled part of `likelihood`."""
     return judge(method.evaluate(model, params, data, key), method, tolerance)
 
 
@@ -138,12 +143,13 @@ def likelihood(
     chosen = choose_method(
         model, method, nodes=nodes, particles=particles, proposal=proposal, threshold=threshold
     )
-    inputs = (Observations.of(panel), key_for(chosen, key), checked_tolerance(chosen, tolerance))
+    tolerance = checked_tolerance(chosen, tolerance)
+    inputs = (Observations.of(panel), key_for(chosen, key), tolerance)
 
     def compute(method: Method) -> Likelihood:
-        return _evaluate(method, model, params, *inputs)
+        return evaluate(method, model, params, *inputs)
 
-    return compute(chosen) if nodes else refined(compute, lambda x: x.code, model, chosen)
+    return compute(chosen) if nodes else refined(compute, model, chosen, tolerance)[1]
 
 
 def loglik(
@@ -162,15 +168,16 @@ def loglik(
     """The log likelihood of a panel: a scalar that works under `jit`, `vmap`, `grad`, `hessian`.
 
     A value whose estimated error is above `tolerance` comes with an `ApproximationWarning`. Under
-    a JAX transformation nothing can warn, so there such a value from the quadrature is NaN.
+    `jit` or `vmap` nothing can warn, so there such a value from the quadrature is NaN.
 
     Args:
         method: `"kalman"`, exact for Gaussian models and otherwise a quasi-likelihood;
             `"quadrature"`, for up to three independent factors; or `"particle"`, for any model.
-            By default, the first of these that is exact for the model.
+            By default, the first of these that is exact for the model. A model with yields
+            free of error takes `"inversion"` instead.
         key: the particle filter's random key.
-        nodes: the quadrature's nodes per factor. By default 32 to 40, and outside JAX
-            transformations more if those prove too few.
+        nodes: the quadrature's nodes per factor. By default 40 to 56, and outside `jit` and
+            `vmap` more if those prove too few.
         particles: how many; 1,000 by default.
         proposal: `"lookahead"` (the default), `"adapted"`, `"measurement"`, `"auxiliary"` or
             `"bootstrap"`.
@@ -189,7 +196,7 @@ def loglik(
         threshold=threshold,
         tolerance=tolerance,
     )
-    if not is_traced(result):
+    if not is_traced(result.code):
         if not result.ok:
             warnings.warn(result.message, ApproximationWarning, stacklevel=2)
         return result.value

@@ -7,13 +7,14 @@ from jax import Array
 
 from jaxterm.checks import as_key, require_choice, require_count
 from jaxterm.errors import InputError
-from jaxterm.filters.methods import Kalman, Method, Particle, Quadrature
+from jaxterm.filters.methods import Inversion, Kalman, Method, Particle, Quadrature
 from jaxterm.filters.proposals import PROPOSALS
 from jaxterm.filters.quadrature import DEFAULT_NODES
 from jaxterm.models.base import Model
 
 DEFAULT_PARTICLES = 1000
 _OPTIONS = {
+    "inversion": (),
     "kalman": (),
     "quadrature": ("nodes",),
     "particle": ("particles", "proposal", "threshold"),
@@ -26,6 +27,8 @@ _MOST_NODES = 512
 
 def exact_method(model: Model) -> str:
     """The name of the best exact method for this model."""
+    if model.error_free:
+        return "inversion"
     if not model.square_root_factors:
         return "kalman"
     return "particle" if _why_no_quadrature(model) else "quadrature"
@@ -50,9 +53,17 @@ def choose_method(model: Model, method: Any, **options: Any) -> Method:
             f'{option}= is an option of method="{owner}", not of "{method}"; drop it, or change '
             "the method."
         )
+    if method == "kalman":
+        return Kalman()
+    if (method == "inversion") != bool(model.error_free):
+        has = "has" if model.error_free else "has no"
+        raise InputError(
+            f'method="{method}" cannot serve a model that {has} yields free of error; use '
+            f'method="{exact_method(model)}".'
+        )
     if method == "particle":
         return particle_method(**options)
-    return _quadrature(model, **options) if method == "quadrature" else Kalman()
+    return _quadrature(model, **options) if method == "quadrature" else Inversion()
 
 
 def most_nodes(model: Model) -> int:

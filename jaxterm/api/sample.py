@@ -1,13 +1,18 @@
 """`jt.sample`."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxterm.api import paper_methods
+from jaxterm.api.checkpoint import Checkpoint
 from jaxterm.api.driver import Run, Settings, named_draws
 from jaxterm.api.fit import Fit
+from jaxterm.api.pmmh_method import sample_by_pmmh
 from jaxterm.api.progress import Progress
 from jaxterm.api.transport_method import sample_by_transport
 from jaxterm.api.validation import check_estimation, free_parameters
@@ -18,7 +23,24 @@ from jaxterm.models.base import Model
 from jaxterm.panel import Panel
 
 # Each takes (key, space, data, settings), and its own options as keywords.
-METHODS: dict[str, Callable[..., Run]] = {"transport": sample_by_transport}
+METHODS: dict[str, Callable[..., Run]] = {
+    "transport": sample_by_transport,
+    "pmmh": sample_by_pmmh,
+    "single-move": paper_methods.sample_by_single_moves,
+    "blocked": paper_methods.sample_by_blocks,
+    "near-unit-root": paper_methods.sample_near_unit_root,
+    "euler-augmentation": paper_methods.sample_by_euler_augmentation,
+}
+
+
+def check_method(method: Any, options: Mapping[str, Any]) -> None:
+    """Refuse an unknown method, or an option that it does not take."""
+    parameters = inspect.signature(METHODS[require_choice(method, "method", METHODS)]).parameters
+    known = [name for name, p in parameters.items() if p.kind == p.KEYWORD_ONLY]
+    for name in sorted(options.keys() - set(known)):
+        raise InputError(
+            f"The {method} method has no option {name!r}; it takes {', '.join(known)}."
+        )
 
 
 def sample(
@@ -33,6 +55,7 @@ def sample(
     progress: bool | None = None,
     thin: int | None = None,
     max_thin: int = 32,
+    checkpoint: Any = None,
     **options: Any,
 ) -> Fit:
     """Draw from the exact posterior of the parameters and factors.
@@ -46,7 +69,10 @@ def sample(
         progress: whether to report on standard error; by default, only on a terminal.
         thin: transitions per kept draw. By default it starts at 1 and doubles, up to `max_thin`,
             until the chains have converged.
+        checkpoint: a folder in which to keep the draws as they are made. The same call resumes
+            from it: it repeats the warm-up, and then reads the draws that are there.
         options: those of the method. The default one takes `starts`, the size of its search.
+            `"pmmh"` also takes `particles`, `proposal` and `correlation`.
 
     Warns:
         ConvergenceWarning: if the result should not be trusted. `fit.problems` says why.
@@ -58,14 +84,7 @@ def sample(
             "key at a time; chains= sets the number of vmapped chains."
         )
     key = as_key(key)
-    run_method = METHODS[require_choice(method, "method", METHODS)]
-    known = [
-        p.name
-        for p in inspect.signature(run_method).parameters.values()
-        if p.kind == p.KEYWORD_ONLY
-    ]
-    for name in sorted(options.keys() - set(known)):
-        raise InputError(f"The {method} method has no option {name!r}; it takes {known or 'none'}.")
+    check_method(method, options)
     settings = Settings(
         chains=require_count(chains, "chains"),
         draws=require_count(draws, "draws", least=10),
@@ -74,8 +93,17 @@ def sample(
         progress=Progress(progress),
     )
     space = free_parameters(model, panel, prior)
+    if checkpoint is not None:
+        identity = {
+            "the model": model,
+            "the prior": sorted((prior or {}).items()),
+            "the data": panel,
+        }
+        identity |= {"the key": jax.random.key_data(key), "the chains": settings.chains}
+        identity |= {"the method": (method, sorted(options.items()))}
+        settings = dataclasses.replace(settings, checkpoint=Checkpoint(checkpoint, identity))
 
-    run = run_method(key, space, Observations.of(panel), settings, **options)
+    run = METHODS[method](key, space, Observations.of(panel), settings, **options)
     values, order = named_draws(space, run.draws.vector)
     states = run.draws.states
     for chain, chain_order in zip(states, order, strict=True):
@@ -88,7 +116,7 @@ def sample(
         method=method,
         draws=values,
         states=states,
-        stats=run.draws.stats,
+        stats=run.draws.stats | run.draws.records,
         modes=run.modes,
         thin=run.thin,
         seconds=dict(settings.progress.seconds),

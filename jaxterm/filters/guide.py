@@ -23,8 +23,8 @@ from jaxterm.models.base import Model, Params
 from jaxterm.models.dynamics import Dynamics
 from jaxterm.special import small_matrix as sm
 
-_MOST_ITERATIONS = 40
-_SETTLED = 0.05  # the largest move, in standard deviations, at which the iteration stops
+_MOST_ITERATIONS = 60
+_SETTLED = 0.1  # the largest move, in standard deviations, at which the iteration stops
 _DAMPING = 0.7
 # The most that a bound may multiply a precision by. It is subtracted again later.
 _FIRMEST = 1e6
@@ -64,11 +64,6 @@ def scan_dates(step: Any, start: Any, inputs: Any, reverse: bool = False) -> Any
     inputs = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), inputs)
     _, outputs = jax.lax.scan(step, start, inputs, reverse=reverse)
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), outputs)
-
-
-def steps_by_date(data: Observations) -> Array:
-    """The time step into each date. The first date's is a placeholder."""
-    return jnp.concatenate([jnp.ones(1), jnp.broadcast_to(data.dt, (data.dates - 1,))])
 
 
 def guide_dynamics(model: Model, params: Params, data: Observations) -> Dynamics:
@@ -199,7 +194,10 @@ def build_guide(model: Model, params: Params, data: Observations, spikes: bool) 
         precision, score, level = (
             jnp.where(bounded, a + rate * (b - a), 0.0) for a, b in zip(old, new, strict=True)
         )
-        moving = jnp.any((smoothed.mean - guide.smoothed.mean) ** 2 > _SETTLED**2 * marginal)
+        # The path can stand still while damping has yet to release a bound or to move the level.
+        gap = jnp.abs(smoothed.mean - guide.smoothed.mean)
+        gap += bounded * (jnp.abs(smoothed.mean - mean) + jnp.abs(level - mean))
+        moving = jnp.any(gap**2 > _SETTLED**2 * marginal)
         bounds = Potential(sm.Diagonal(precision), score)
         guide = Guide(smoothed, future, bounds, jnp.where(bounded, level, smoothed.mean))
         return guide, moving, iteration + 1

@@ -9,13 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxterm.filters.kalman import kalman_loglik
+from jaxterm.filters import factors, quadrature
+from jaxterm.filters.factors import Bands
+from jaxterm.filters.inversion import inversion_loglik, reveal
+from jaxterm.filters.kalman import kalman_filter, kalman_loglik
 from jaxterm.filters.observations import Observations
 from jaxterm.filters.particle import Run, independent_noise, particle_filter
 from jaxterm.filters.proposals import PROPOSALS
-from jaxterm.filters.quadrature import quadrature_loglik
 from jaxterm.filters.score import reweighted_change
 from jaxterm.models.base import Model, Params
+
+# Backward simulation draws at least this many paths, since the bands come from them.
+_FEWEST_PATHS = 200
 
 
 class Evaluation(NamedTuple):
@@ -27,14 +32,33 @@ class Evaluation(NamedTuple):
     resamplings: Array | None = None
 
 
+class Request(eqx.Module):
+    """What is wanted of the factors."""
+
+    coverage: Array
+    smoothed: bool = eqx.field(static=True)  # given all yields, or only those so far
+    paths: int = eqx.field(static=True, default=0)
+    ancestral: bool = eqx.field(static=True, default=False)  # which particle smoother
+
+
+# With the paths, (paths, T, K), if any were asked for.
+Located = tuple[Evaluation, Bands, Array | None]
+
+
 class Method(eqx.Module):
-    """A way to compute the likelihood."""
+    """A way to compute the likelihood. `key` is read only where something is random."""
 
     name: ClassVar[str]
 
     @abc.abstractmethod
     def evaluate(self, model: Model, params: Params, data: Observations, key: Any) -> Evaluation:
-        """The log likelihood. Only a random method reads `key`."""
+        """The log likelihood."""
+
+    @abc.abstractmethod
+    def locate(
+        self, model: Model, params: Params, data: Observations, key: Any, request: Request
+    ) -> Located:
+        """The log likelihood and the factors."""
 
 
 class Kalman(Method):
@@ -45,6 +69,33 @@ class Kalman(Method):
     def evaluate(self, model: Model, params: Params, data: Observations, key: Any) -> Evaluation:
         return Evaluation(kalman_loglik(model, params, data), jnp.zeros(()))
 
+    def locate(
+        self, model: Model, params: Params, data: Observations, key: Any, request: Request
+    ) -> Located:
+        result = kalman_filter(model, params, data)
+        law, paths = result.filtered, None
+        if request.smoothed:
+            law, paths = factors.smooth_kalman(key, model, params, data, result, request.paths)
+        evaluation = Evaluation(result.loglik.sum(), jnp.zeros(()))
+        return evaluation, factors.normal_bands(model, law, request.coverage), paths
+
+
+class Inversion(Method):
+    """For a model whose error-free yields reveal the factors. Where they do not, those are NaN."""
+
+    name: ClassVar[str] = "inversion"
+
+    def evaluate(self, model: Model, params: Params, data: Observations, key: Any) -> Evaluation:
+        return Evaluation(inversion_loglik(model, params, data), jnp.zeros(()))
+
+    def locate(
+        self, model: Model, params: Params, data: Observations, key: Any, request: Request
+    ) -> Located:
+        revealed = reveal(model, params, data)
+        level = jnp.where(revealed.known, revealed.level, jnp.nan).T
+        paths = jnp.tile(level, (request.paths, 1, 1)) if request.paths else None
+        return self.evaluate(model, params, data, key), Bands(level, 0 * level, level, level), paths
+
 
 class Quadrature(Method):
     """Numerical integration with this many nodes per factor."""
@@ -53,16 +104,33 @@ class Quadrature(Method):
     nodes: int = eqx.field(static=True)
 
     def evaluate(self, model: Model, params: Params, data: Observations, key: Any) -> Evaluation:
-        return Evaluation(*quadrature_loglik(model, params, data, self.nodes))
+        return Evaluation(*quadrature.integrate(model, params, data, self.nodes)[0])
+
+    def locate(
+        self, model: Model, params: Params, data: Observations, key: Any, request: Request
+    ) -> Located:
+        integral, grid, lattice = quadrature.integrate(
+            model, params, data, self.nodes, filtering=not request.smoothed
+        )
+        if request.smoothed:
+            _, mass = quadrature.smoothed_mass(lattice)
+        else:
+            mass = quadrature.filtered_mass(lattice)
+        paths = None
+        if request.paths:
+            paths = factors.draw_lattice_paths(key, lattice, grid.level, request.paths)
+        bands = factors.weighted_bands(grid.level, mass, request.coverage)
+        return Evaluation(*integral), bands, paths
 
 
 class Particle(Method):
-    """A particle filter."""
+    """A particle filter. The settings are those of `particle_filter`."""
 
     name: ClassVar[str] = "particle"
     particles: int = eqx.field(static=True)
     proposal: str = eqx.field(static=True, default="lookahead")
     threshold: float = eqx.field(static=True, default=0.5)
+    ordered: bool = eqx.field(static=True, default=False)
 
     def run(self, model: Model, params: Params, data: Observations, noise: Any) -> Run:
         """One pass, without derivatives. `noise` is a key, or gives each date's random numbers."""
@@ -70,11 +138,34 @@ class Particle(Method):
         if not callable(noise):
             noise = independent_noise(noise, model.factors, self.particles)
         proposal = PROPOSALS[self.proposal](model, params, data)
-        return particle_filter(model, params, data, proposal, noise, self.particles, self.threshold)
+        settings = (self.particles, self.threshold, self.ordered)
+        return particle_filter(model, params, data, proposal, noise, *settings)
 
     def evaluate(self, model: Model, params: Params, data: Observations, key: Any) -> Evaluation:
-        value, error, ess, resamplings = _estimate(self, model, params, data, key)
-        return Evaluation(value, error, ess, resamplings.astype(int))
+        return _evaluation(*_estimate(self, model, params, data, key))
+
+    def locate(
+        self, model: Model, params: Params, data: Observations, key: Any, request: Request
+    ) -> Located:
+        filter_key, path_key = jax.random.split(key)
+        run = self.run(model, params, data, filter_key)
+        history, paths = run.history, None
+        if not request.smoothed:
+            points, weights = history.cloud.level, jnp.exp(history.log_weights)[:, None]
+        elif request.ancestral:
+            points, weights, paths = factors.smooth_ancestral(path_key, history, request.paths or 1)
+        else:
+            count = max(request.paths, _FEWEST_PATHS)
+            points, weights, paths = factors.smooth_backward(
+                path_key, model, params, data, history, count
+            )
+        paths = paths[: request.paths] if request.paths and paths is not None else None
+        bands = factors.weighted_bands(points, weights, request.coverage)
+        return _evaluation(*_summary(run)), bands, paths
+
+
+def _evaluation(value: Array, error: Array, ess: Array, resamplings: Array) -> Evaluation:
+    return Evaluation(value, error, ess, resamplings.astype(int))
 
 
 def _summary(run: Run) -> tuple[Array, ...]:

@@ -39,7 +39,18 @@ class Observations(NamedTuple):
         yields = xp.where(seen, yields, 0.0)
         sums = xp.stack([seen.sum(1).astype(float), yields.sum(1), (yields**2).sum(1)])
         seen = seen if traced or not seen.all() else seen[:, :1]
-        return cls(*jax.device_put((yields, seen.astype(float), sums, maturities, dt)))
+        # One call for all would fail under `vmap`, which batches them along different axes.
+        return cls(*map(jax.device_put, (yields, seen.astype(float), sums, maturities, dt)))
+
+    def on_dates_with(self, least: int) -> tuple[np.ndarray, Self]:
+        """The dates that have at least this many yields, and the data on those alone."""
+        counts = np.broadcast_to(np.asarray(self.seen).sum(0), (self.dates,))
+        dates = np.flatnonzero(counts >= min(least, counts.max()))
+        if len(dates) == self.dates:
+            return dates, self
+        times = np.cumsum(np.r_[0.0, np.broadcast_to(self.dt, (self.dates - 1,))])
+        yields = np.where(self.seen, self.yields, np.nan)[:, dates]
+        return dates, self.from_arrays(yields.T, self.maturities, np.diff(times[dates]))
 
     @property
     def dates(self) -> int:
@@ -85,12 +96,17 @@ def measurement_logpdf(model: Model, params: Params, data: Observations, level: 
     return -jnp.sum(data.seen * (errors**2 + jnp.log(math.tau * noise**2)), axis=0) / 2
 
 
+def steps_by_date(data: Observations) -> Array:
+    """The time step into each date. The first date's is a placeholder."""
+    return jnp.concatenate([jnp.ones(1), jnp.broadcast_to(data.dt, (data.dates - 1,))])
+
+
 def dynamics_by_date(model: Model, params: Params, data: Observations) -> Dynamics:
     """The moments of the step into each date, dates last.
 
     The first date's law appears as a step that forgets the state before it.
     """
-    dt = data.dt[None] if data.dt.ndim == 0 else jnp.concatenate([jnp.ones(1), data.dt])
+    dt = data.dt[None] if data.dt.ndim == 0 else steps_by_date(data)
     steps = jax.vmap(lambda step: model.dynamics(params, step), out_axes=-1)(dt)
     mean, covariance = model.initial_moments(params)
     if isinstance(covariance, sm.Diagonal) != isinstance(steps.base_covariance, sm.Diagonal):

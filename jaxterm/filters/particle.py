@@ -96,8 +96,13 @@ def particle_filter(
     noise: Callable[[Array], Noise],
     particles: int,
     threshold: float | Array,
+    ordered: bool = False,
 ) -> Run:
-    """Run over all dates, resampling when the effective share of particles is below `threshold`."""
+    """Run over all dates, resampling when the effective share of particles is below `threshold`.
+
+    With `ordered`, particles are sorted by their first factor before they are resampled, so that
+    runs with close random numbers stay close.
+    """
     evidence, constant = measured(model, params, data), information(model, params, data).constant
     stay = jnp.arange(particles, dtype=jnp.int32)
 
@@ -108,7 +113,8 @@ def particle_filter(
         ess = 1 / jnp.sum(shares**2)
 
         def resample() -> tuple[Cloud, Array, Array]:
-            parents = systematic_resample(shares, randomness.offset, particles)
+            order = jnp.argsort(cloud.level[0]).astype(jnp.int32) if ordered else stay
+            parents = order[systematic_resample(shares[order], randomness.offset, particles)]
             chosen = Cloud(*(x[:, parents] for x in cloud))
             return chosen, log_total - math.log(particles) - foresight[parents], parents
 
@@ -137,12 +143,13 @@ def particle_filter(
     )
 
 
-def ancestral_paths(history: History) -> Cloud:
-    """The path that led to each of the last date's particles, (T, K, N)."""
+def ancestral_paths(history: History, last: Array | None = None) -> Cloud:
+    """The paths, (T, K, ...), that led to the last date's particles: all, or those at `last`."""
 
     def step(places: Array, date: tuple[Cloud, Array]) -> tuple[Array, Cloud]:
         cloud, parents = date
         return parents[places], Cloud(*(x[:, places] for x in cloud))
 
-    last = jnp.arange(history.parents.shape[1], dtype=jnp.int32)
+    last = jnp.arange(history.parents.shape[1]) if last is None else last
+    last = last.astype(history.parents.dtype)
     return jax.lax.scan(step, last, (history.cloud, history.parents), reverse=True)[1]

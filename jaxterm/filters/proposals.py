@@ -25,14 +25,14 @@ from jaxterm.filters.guide import (
     linearize,
     measured,
     step_scale,
-    steps_by_date,
     true_step,
     without_bound,
 )
 from jaxterm.filters.kalman import Gaussian
-from jaxterm.filters.observations import Observations, dynamics_by_date, lagged
+from jaxterm.filters.observations import Observations, dynamics_by_date, lagged, steps_by_date
 from jaxterm.models.base import Model, Params, State
 from jaxterm.special import small_matrix as sm
+from jaxterm.special.elementary import fast_log
 
 # The share of draws from an exponential tail, for a factor at zero. It bounds the weights there.
 _TAIL_SHARE = 0.1
@@ -100,13 +100,16 @@ def bootstrap(model: Model, params: Params, data: Observations) -> Proposal:
 def auxiliary(model: Model, params: Params, data: Observations) -> Proposal:
     """The transition, from particles picked by the yields' density at their expected next value.
 
-    This is the auxiliary particle filter of Pitt and Shephard (1999).
+    This is the auxiliary particle filter of Pitt and Shephard (1999), with the particles' average
+    added to each guess. Yields are sharp, so the bare guess rules out particles that a large step
+    would have saved, and the estimate is then nearly always far too low.
     """
     by_date = (dynamics_by_date(model, params, data), measured(model, params, data))
 
     def foresee(date: Array, previous: Cloud) -> Array:
         dynamics, evidence = on_date(date, by_date)
-        return evidence.log_value(dynamics.mean(previous.level))
+        guess = jax.nn.softmax(evidence.log_value(dynamics.mean(previous.level)))
+        return fast_log(guess + guess.mean())
 
     return bootstrap(model, params, data)._replace(foresee=foresee)
 

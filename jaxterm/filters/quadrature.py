@@ -23,14 +23,14 @@ import numpy as np
 from jax import Array
 
 from jaxterm.filters.grid import Grid, Ranges, first_ranges, fit_ranges, lay_grid
-from jaxterm.filters.guide import build_guide, measured, steps_by_date
-from jaxterm.filters.observations import Observations, measurement_logpdf
+from jaxterm.filters.guide import build_guide, guide_dynamics, measured
+from jaxterm.filters.observations import Observations, measurement_logpdf, steps_by_date
 from jaxterm.models.base import Model, Params, State
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
 
 # By the number of factors: the default nodes per factor, and the mass left out at each end.
-DEFAULT_NODES = {1: 32, 2: 40, 3: 36}
+DEFAULT_NODES = {1: 48, 2: 56, 3: 40}
 _NEGLIGIBLE = {1: 1e-12, 2: 1e-9, 3: 1e-6}
 _COARSE = 0.8
 _MOST_PASSES = 10
@@ -132,13 +132,14 @@ def forward(lattice: Lattice, record: Callable[[Array, Array], Any] | None = Non
             exponent -= precision[i, j] * deviations[i] * deviations[j]
         peak = jax.lax.stop_gradient(exponent.max())
         weights = jnp.where(is_first, 1.0, weights) * jnp.exp(exponent - peak)
-        total = weights.sum()
+        total = jax.lax.stop_gradient(weights.sum())
         weights /= total
         return weights, (peak, total, record(weights, tilt) if record else None)
 
     inputs = (*lattice[:-1], np.arange(dates) == 0)
-    _, (peak, total, records) = jax.lax.scan(step, jnp.ones((nodes,) * factors), inputs)
-    return lattice.constant + jnp.sum(peak + fast_log(total)), records
+    last, (peak, total, records) = jax.lax.scan(step, jnp.ones((nodes,) * factors), inputs)
+    # The scales are constants, so the derivatives are all in the last sum, and none cancels.
+    return lattice.constant + jnp.sum(peak + fast_log(total)) + jnp.log(last.sum()), records
 
 
 def smoothed_mass(lattice: Lattice) -> tuple[Array, Array]:
@@ -160,8 +161,8 @@ def filtered_mass(lattice: Lattice) -> Array:
     return forward(lattice, marginals)[1]
 
 
-def place(
-    model: Model, params: Params, data: Observations, nodes: int, filtering: bool = False
+def _place(
+    model: Model, params: Params, data: Observations, nodes: int, filtering: bool
 ) -> tuple[Ranges, Integral]:
     """Ranges for a grid of this many nodes, and a coarser grid's result. Not differentiable.
 
@@ -177,7 +178,7 @@ def place(
     def refit(carry: tuple[Ranges, Integral, Array, Array]) -> tuple[Any, ...]:
         ranges, _, _, passes = carry
         grid = lay_grid(model, params, ranges, round(_COARSE * nodes))
-        lattice = build_lattice(model, params, data, grid, ranges.pull)
+        lattice = build_lattice(model, params, data, grid, ranges.outline.pull)
         value, mass = smoothed_mass(lattice)
         mass = jnp.maximum(mass, filtered_mass(lattice)) if filtering else mass
         fitted, lost = fit_ranges(model, ranges, grid.level, mass, negligible)
@@ -186,7 +187,8 @@ def place(
         return fitted, Integral(value, lost.sum()), again, passes + 1
 
     guide = build_guide(model, params, data, spikes=False)
-    start = first_ranges(model, guide, math.sqrt(-2 * log_negligible))
+    steps = guide_dynamics(model, params, data)
+    start = first_ranges(model, guide, steps, math.sqrt(-2 * log_negligible))
     ranges, coarse, _, _ = jax.lax.while_loop(
         lambda carry: carry[2] & (carry[3] < _MOST_PASSES),
         refit,
@@ -195,14 +197,13 @@ def place(
     return ranges, coarse
 
 
-def checked(value: Array, coarse: Integral) -> Integral:
-    """`value` with its error estimate, which is infinite if either pass broke down."""
-    error = jnp.abs(jax.lax.stop_gradient(value) - coarse.value) + coarse.error
-    return Integral(value, jnp.where(jnp.isnan(error), jnp.inf, error))
-
-
-def quadrature_loglik(model: Model, params: Params, data: Observations, nodes: int) -> Integral:
-    """The log likelihood of the whole panel, with this many nodes per factor."""
-    ranges, coarse = place(model, params, data, nodes)
+def integrate(
+    model: Model, params: Params, data: Observations, nodes: int, filtering: bool = False
+) -> tuple[Integral, Grid, Lattice]:
+    """The log likelihood with this many nodes per factor, and what it was computed on."""
+    ranges, coarse = _place(model, params, data, nodes, filtering)
     grid = lay_grid(model, params, ranges, nodes)
-    return checked(forward(build_lattice(model, params, data, grid, ranges.pull))[0], coarse)
+    lattice = build_lattice(model, params, data, grid, ranges.outline.pull)
+    value, _ = forward(lattice)
+    error = jnp.abs(jax.lax.stop_gradient(value) - coarse.value) + coarse.error
+    return Integral(value, jnp.where(jnp.isnan(error), jnp.inf, error)), grid, lattice

@@ -4,6 +4,7 @@ Compiling a second derivative of a filter takes far longer than running it a few
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +14,12 @@ from jax import Array
 _STEP = 2e-5
 
 
-def jacobian_by_differences(function: Callable[[Array], Array], point: Array, batch: int) -> Array:
+def jacobian_by_differences(
+    function: Callable[[Array], Array], point: Any, batch: int, step: float = _STEP
+) -> Array:
     """(D, ...) derivatives at `point` of a function that maps (batch, D) to (batch, ...)."""
     size = len(point)
-    offsets = _STEP * np.concatenate([np.eye(size), -np.eye(size)])
+    offsets = step * np.concatenate([np.eye(size), -np.eye(size)])
     batches = np.resize(offsets, (-(-2 * size // batch), batch, size))
     values = jnp.concatenate([function(point + offsets) for offsets in batches])
-    return (values[:size] - values[size : 2 * size]) / (2 * _STEP)
+    return (values[:size] - values[size : 2 * size]) / (2 * step)

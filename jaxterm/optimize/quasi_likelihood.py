@@ -16,7 +16,7 @@ from jaxterm.models.space import ParameterSpace
 from jaxterm.optimize.differences import jacobian_by_differences
 from jaxterm.optimize.lbfgs import Maximum, maximize
 
-_EVALUATIONS = 600
+MOST_EVALUATIONS = 600
 _TOLERANCE = 1e-8
 
 
@@ -27,12 +27,17 @@ class Optimum(NamedTuple):
     value: Array
     gradient: Array
     hessian: Array
-    score_outer: Array  # the sum over dates of the outer product of each date's gradient
+    # The sum over dates of the outer product of each date's gradient; None if no sandwich is due.
+    score_outer: Array | None
     values: Array  # where every ascent ended
 
 
 @jax.jit
-def _climb(space: ParameterSpace, data: Observations, starts: Array, evaluations: int) -> Maximum:
+def climb_kalman(
+    space: ParameterSpace, data: Observations, starts: Array, evaluations: int
+) -> Maximum:
+    """Where an ascent from each of `starts` ends."""
+
     def objective(vector: Array) -> Array:
         return kalman_loglik(space.model, space.constrain(vector), data)
 
@@ -51,10 +56,10 @@ def _best(ends: Maximum) -> Maximum:
 
 def maximize_kalman(space: ParameterSpace, data: Observations, starts: Array) -> Optimum:
     """Climb from all of `starts` at once and keep the best."""
-    ends = _climb(space, data, starts, _EVALUATIONS)
+    ends = climb_kalman(space, data, starts, MOST_EVALUATIONS)
     best, batch = _best(ends), len(starts)
     hessian = jacobian_by_differences(
-        lambda vectors: _climb(space, data, vectors, 1).gradient, best.point, batch
+        lambda vectors: climb_kalman(space, data, vectors, 1).gradient, best.point, batch
     )
     scores = jacobian_by_differences(lambda v: _terms(space, data, v), best.point, batch)
     return Optimum(best.point, best.value, best.gradient, hessian, scores @ scores.T, ends.value)

@@ -21,6 +21,9 @@ _TOLERANCE = 1e-3
 # Two points are one mode if their squared distance, in posterior standard deviations, is below
 # this plus the number of parameters.
 _SAME_MODE = 16.0
+# The screening likelihood errs by a few hundredths of a nat per factor and date, so a mode this
+# far behind cannot be the best.
+_SCREENING_NATS, _SCREENING_NATS_PER_STATE = 50.0, 0.25
 
 
 class Candidate(NamedTuple):
@@ -76,22 +79,11 @@ def _fitted_level(space: ParameterSpace, data: Observations, vector: Array) -> A
     return screen(space.model, space.constrain(vector), data)[1]
 
 
-def _informative_dates(data: Observations, factors: int) -> tuple[np.ndarray, Observations]:
-    """The dates with enough yields to place the factors, and the data on those dates alone."""
-    counts = np.broadcast_to(np.asarray(data.seen).sum(0), (data.dates,))
-    dates = np.flatnonzero(counts >= min(factors, counts.max()))
-    if len(dates) == data.dates:
-        return dates, data
-    times = np.cumsum(np.r_[0.0, np.broadcast_to(data.dt, (data.dates - 1,))])
-    yields = np.where(data.seen, data.yields, np.nan)[:, dates]
-    return dates, Observations.from_arrays(yields.T, data.maturities, np.diff(times[dates]))
-
-
 def find_candidates(
     key: Array, space: ParameterSpace, data: Observations, starts: int, most: int
 ) -> list[Candidate]:
     """Up to `most` distinct local maxima, best first, from at least `starts` starts."""
-    dates, screened = _informative_dates(data, space.model.factors)
+    dates, screened = data.on_dates_with(space.model.factors)
     ends = [
         _climb_batch(space, screened, draw_starts(part, space, _BATCH), _EVALUATIONS)
         for part in jax.random.split(key, -(-starts // _BATCH))
@@ -117,3 +109,39 @@ def find_candidates(
         whitener = _whitener(hessian)
         candidates.append(Candidate(vector, values[index], whitener, jnp.asarray(level)))
     return candidates
+
+
+def promising_candidates(candidates: list[Candidate]) -> list[Candidate]:
+    """Those of `find_candidates` that the exact likelihood might rank first."""
+    return [
+        candidate
+        for candidate in candidates
+        if candidates[0].value - candidate.value
+        < _SCREENING_NATS + _SCREENING_NATS_PER_STATE * candidate.level.size
+    ]
+
+
+@jax.jit
+def _leader(space: ParameterSpace, ends: Maximum) -> tuple[Array, Array, Array]:
+    points = jax.vmap(standard_vector, (None, 0))(space, ends.point)
+    return points[jnp.argmax(ends.value)], ends.value.max(), points
+
+
+@jax.jit
+def _has_rival(best: Candidate, points: Array, ends: Maximum) -> Array:
+    distances = jnp.sum(jnp.linalg.solve(best.whitener, (points - best.vector).T) ** 2, axis=0)
+    close = best.value - ends.value < _SCREENING_NATS
+    return jnp.any(ends.settled & close & (distances > _SAME_MODE + len(best.vector)))
+
+
+def best_candidate(
+    key: Array, space: ParameterSpace, data: Observations, starts: int
+) -> tuple[Candidate, Array]:
+    """The best of `starts` ascents, and whether another mode came close. It runs under `vmap`."""
+    ends = _climb_batch(space, data, draw_starts(key, space, starts), _EVALUATIONS)
+    vector, value, points = _leader(space, ends)
+    hessian = jacobian_by_differences(
+        lambda batch: _climb_batch(space, data, batch, 1).gradient, vector, starts
+    )
+    best = Candidate(vector, value, _whitener(hessian), _fitted_level(space, data, vector))
+    return best, _has_rival(best, points, ends)

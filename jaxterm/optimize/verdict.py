@@ -19,7 +19,7 @@ class Verdict(NamedTuple):
 
     status: Array  # an index into STATUSES
     covariance: Array  # the inverse of minus the Hessian
-    sandwich: Array
+    sandwich: Array | None
     flat: Array  # which coordinates the likelihood says nothing about
 
 
@@ -32,5 +32,6 @@ def judge(optimum: Optimum) -> Verdict:
     decrement = jnp.sum((optimum.gradient @ directions) ** 2 / jnp.maximum(floor, _FLAT))
     is_maximum = (decrement < _LARGEST_DECREMENT) & (curvatures > -_FLAT).all()
     status = jnp.select([~jnp.isfinite(optimum.value), ~is_maximum, is_flat.any()], [3, 2, 1], 0)
-    sandwich = covariance @ optimum.score_outer @ covariance
+    outer = optimum.score_outer
+    sandwich = None if outer is None else covariance @ outer @ covariance
     return Verdict(status, covariance, sandwich, directions**2 @ is_flat.astype(float) > 0.1)

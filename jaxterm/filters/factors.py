@@ -1,0 +1,162 @@
+"""Filtered and smoothed factors from each filter, as moments, bands and whole paths."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxterm.filters.guide import scan_dates
+from jaxterm.filters.kalman import Filtered, Gaussian, truncate
+from jaxterm.filters.observations import Observations, dynamics_by_date, lagged, steps_by_date
+from jaxterm.filters.particle import History, ancestral_paths, systematic_resample
+from jaxterm.filters.proposals import Cloud
+from jaxterm.filters.quadrature import Lattice, forward
+from jaxterm.models.base import Model, Params
+from jaxterm.special import small_matrix as sm
+
+
+class Bands(NamedTuple):
+    """Each factor's law on each date, (T, K). `low` and `high` cut off equal tails."""
+
+    mean: Array
+    sd: Array
+    low: Array
+    high: Array
+
+
+def normal_bands(model: Model, law: Gaussian, coverage: Array) -> Bands:
+    """The bands of a normal law, dates last, with square-root factors held at or above zero."""
+    sd = jnp.sqrt(sm.diagonal(law.covariance))
+    reach = ndtri((1 + coverage) / 2) * sd
+    mean, low, high = (truncate(model, law.mean + move).T for move in (0.0, -reach, reach))
+    return Bands(mean, sd.T, low, high)
+
+
+def weighted_bands(values: Array, weights: Array, coverage: Array) -> Bands:
+    """The bands of weighted points, (T, K, N). Each weight is spread half-way to its neighbours."""
+    values, weights = jax.lax.sort(tuple(jnp.broadcast_arrays(values, weights)), num_keys=1)
+    weights /= weights.sum(-1, keepdims=True)
+    mean = jnp.sum(weights * values, -1)
+    variance = jnp.sum(weights * (values - mean[..., None]) ** 2, -1)
+    padded = jnp.concatenate([values[..., :1], values, values[..., -1:]], -1)
+    edges = (padded[..., 1:] + padded[..., :-1]) / 2
+    below = jnp.cumulative_sum(weights, axis=-1, include_initial=True)
+    tails = (1 + np.array([-1, 1]) * coverage) / 2
+    ends = jax.vmap(jax.vmap(lambda x, y: jnp.interp(tails, x, y)))(below, edges)
+    return Bands(mean, jnp.sqrt(variance), ends[..., 0], ends[..., 1])
+
+
+def smooth_kalman(
+    key: Array | None,
+    model: Model,
+    params: Params,
+    data: Observations,
+    result: Filtered,
+    paths: int,
+) -> tuple[Gaussian, Array | None]:
+    """The smoother of Rauch, Tung and Striebel, and (paths, T, K) draws by backward sampling."""
+    size = model.factors
+    mean, covariance = truncate(model, result.filtered.mean), result.filtered.covariance
+    dynamics = dynamics_by_date(model, params, data)
+    # Given the next date's factors x', this date's have the mean offset + gain x'.
+    precision, _ = sm.invert(result.predicted.covariance)
+    link = lagged(sm.dense(sm.matmul(sm.transpose(dynamics.matrix), precision)), -1)
+    gain = sm.dense(sm.matmul(covariance, link))
+    offset = mean - sm.matvec(gain, lagged(result.predicted.mean, -1))
+    spread = covariance - sm.dense(
+        sm.sandwich(gain, lagged(sm.dense(result.predicted.covariance), -1))
+    )
+
+    def step(later: Gaussian, inputs: tuple[Array, ...]) -> tuple[Gaussian, Gaussian]:
+        offset, gain, spread = inputs
+        law = Gaussian(offset + gain @ later.mean, spread + gain @ later.covariance @ gain.T)
+        return law, law
+
+    nothing = Gaussian(jnp.zeros(size), jnp.zeros((size, size)))
+    smoothed = scan_dates(step, nothing, (offset, gain, spread), reverse=True)
+    if key is None or not paths:
+        return smoothed, None
+
+    def draw(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        level = inputs[0] + inputs[1] @ later
+        return level, level
+
+    root = sm.dense(sm.cholesky(spread))[:, :, None]
+    starts = offset[:, None] + sm.matvec(root, jax.random.normal(key, (size, paths, data.dates)))
+    drawn = scan_dates(draw, jnp.zeros((size, paths)), (starts, gain), reverse=True)
+    return smoothed, jnp.moveaxis(truncate(model, drawn), 0, -1)
+
+
+def _choose(weights: Array, uniform: Array) -> Array:
+    """An index along the last axis, drawn in proportion to `weights`."""
+    cumulative = jnp.cumsum(weights, axis=-1)
+    return jnp.sum(cumulative[..., :-1] <= uniform[..., None] * cumulative[..., -1:], axis=-1)
+
+
+def draw_lattice_paths(key: Array, lattice: Lattice, level: Array, paths: int) -> Array:
+    """(paths, T, K) draws by backward sampling. They take the values of the grid's nodes."""
+    dates, factors, nodes = level.shape
+
+    def draw_nodes(weights: Array, rows: Array, uniforms: Array) -> Array:
+        """One factor at a time, with the later ones summed out."""
+        chosen = []
+        for k in range(factors):
+            marginal = weights
+            for row in rows[:k:-1]:
+                marginal = marginal @ row
+            chosen.append(_choose(marginal * rows[k], uniforms[k]))
+            weights = weights[chosen[k]]
+        return jnp.stack(chosen)
+
+    def step(rows: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        weights, steps, level, uniforms = inputs
+        chosen = jax.vmap(draw_nodes, (None, 0, 0))(weights, rows, uniforms)
+        return steps[np.arange(factors), chosen], level[np.arange(factors), chosen]
+
+    _, weights = forward(lattice, lambda weights, _: weights)
+    inputs = (weights, lattice.steps, level, jax.random.uniform(key, (dates, paths, factors)))
+    drawn = jax.lax.scan(step, jnp.ones((paths, factors, nodes)), inputs, reverse=True)[1]
+    return drawn.swapaxes(0, 1)
+
+
+def smooth_ancestral(key: Array, history: History, paths: int) -> tuple[Array, Array, Array]:
+    """Points (T, K, N), their weights, and (paths, T, K) draws, from the particles' own ancestors.
+
+    This is equation 11 of the paper on CIR by particle filter. It costs nothing, but after many
+    resamplings few ancestors remain on the early dates.
+    """
+    level, weights = ancestral_paths(history).level, jnp.exp(history.log_weights[-1])
+    chosen = systematic_resample(weights, jax.random.uniform(key), paths)
+    return level, weights, jnp.moveaxis(level[..., chosen], -1, 0)
+
+
+def smooth_backward(
+    key: Array, model: Model, params: Params, data: Observations, history: History, paths: int
+) -> tuple[Array, Array, Array]:
+    """The same by backward simulation (Godsill, Doucet and West, 2004), in time T N paths.
+
+    A point's weight is its probability of being picked, averaged over the paths.
+    """
+
+    def step(later: Cloud, inputs: tuple[Any, ...]) -> tuple[Cloud, tuple[Array, Array]]:
+        cloud, log_weights, dt, uniforms, is_last = inputs
+        before = Cloud(*(x[:, None] for x in cloud)).as_state()
+        after = Cloud(*(x[..., None] for x in later)).as_state()
+        link = jnp.where(is_last, 0.0, model.transition_logpdf(params, before, after, dt))
+        weights = jax.nn.softmax(log_weights + link)
+        picked = Cloud(*(x[:, _choose(weights, uniforms)] for x in cloud))
+        return picked, (weights.mean(0), picked.level)
+
+    inputs = (
+        history.cloud,
+        history.log_weights,
+        jnp.roll(steps_by_date(data), -1),
+        jax.random.uniform(key, (data.dates, paths)),
+        np.arange(data.dates) == data.dates - 1,
+    )
+    start = Cloud(*(jnp.zeros((x.shape[1], paths)) for x in history.cloud))
+    _, (weights, drawn) = jax.lax.scan(step, start, inputs, reverse=True)
+    return history.cloud.level, weights[:, None], jnp.moveaxis(drawn, -1, 0)
