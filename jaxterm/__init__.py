@@ -1,11 +1,20 @@
 """Exact estimation of affine term structure models in JAX."""
 
-from jaxterm import datasets, special
+from jaxterm import datasets, special, studies
+from jaxterm.api import plot
+from jaxterm.api.compare import Comparison, compare
 from jaxterm.api.driver import Mode
 from jaxterm.api.estimate import Estimate
-from jaxterm.api.fit import Fit
+from jaxterm.api.euler_densities import EulerDensities, euler_densities
+from jaxterm.api.evidence import Evidence, evidence
+from jaxterm.api.factors import Factors, filter, smooth
+from jaxterm.api.fit import Fit, load
+from jaxterm.api.information import Information, information
 from jaxterm.api.loglik import Likelihood, likelihood, loglik
+from jaxterm.api.mle import mle
 from jaxterm.api.qml import qml
+from jaxterm.api.results.forecasts import Scenarios
+from jaxterm.api.results.posterior import Posterior
 from jaxterm.api.sample import sample
 from jaxterm.api.simulate import Simulation, simulate
 from jaxterm.checks import enable_double_precision as _enable_double_precision
@@ -13,6 +22,7 @@ from jaxterm.errors import (
     ApproximationWarning,
     ConvergenceWarning,
     DataWarning,
+    IdentificationWarning,
     InputError,
     JaxtermWarning,
 )
@@ -26,6 +36,7 @@ from jaxterm.models.diffusion_model import DiffusionModel
 from jaxterm.models.observed import Observed
 from jaxterm.models.vasicek import Vasicek
 from jaxterm.panel import Panel
+from jaxterm.studies.run import study
 
 _enable_double_precision()
 
@@ -33,12 +44,18 @@ __all__ = [
     "CIR",
     "Affine",
     "ApproximationWarning",
+    "Comparison",
     "ConvergenceWarning",
     "DataWarning",
     "Diffusion",
     "DiffusionModel",
     "Estimate",
+    "EulerDensities",
+    "Evidence",
+    "Factors",
     "Fit",
+    "IdentificationWarning",
+    "Information",
     "InputError",
     "JaxtermWarning",
     "Likelihood",
@@ -47,15 +64,28 @@ __all__ = [
     "Panel",
     "Parameter",
     "Params",
+    "Posterior",
+    "Scenarios",
     "Simulation",
     "Vasicek",
+    "compare",
     "datasets",
+    "euler_densities",
+    "evidence",
+    "filter",
+    "information",
     "likelihood",
+    "load",
     "loglik",
+    "mle",
+    "plot",
     "priors",
     "qml",
     "read_yields",
     "sample",
     "simulate",
+    "smooth",
     "special",
+    "studies",
+    "study",
 ]

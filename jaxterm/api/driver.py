@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,9 @@ from jaxterm.analysis.diagnostics import describe
 from jaxterm.api.convergence import needs_longer_run
 from jaxterm.api.progress import Progress
 from jaxterm.models.space import ParameterSpace, element_names
+
+if TYPE_CHECKING:
+    from jaxterm.api.checkpoint import Checkpoint
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +26,7 @@ class Settings:
     thin: int | None  # None doubles it, up to `max_thin`, until the chains converge
     max_thin: int
     progress: Progress
+    checkpoint: "Checkpoint | None" = None
 
 
 class Draws(NamedTuple):
@@ -32,6 +36,7 @@ class Draws(NamedTuple):
     states: Any  # (..., T, K)
     # Each is a mean over the transitions behind a draw, such as "acceptance" or "divergent".
     stats: dict[str, Any]
+    records: dict[str, Any] = {}  # noqa: RUF012  # further values that belong to the draw itself
 
 
 class Mode(NamedTuple):
@@ -71,9 +76,10 @@ def named_draws(space: ParameterSpace, vectors: Any) -> tuple[dict[str, np.ndarr
     values, order = jax.device_get(_name_vectors(space, vectors))
     stated = [block.name for block in space.blocks]
     derived = jax.eval_shape(lambda v: space.model.derived(space.constrain(v)), vectors[0, 0])
-    # A parameter that is also derived stands in for another one, which takes its place.
+    # A parameter that is derived too, or not kept, gives its place to the one it stands for.
     replaced = iter(sorted(values.keys() - {*stated, *derived}))
-    names = [next(replaced, name) if name in derived else name for name in stated]
+    kept = values.keys() - derived.keys()
+    names = [name if name in kept else next(replaced, name) for name in stated]
     return {name: values[name] for name in (*names, *values)}, order
 
 
@@ -84,12 +90,14 @@ def as_columns(values: dict[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
 
 
 def collect(
-    key: Array, advance: Advance, state: Any, draws: int, thin: int, progress: Progress
+    key: Array, advance: Advance, state: Any, draws: int, thin: int, settings: Settings
 ) -> tuple[Any, Draws]:
     """Call `advance` until every chain has `draws` draws."""
     kept, done, calls = None, 0, 0
     name = "Sampling" if thin == 1 else f"Sampling, keeping one draw in {thin}"
-    with progress.stage(name, draws) as tick:
+    if settings.checkpoint:
+        advance = settings.checkpoint.remembering(advance)
+    with settings.progress.stage(name, draws) as tick:
         while done < draws:
             state, chunk = advance(jax.random.fold_in(key, calls), state, thin)
             chunk = jax.device_get(chunk)
@@ -113,13 +121,13 @@ def run_chains(
     draw is dropped, so the result keeps the size that was asked for.
     """
     thin, half = settings.thin or 1, settings.draws // 2
-    state, draws = collect(key, advance, state, settings.draws, thin, settings.progress)
+    state, draws = collect(key, advance, state, settings.draws, thin, settings)
     while settings.thin is None and 2 * thin <= settings.max_thin:
         if not needs_longer_run(describe(as_columns(named_draws(space, draws.vector)[0])[1])):
             break
         thin *= 2
         more_key, wanted = jax.random.fold_in(key, 2**31 + thin), settings.draws - half
-        state, more = collect(more_key, advance, state, wanted, thin, settings.progress)
+        state, more = collect(more_key, advance, state, wanted, thin, settings)
         for stat in draws.stats.values():
             stat[:, 1::2] = (stat[:, 1::2] + stat[:, : 2 * half : 2]) / 2
         for whole, part in zip(jax.tree.leaves(draws), jax.tree.leaves(more), strict=True):

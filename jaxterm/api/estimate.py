@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxterm.api.cautions import estimate_cautions, issue
 from jaxterm.api.driver import as_columns, named_draws
 from jaxterm.errors import ConvergenceWarning
 from jaxterm.models.base import Model, Params
@@ -51,11 +52,17 @@ class Estimate:
         """Whether this is an interior maximum, so that the standard errors have their meaning."""
         return self.status == "converged"
 
+    @property
+    def cautions(self) -> tuple[Warning, ...]:
+        """What convergence cannot vouch for, such as a level that the data hardly set."""
+        return estimate_cautions(self.model, self.panel, self.params, self.se)
+
     def summary(self) -> "pd.DataFrame":
-        """A row for each parameter and derived value. Warns if the status is not converged."""
+        """A row for each parameter and derived value. Warns of a poor status and of `cautions`."""
         import pandas as pd
 
         self.warn_if_unconverged()
+        issue(self.cautions)
         values = self.params.values | self.derived
         tables = {"estimate": values, "se": self.se.values}
         if self.sandwich_se is not None:
@@ -72,7 +79,10 @@ class Estimate:
             warnings.warn(self.message, ConvergenceWarning, stacklevel=3)
 
     def __repr__(self) -> str:
-        return f"<Estimate, {self.status}, log likelihood {self.loglik:.3f}: {self.params}>"
+        return (
+            f"<Estimate, {self.status}, {self.model.transition_law} transitions, "
+            f"log likelihood {self.loglik:.3f}: {self.params}>"
+        )
 
 
 def build_estimate(space: ParameterSpace, panel: Panel, optimum: Optimum) -> Estimate:

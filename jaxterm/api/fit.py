@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxterm.analysis.diagnostics import Description, describe
 from jaxterm.api import storage
+from jaxterm.api.cautions import issue, posterior_cautions
 from jaxterm.api.convergence import find_problems
 from jaxterm.api.driver import Mode, as_columns
 from jaxterm.api.report import of_fit
@@ -95,8 +96,13 @@ class Fit:
         """Whether R-hat <= 1.01, ESS >= 400, under 0.1% diverged, and nothing else is amiss."""
         return not self.problems
 
+    @functools.cached_property
+    def cautions(self) -> tuple[Warning, ...]:
+        """What convergence cannot vouch for, such as a level that the prior sets."""
+        return posterior_cautions(self.model, self.panel, self.params)
+
     def summary(self) -> "pd.DataFrame":
-        """A row for each parameter and derived value. Warns if the fit has not converged.
+        """A row for each parameter and derived value. Warns of any `problems` and `cautions`.
 
         The columns are mean, sd, the 95% highest-density interval, rank-normalised R-hat, bulk
         and tail effective sample sizes, and the inefficiency factor: draws per effective draw.
@@ -104,6 +110,7 @@ class Fit:
         import pandas as pd
 
         self.warn_if_unconverged()
+        issue(self.cautions)
         labels, description = self._description
         return pd.DataFrame(description._asdict(), index=pd.Index(labels, name="parameter"))
 
@@ -123,6 +130,7 @@ class Fit:
         verdict = "converged" if self.converged else "NOT CONVERGED: " + " ".join(self.problems)
         return (
             f"<Fit of {factors}-factor {type(self.model).__name__} to {dates} dates, "
+            f"{self.model.transition_law} transitions, "
             f"{chains} chains of {draws} draws, {verdict}>"
         )
 

@@ -33,7 +33,7 @@ def qml(model: Model, panel: Panel, *, key: Any = 0, starts: int = 16) -> Estima
     optimum = maximize_kalman(space, Observations.of(panel), draw_starts(key, space, starts))
     estimate = build_estimate(space, panel, optimum)
     estimate.warn_if_unconverged()
-    shapes = np.asarray(model.boundary_shape(estimate.params))
+    shapes = np.asarray(model.without_euler().boundary_shape(estimate.params))
     if np.any(shapes < 1):
         warnings.warn(
             f"QML is not to be trusted here: 2*kappa*theta/sigma^2 is {shapes.min():.3g} for "

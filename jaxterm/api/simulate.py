@@ -43,6 +43,7 @@ def simulate(
     maturities = as_maturities(maturities)
     maturities = jnp.sort(maturities) if is_traced(maturities) else np.sort(maturities)
     check_params(model, params, len(maturities))
+    model.check_maturities(params, maturities)
     steps = require_count(steps, "steps")
     dt = Panel(np.zeros((steps, len(maturities))), maturities, as_steps(dt, steps)).dt
     first = None if start is None else as_state(model, start)

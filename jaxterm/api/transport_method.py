@@ -25,15 +25,13 @@ from jaxterm.checks import require_count
 from jaxterm.errors import InputError
 from jaxterm.filters.observations import Observations
 from jaxterm.models.space import ParameterSpace
-from jaxterm.optimize.search import Candidate, find_candidates, is_same_mode
+from jaxterm.optimize.search import Candidate, find_candidates, is_same_mode, promising_candidates
 from jaxterm.samplers.annealing import LogMass, anneal, bennett
 from jaxterm.samplers.chains import Chains, Plan, adapted_step, advance, start_adaptation
+from jaxterm.samplers.maps import Unfrozen
 from jaxterm.samplers.warmup import settle, start_chains, tune
 
 _MOST_MODES = 6
-# The screening likelihood errs by a few hundredths of a nat per factor and date, so a mode this
-# far behind cannot be the best.
-_SCREENING_NATS, _SCREENING_NATS_PER_STATE = 50.0, 0.25
 # Modes within this many nats (and four standard errors) of the best are weighed more carefully.
 _RIVAL_NATS = 8.0
 _WANTED_MASS_SE, _MOST_ANNEALING_RUNS = 0.1, 8
@@ -56,6 +54,8 @@ class _Basin:
 
 def choose_doublings(chains: Chains) -> int | None:
     """How many jumps of the coupling to keep. Few choices mean few compiled kernels."""
+    if isinstance(chains.transport, Unfrozen):
+        return None
     weights = np.asarray(chains.transport.coupling.weights)
     return next((n for n in (2, 5) if weights[n:].sum() < _NEGLIGIBLE_COUPLING), None)
 
@@ -114,7 +114,8 @@ class _Job:
         """Estimate every mode's mass roughly, and that of close rivals well."""
         with self.settings.progress.stage("Weighing modes"):
             for basin in basins:
-                basin.mass = bennett(self.anneal(basin, 4))
+                runs = [self.anneal(basin, 4) for _ in range(-(-4 // self.settings.chains))]
+                basin.mass = bennett(np.concatenate(runs, axis=1))
             floor = max(b.mass.value - 4 * b.mass.se for b in basins) - _RIVAL_NATS
             rivals = [b for b in basins if b.mass.value + 4 * b.mass.se > floor]
             for basin in rivals if len(rivals) > 1 else ():
@@ -157,6 +158,7 @@ class _Job:
             taken = np.asarray(chosen) == index
             for whole, part in zip(jax.tree.leaves(mixed), jax.tree.leaves(run.draws), strict=True):
                 whole[taken] = part[taken]
+        mixed = mixed._replace(records={"mode": np.asarray(chosen, float)})
         return Run(mixed, max(run.thin for run in runs), problems=tuple(problems))
 
     def mode(self, vector: Array, weight: float, mass: LogMass) -> Mode:
@@ -178,8 +180,7 @@ def sample_by_transport(
     job = _Job((jax.random.fold_in(key, i) for i in itertools.count()), space, data, settings)
     with settings.progress.stage("Searching for modes"):
         candidates = find_candidates(next(job.keys), space, data, starts, _MOST_MODES)
-    margin = _SCREENING_NATS + _SCREENING_NATS_PER_STATE * data.dates * space.model.factors
-    promising = [c for c in candidates if c.value > candidates[0].value - margin]
+    promising = promising_candidates(candidates)
     basins = job.warm_up(promising)
     if not basins:
         raise InputError(

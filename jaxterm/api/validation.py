@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxterm.api.cautions import fragile_inversion, issue
 from jaxterm.checks import is_traced, require_double_precision
 from jaxterm.errors import DataWarning, InputError
 from jaxterm.models.base import Model, Params
+from jaxterm.models.mean_yields import MeanYields
+from jaxterm.models.observed import Observed
 from jaxterm.models.space import ParameterSpace
 from jaxterm.panel import Panel
 
@@ -41,7 +44,11 @@ def check_evaluation(model: Model, params: Any, panel: Any) -> None:
     """The checks for a function of given parameters and a panel."""
     check_model(model)
     _check_panel(panel)
+    _check_error_free(model, panel)
     check_params(model, params, len(panel.maturities))
+    if not is_traced((params, panel.maturities)):
+        model.check_maturities(params, panel.maturities)
+        issue(list(fragile_inversion(model, params, panel.maturities)))
     if message := _unreachable_yields(model, panel):
         warnings.warn(message, DataWarning, stacklevel=3)
 
@@ -55,6 +62,7 @@ def check_estimation(model: Model, panel: Any) -> None:
             "An estimator checks its data and decides when to stop, so it cannot run under jit or "
             "vmap. Call it on one panel at a time; jt.loglik can be transformed freely."
         )
+    _check_error_free(model, panel)
     seen = ~np.isnan(panel.yields)
     maturities, dates = seen.any(0).sum(), seen.any(1).sum()
     if model.factors > maturities:
@@ -75,7 +83,7 @@ def check_estimation(model: Model, panel: Any) -> None:
 
 def free_parameters(model: Model, panel: Panel, prior: Any = None) -> ParameterSpace:
     """The space that an estimator searches, which must not be empty."""
-    space = ParameterSpace(model, len(panel.maturities), prior)
+    space = ParameterSpace(model, len(panel.maturities), prior, curve=MeanYields.of(panel))
     if not space.size:
         raise InputError("Every parameter is fixed; leave one free, or use jt.loglik or jt.smooth.")
     return space
@@ -86,6 +94,37 @@ def _check_panel(panel: Any) -> None:
         raise InputError(
             f"panel must be a jt.Panel, not a {type(panel).__name__}; build one with "
             "jt.Panel(yields, maturities, dt=...) or jt.read_yields(...)."
+        )
+
+
+def _check_error_free(model: Model, panel: Panel) -> None:
+    """Refuse error-free yields that cannot reveal the factors."""
+    exact, columns = list(model.error_free), len(panel.maturities)
+    if isinstance(model, Observed) and columns != model.factors:
+        raise InputError(
+            f"An Observed model takes one series for each of its {model.factors} factors, but the "
+            f"panel has {columns}; select them with maturities= (--maturities on the command line)."
+        )
+    if not exact or len(model.noise) != columns or is_traced(panel):
+        return
+    yields = np.asarray(panel.yields)
+    known = ~np.isnan(yields[:, exact]).any(1)
+    if not known.any():
+        raise InputError("No date has all the error-free yields; choose other maturities for them.")
+    if dropped := np.sum(~np.isnan(yields[~known])):
+        warnings.warn(
+            f"{dropped} yields are left out, since an error-free yield is missing on their dates.",
+            DataWarning,
+            stacklevel=4,
+        )
+    floors = np.full(len(exact), model.lowest_yield())
+    if isinstance(model, Observed) and model.factors > 1:
+        floors[: model.square_root_factors] = 0.0
+    for row, column in np.argwhere(known[:, None] & (yields[:, exact] <= floors)):
+        raise InputError(
+            f"yields[{row}, {exact[column]}] is {yields[row, exact[column]]:g} and has no error, "
+            f"but a square-root factor keeps it above {floors[column]:g}. Use the Vasicek model, "
+            "a negative shift, or NaN in its place."
         )
 
 

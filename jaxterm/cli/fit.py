@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from jaxterm.api.mle import mle
 from jaxterm.api.qml import qml
 from jaxterm.api.report.tables import model_name
 from jaxterm.api.sample import METHODS, sample
@@ -13,8 +14,8 @@ from jaxterm.api.validation import check_estimation
 from jaxterm.cli.cache import use_compilation_cache
 from jaxterm.cli.data_options import add_data_options, read_panel
 from jaxterm.cli.model_options import add_model_options, build_model
-from jaxterm.cli.tables import print_fit
-from jaxterm.errors import ConvergenceWarning, DataWarning, InputError
+from jaxterm.cli.tables import print_fit, print_table
+from jaxterm.errors import ConvergenceWarning, DataWarning, IdentificationWarning, InputError
 from jaxterm.io.csv_output import write_csv
 
 
@@ -24,6 +25,9 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser("fit", help=summary, description=summary.capitalize() + ".")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="for the results")
     parser.add_argument("--qml", action="store_true", help="mark the QML estimate in the report")
+    parser.add_argument(
+        "--mle", action="store_true", help="also maximise the exact likelihood, into mle.csv"
+    )
     add_model_options(parser)
     group = parser.add_argument_group("sampling")
     group.add_argument("--method", choices=list(METHODS), default="transport")
@@ -52,16 +56,17 @@ def prepare_folder(folder: Path) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, write and print. Results are written even if the fit has not converged."""
-    model = build_model(arguments)
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as notes:
         panel = read_panel(arguments)
     for note in notes:
         warnings.warn(note.message, stacklevel=1)
+    model, panel = build_model(arguments, panel)
     check_estimation(model, panel)
     prepare_folder(arguments.out)
     use_compilation_cache()
     # The verdict is printed last, where it is seen, instead of as a warning.
     warnings.simplefilter("ignore", ConvergenceWarning)
+    warnings.simplefilter("once", IdentificationWarning)
     fit = sample(
         model,
         panel,
@@ -75,11 +80,17 @@ def run(arguments: argparse.Namespace) -> int:
     )
     fit.save(arguments.out / "fit.nc")
     write_csv(fit.summary(), arguments.out / "summary.csv")
+    estimate = qml(model, panel) if arguments.qml else None
+    if arguments.mle:
+        estimate = mle(model, panel, key=arguments.seed)
+        write_csv(estimate.summary(), arguments.out / "mle.csv")
+        print_table(estimate.summary())
+        print(f"Maximum log likelihood {estimate.loglik:.3f}. {estimate.message}")
     print_fit(fit)
     fit.report(
         arguments.out / "report.html",
         title=f"{model_name(fit)} fitted to {Path(arguments.file).name}",
-        estimate=qml(model, panel) if arguments.qml else None,
+        estimate=estimate,
         notes=[str(note.message) for note in notes if note.category is DataWarning],
     )
     print(f"Results are in {arguments.out}")

@@ -3,8 +3,25 @@
 import argparse
 from typing import Any
 
+import numpy as np
+
+from jaxterm.checks import require_choice
+from jaxterm.errors import InputError
+from jaxterm.io.reading.maturities import maturity_label, requested_maturity
+from jaxterm.models.affine import Affine
 from jaxterm.models.base import Model
 from jaxterm.models.cir import CIR
+from jaxterm.models.observed import Observed
+from jaxterm.models.vasicek import Vasicek
+from jaxterm.panel import Panel
+
+# The flags that only some models take.
+_OWN_FLAGS = {
+    "cir": ("factors", "shift", "drift_q", "feller"),
+    "vasicek": ("factors", "correlated"),
+    "affine": ("factors", "square_root_factors", "separable"),
+    "a1-3": (),
+}
 
 
 def _shift(text: str) -> float | str:
@@ -27,13 +44,35 @@ def named_values(text: str) -> tuple[str, Any]:
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     """Add the flags."""
     group = parser.add_argument_group("the model")
-    group.add_argument("--model", choices=["cir"], default="cir", help="default: %(default)s")
-    group.add_argument("--factors", type=int, default=1, metavar="K", help="default: %(default)s")
+    group.add_argument(
+        "--model", choices=list(_OWN_FLAGS), default="cir", help="default: %(default)s"
+    )
+    group.add_argument("--factors", type=int, metavar="K", help="default: 1")
+    group.add_argument(
+        "--square-root-factors", type=int, metavar="L", help="of an affine model; default: 1"
+    )
+    group.add_argument("--separable", action="store_true", help="an affine model in closed form")
+    group.add_argument("--correlated", action="store_true", help="let Vasicek factors correlate")
+    group.add_argument("--transition", choices=["exact", "euler"], default="exact")
     group.add_argument(
         "--noise",
         type=_noise,
-        default="common",
-        help="common (the default), per-maturity, or a group for each maturity, such as a,a,b",
+        help="common (the default, but for a1-3), per-maturity, or a group for each, such as a,a,b",
+    )
+    data = group.add_mutually_exclusive_group()
+    data.add_argument(
+        "--error-free", metavar="LIST", help="one maturity per factor with no error, such as 3M,10Y"
+    )
+    data.add_argument(
+        "--short-rate", metavar="MATURITY", help="take this yield to be the short rate itself"
+    )
+    data.add_argument(
+        "--observed",
+        action="store_true",
+        help="the one series read is the short rate, or the K series are the factors",
+    )
+    group.add_argument(
+        "--conditional", action="store_true", help="with --observed, take the first date as given"
     )
     group.add_argument(
         "--shift", type=_shift, help="added to the short rate: a decimal such as -0.01, or free"
@@ -50,8 +89,58 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def build_model(arguments: argparse.Namespace) -> Model:
-    """The model that the parsed arguments describe."""
-    extras = {name: getattr(arguments, name) for name in ("shift", "drift_q", "feller")}
-    given = {name: value for name, value in extras.items() if value}
-    return CIR(arguments.factors, noise=arguments.noise, fixed=dict(arguments.fix), **given)
+def build_model(arguments: argparse.Namespace, panel: Panel) -> tuple[Model, Panel]:
+    """The model that the parsed arguments describe, and the panel as that model reads it."""
+    flags = {name: getattr(arguments, name) for names in _OWN_FLAGS.values() for name in names}
+    options = {name: x for name, x in flags.items() if x is not None and x is not False}
+    for name in sorted(options.keys() - set(_OWN_FLAGS[arguments.model])):
+        raise InputError(
+            f"--{name.replace('_', '-')} does not apply to --model {arguments.model}; drop it."
+        )
+    if arguments.conditional and not arguments.observed:
+        raise InputError("--conditional applies only with --observed; add that, or drop it.")
+    if arguments.observed and arguments.noise:
+        raise InputError("--observed series have no noise; drop --noise.")
+    noise = arguments.noise or ("per_maturity" if arguments.model == "a1-3" else "common")
+    if arguments.short_rate:
+        if _column(panel, arguments.short_rate):
+            raise InputError(
+                f"--short-rate {arguments.short_rate} must be the shortest maturity; leave the "
+                "shorter ones out with --maturities."
+            )
+        noise, maturities = _without_error(noise, panel, [0]), np.r_[0.0, panel.maturities[1:]]
+        panel = Panel(panel.yields, maturities, panel.dt, panel.dates, units="decimal")
+    elif arguments.error_free:
+        columns = [_column(panel, label) for label in arguments.error_free.split(",")]
+        noise = _without_error(noise, panel, columns)
+
+    options |= {"noise": noise, "transition": arguments.transition, "fixed": dict(arguments.fix)}
+    if arguments.model == "affine":
+        options |= {"l": options.pop("square_root_factors", 1), "m": options.pop("factors", 1)}
+    builders: dict[str, Any] = {
+        "cir": CIR,
+        "vasicek": Vasicek,
+        "affine": Affine,
+        "a1-3": Affine.a1_3,
+    }
+    model = builders[arguments.model](**options)
+    if arguments.observed or (arguments.short_rate and len(panel.maturities) == 1):
+        model = Observed(model, conditional=arguments.conditional)
+    return model, panel
+
+
+def _column(panel: Panel, label: str) -> int:
+    gaps = np.abs(np.asarray(panel.maturities) - requested_maturity(label))
+    if gaps.min() > 1e-3:
+        listed = ", ".join(maturity_label(float(years)) for years in panel.maturities)
+        raise InputError(f"There is no {label} yield; the maturities read are {listed}.")
+    return int(gaps.argmin())
+
+
+def _without_error(noise: Any, panel: Panel, columns: list[int]) -> list[Any]:
+    """A group for each maturity, with None in these columns."""
+    count = len(panel.maturities)
+    if isinstance(noise, str):
+        require_choice(noise, "--noise", ("common", "per_maturity"))
+        noise = [0] * count if noise == "common" else range(count)
+    return [None if column in columns else group for column, group in enumerate(noise)]

@@ -5,15 +5,19 @@ at or above zero, so all dates are computed in parallel. The fitted path is then
 true shape of the transition, widened by the error of the fit. The Kalman quasi-likelihood would
 not do: it sets negative factors to zero for free and takes skewed steps for normal ones, and an
 optimiser exploits both.
+
+One date's yields often cannot tell Gaussian factors apart, so models that have them are screened
+by `normal_smoother` instead.
 """
 
 import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxterm.filters.inversion import screen_by_inversion
+from jaxterm.filters.normal_smoother import screen_by_smoother
 from jaxterm.filters.observations import Observations, dynamics_by_date, information, lagged
 from jaxterm.models.base import Model, Params
 from jaxterm.special import small_matrix as sm
@@ -62,37 +66,40 @@ def _square_root_steps(shape: Array, scale: Array, mean: Array, level: Array, bl
     return jnp.maximum(atom, body) + fast_log(1 + jnp.exp(-jnp.abs(atom - body)))
 
 
-def _normal_steps(errors: Array, covariance: Array) -> Array:
-    precision, log_det = sm.invert(covariance)
-    return -(sm.dot(errors, sm.matvec(precision, errors)) + log_det + len(errors) * _LOG_TAU) / 2
+def _copula(steps: Array, variances: Array, error: Array) -> Array:
+    """What a normal law gains by knowing that the fit's errors in the (K, T) steps are correlated.
+
+    The joint term is written round a frozen inverse, which gives the right value and gradient
+    without differentiating the inversion.
+    """
+    covariance = sm.add(sm.Diagonal(variances), error)
+    precision, log_det = sm.invert(jax.lax.stop_gradient(covariance))
+    pull = sm.matvec(precision, jax.lax.stop_gradient(steps))
+    weights = pull[:, None] * pull - precision
+    joint = jnp.sum(weights * covariance) - 2 * jnp.sum(pull * steps) - log_det.sum() + steps.size
+    alone = variances + sm.diagonal(error)
+    return (joint + jnp.sum(steps**2 / alone + fast_log(alone))) / 2
 
 
 def screen(model: Model, params: Params, data: Observations) -> tuple[Array, Array]:
     """The rough log likelihood, and the (K, T) factors behind it."""
-    size, bounded = model.factors, model.square_root_factors
+    if model.error_free:
+        return screen_by_inversion(model, params, data)
+    if model.square_root_factors < model.factors:
+        return screen_by_smoother(model, params, data)
+    model, size = model.without_euler(), model.factors
     measured = information(model, params, data)
     dynamics = dynamics_by_date(model, params, data)
     # A very wide ridge, so that dates with too few yields have a solution.
     precision = sm.add(measured.precision, sm.Diagonal(jnp.full((size, 1), _RIDGE)))
-    level = bounded_least_squares(precision, measured.score, bounded)
+    level = bounded_least_squares(precision, measured.score, size)
     error, precision_log_det = sm.invert(precision.mean(-1))
-    mean, covariance = dynamics.mean(lagged(level)), dynamics.covariance(lagged(level))
+    mean, scale = dynamics.mean(lagged(level)), dynamics.step_from_zero()
 
     value = measured.log_density(level) + data.dates * (size * _LOG_TAU - precision_log_det) / 2
-    if bounded:
-        shape, blur = model.boundary_shape(params)[:, None], sm.diagonal(error)[:, None]
-        arguments = (dynamics.step_from_zero(), mean, level, blur)
-        value += _square_root_steps(shape, *(x[:bounded] for x in arguments)).sum()
-    if bounded < size:
-        blurred = sm.add(covariance, 2 * error[..., None])[bounded:, bounded:]
-        value += _normal_steps((level - mean)[bounded:], blurred).sum()
-    if size > 1 and bounded:
-        # The terms above take the factors' errors as independent; credit their correlation.
-        typical = sm.add(
-            jax.tree.map(lambda x: x[..., min(1, data.dates - 1) :].mean(-1), covariance), 2 * error
-        )
-        gaussian = np.arange(size) >= bounded
-        apart = jnp.where(sm.identity(size, 0) | np.outer(gaussian, gaussian), typical, 0.0)
-        log_dets = sm.invert(jnp.stack([apart, typical], axis=-1))[1]
-        value += data.dates * (log_dets[0] - log_dets[1]) / 2
+    shape, blur = model.boundary_shape(params)[:, None], sm.diagonal(error)[:, None]
+    value += _square_root_steps(shape, scale, mean, level, blur).sum()
+    if size > 1:
+        # A variance that grows with the step keeps a jump from zero from counting as an outlier.
+        value += _copula(level - mean, scale * (mean + level + scale), 2 * error[..., None])
     return value, level

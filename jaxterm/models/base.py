@@ -67,6 +67,9 @@ class Parameter:
     start: Distribution | None = None  # where a search starts, if not from the default prior
     role: Literal["speed", "level", "pricing"] | None = None
     ascending: tuple[int, ...] = ()  # elements that estimators keep above the one before
+    # These two only choose coordinates in which the posterior is straighter.
+    pooled: tuple[int, ...] = ()  # positive elements whose sum of squares the data fix best
+    adds_to_yields: bool = False  # whether it is one number that is added to every yield
 
     def checked(self, value: Any) -> Any:
         """`value` as an array of this shape, inside the range. One number serves all elements."""
@@ -211,9 +214,19 @@ class Model(eqx.Module):
         """A lower bound that the earlier parameters put on a positive one, if there is any."""
         return None
 
+    def origin(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
+        """The value from which to measure an unbounded parameter, if the earlier ones set it."""
+        return None
+
     def in_standard_order(self, params: Params) -> tuple[Params, Array]:
         """The same model with its interchangeable factors sorted, and the order applied."""
         return params, jnp.arange(self.factors)
+
+    @property
+    def labellings(self) -> int:
+        """How many orders of the factors `in_standard_order` sorts into one."""
+        sorts = type(self).in_standard_order is not Model.in_standard_order
+        return math.factorial(self.factors) if sorts else 1
 
     def lowest_yield(self) -> float:
         """The lowest yield that any allowed parameters can produce."""

@@ -14,8 +14,10 @@ from jaxterm.errors import InputError
 from jaxterm.models.base import Measure, Parameter, Params, speed_parameter
 from jaxterm.models.diffusion import Diffusion
 from jaxterm.models.diffusion_model import DiffusionModel
-from jaxterm.models.priors import LogNormal, Normal
+from jaxterm.models.priors import Flat, LogNormal, Normal
 from jaxterm.models.square_root import SquareRoot
+from jaxterm.models.step_laws import PositiveNormal, StepLaw
+from jaxterm.special import small_matrix as sm
 
 _PER_FACTOR = ("kappa", "theta", "sigma", "kappa_q", "drift_q")
 
@@ -24,13 +26,14 @@ class CIR(DiffusionModel):
     """Independent square-root factors, dx = kappa (theta - x) dt + sigma sqrt(x) dW.
 
     The short rate is `shift` plus their sum. Under the pricing measure each has the drift
-    drift_q - kappa_q x. The first date's factors have the stationary law.
+    drift_q - kappa_q x. The first date's factors have the stationary law by default.
 
     Args:
         factors: how many.
         shift: a number, or `"free"` to estimate it.
         drift_q: `"tied"` to kappa theta, or `"free"` (extended affine prices of risk).
         feller: whether to impose 2 kappa theta > sigma^2, which keeps factors off zero.
+        first_state: (mean, sd) of a normal law, cut at zero, for the first date's factors.
         noise, transition, fixed: as in `DiffusionModel`. In `fixed`, `"drift"`, which is
             kappa theta, may stand in place of `"theta"`.
     """
@@ -38,6 +41,7 @@ class CIR(DiffusionModel):
     shift: float | str = eqx.field(static=True)
     drift_q: str = eqx.field(static=True)
     feller: bool = eqx.field(static=True)
+    first_state: tuple[tuple[float, ...], ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -47,6 +51,7 @@ class CIR(DiffusionModel):
         shift: float | str = 0.0,
         drift_q: str = "tied",
         feller: bool = False,
+        first_state: tuple[Any, Any] | None = None,
         transition: str = "exact",
         fixed: Mapping[str, Any] | None = None,
     ) -> None:
@@ -58,6 +63,7 @@ class CIR(DiffusionModel):
         freed = "drift_q" in dict(self.fixed)
         self.drift_q = "free" if freed else require_choice(drift_q, "drift_q", ("tied", "free"))
         self.feller = bool(feller)
+        self.first_state = None if first_state is None else _first_state(first_state, self.factors)
 
     def __check_init__(self) -> None:
         if self.feller and {"theta", "drift"} & dict(self.fixed).keys():
@@ -128,8 +134,23 @@ class CIR(DiffusionModel):
         return earlier["sigma"] ** 2 / 2 / (earlier["kappa"] if name == "theta" else 1)
 
     def in_standard_order(self, params: Params) -> tuple[Params, Array]:
-        order = jnp.argsort(params.kappa_q)
+        order = jnp.argsort(params.kappa_q) if self.labellings > 1 else jnp.arange(self.factors)
         return params.permuted(_PER_FACTOR, order), order
+
+    @property
+    def labellings(self) -> int:
+        alike = all(len(set(moment)) == 1 for moment in self.first_state or ())
+        return super().labellings if alike else 1
+
+    def initial_moments(self, params: Params) -> tuple[Array, sm.Matrix]:
+        if self.first_state is None:
+            return super().initial_moments(params)
+        mean, sd = jnp.array(self.first_state)
+        return mean, sm.Diagonal(sd**2)
+
+    def _initial_law(self, params: Params, axes: int) -> StepLaw:
+        law = super()._initial_law(params, axes)
+        return law if self.first_state is None else law._replace(positive=PositiveNormal())
 
     def lowest_yield(self) -> float:
         if isinstance(self.shift, float):
@@ -147,6 +168,13 @@ class CIR(DiffusionModel):
             drift, kappa = params.drift_q if self.drift_q == "free" else drift, params.kappa_q
         shift = params.shift if self.shift == "free" else self.shift
         return Diffusion(drift, kappa, params.sigma, shift=shift)
+
+
+def _first_state(moments: Any, factors: int) -> tuple[tuple[float, ...], ...]:
+    if not isinstance(moments, Sequence) or len(moments) != 2:
+        raise InputError(f"first_state must be a pair (mean, sd), not {moments!r}.")
+    rules = (Parameter(f"first_state's {x}", (factors,), Flat(), low=0.0) for x in ("mean", "sd"))
+    return tuple(tuple(rule.checked(x).tolist()) for rule, x in zip(rules, moments, strict=True))
 
 
 def _shift() -> Parameter:

@@ -32,6 +32,8 @@ class Observed(DiffusionModel):
     def __init__(self, model: DiffusionModel, *, conditional: bool = False) -> None:
         if not isinstance(model, DiffusionModel) or isinstance(model, Observed):
             raise InputError(f"Observed takes a model such as jt.CIR(), not {model!r}.")
+        if getattr(model, "first_state", None):
+            raise InputError("An observed first date needs no first_state; use conditional=True.")
         self.model, self.conditional = model, bool(conditional)
         self.factors, self.square_root_factors = model.factors, model.square_root_factors
         self.noise, self.transition = (None,) * model.factors, model.transition

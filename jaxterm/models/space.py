@@ -14,6 +14,7 @@ from jaxterm.errors import InputError
 from jaxterm.models.base import Model, Parameter, Params
 from jaxterm.models.block import Block
 from jaxterm.models.diffusion_model import DiffusionModel
+from jaxterm.models.mean_yields import MeanYields
 from jaxterm.models.priors import Distribution, Flat, JointPrior, SchotmanVanDijk
 
 
@@ -28,6 +29,7 @@ class ParameterSpace(eqx.Module):
     priors: dict[str, Distribution]
     joint: tuple[JointPrior, ...]
     starts: dict[str, Distribution]
+    curve: MeanYields | None
     blocks: tuple[Block, ...] = eqx.field(static=True)
     # Whether relabelling the factors leaves the prior and the fixed values as they are.
     exchangeable: bool = eqx.field(static=True)
@@ -38,8 +40,13 @@ class ParameterSpace(eqx.Module):
         maturities: int,
         prior: Mapping[str, Any] | None = None,
         means: bool = False,
+        curve: MeanYields | None = None,
     ) -> None:
-        """With `means`, levels are stated as `theta` even if another name would mix better."""
+        """With `means`, levels are stated as `theta` even if another name would mix better.
+
+        Given the data's `curve`, a shift of all yields is measured from the one that fits it best.
+        That straightens the thin ridge along which the shift offsets the factors' levels.
+        """
         if not isinstance(prior, Mapping | None):
             raise InputError(
                 f'prior must map names to distributions, as in {{"kappa": jt.priors.Gamma(2, 4)}}, '
@@ -59,6 +66,7 @@ class ParameterSpace(eqx.Module):
         for block in self.blocks:
             if block.name in prior and not len(block.free):
                 raise InputError(f"{block.name} is fixed and has a prior; drop one of the two.")
+        self.curve = curve if any(b.adds_to_yields and b.unbounded for b in self.blocks) else None
         self.exchangeable = all(term.exchangeable for term in self.joint) and all(
             len(set(block.values)) == 1
             and all(np.unique(leaf).size == 1 for leaf in jax.tree.leaves(self.priors[block.name]))
@@ -70,6 +78,11 @@ class ParameterSpace(eqx.Module):
     def proper(self) -> bool:
         """Whether the prior has finite mass."""
         return all(self.priors[block.name].proper for block in self._own if len(block.free))
+
+    @property
+    def labellings(self) -> int:
+        """How many copies of each mode relabelling the factors makes."""
+        return self.model.labellings if self.exchangeable else 1
 
     @property
     def size(self) -> int:
@@ -84,12 +97,16 @@ class ParameterSpace(eqx.Module):
     def evaluate(self, vector: Array) -> tuple[Params, Array]:
         """The parameters at `vector`, and the log prior density of `vector`.
 
-        The density is short of a constant where the prior is cut or weighted: see `log_mass`.
+        Where the prior is cut or weighted, the density integrates to the share of `draw_prior`'s
+        tries that succeed.
         """
         values: dict[str, Array] = {}
         log_densities = []
-        for block, part in zip(self.blocks, self._split(vector), strict=True):
-            free, log_jacobian = block.constrain(part, self._floor(block, values))
+        parts = dict(zip(self.blocks, self._split(vector), strict=True))
+        for block in sorted(self.blocks, key=lambda block: block.adds_to_yields):
+            free, log_jacobian = block.constrain(parts[block], self._floor(block, values))
+            if frame := self._frame(block, values):
+                free, log_jacobian = frame[0] + frame[1] * free, log_jacobian + jnp.log(frame[1])
             values[block.name] = block.fill(free)
             log_density = self.priors[block.name].log_density(values[block.name])
             log_densities.append(block.select(log_density) + log_jacobian)
@@ -141,18 +158,16 @@ class ParameterSpace(eqx.Module):
         accepted = jnp.log(jax.random.uniform(accept_key)) < sum(weights)
         return jnp.where(accepted & self.model.is_admissible(params), vector, jnp.nan)
 
-    def log_mass(self, key: Array, tries: int = 100_000) -> tuple[Array, Array]:
-        """The log of the integral of the density of `evaluate`, and its standard error.
-
-        It is the share of `draw_prior`'s tries that succeed, so exactly 0 for a plain prior.
-        """
-        vectors = jax.vmap(self.draw_prior)(jax.random.split(key, tries))
-        share = jnp.isfinite(vectors).all(1).mean(dtype=float)
-        return jnp.log(share), jnp.sqrt((1 - share) / (share * tries))
-
     def draw_start(self, key: Array) -> Array:
         """A vector from which to start a search."""
-        vector = self._vector(self._draw(key, self.starts), floors=False)
+        # Each draw is taken as the distance from the parameter's floor or origin.
+        values = self._draw(key, self.starts)
+        vector = jnp.concatenate(
+            [
+                b._replace(ascending=()).unconstrain(b.select(values[b.name]), None)
+                for b in self.blocks
+            ]
+        )
         inside = jax.random.normal(jax.random.fold_in(key, 1), vector.shape)
         return jnp.where(jnp.isfinite(vector), vector, inside)
 
@@ -181,13 +196,22 @@ class ParameterSpace(eqx.Module):
             for block, key in zip(self.blocks, keys, strict=True)
         }
 
-    def _vector(self, values: Mapping[str, Array], floors: bool = True) -> Array:
-        parts = [
-            block.unconstrain(block.select(values[block.name]), self._floor(block, values))
-            if floors
-            else block._replace(ascending=()).unconstrain(block.select(values[block.name]), None)
-            for block in self.blocks
-        ]
+    def _frame(self, block: Block, earlier: Mapping[str, Array]) -> tuple[Array, Any] | None:
+        """The origin and the stretch of an unbounded block's free elements, if it has them."""
+        if block.adds_to_yields and self.curve is not None:
+            params = self.model.assemble({**earlier, block.name: jnp.zeros(block.shape)})
+            best, se = self.curve.best_shift(self.model, params, block.scale)
+            return best, se / block.scale
+        origin = self.model.origin(block.name, earlier) if block.unbounded else None
+        return None if origin is None else (block.select(origin), 1.0)
+
+    def _vector(self, values: Mapping[str, Array]) -> Array:
+        parts = []
+        for block in self.blocks:
+            free = block.select(values[block.name])
+            if frame := self._frame(block, values):
+                free = (free - frame[0]) / frame[1]
+            parts.append(block.unconstrain(free, self._floor(block, values)))
         return jnp.concatenate(parts)
 
 

@@ -16,7 +16,7 @@ from scipy.special import expit
 from jaxterm.filters.observations import Observations
 from jaxterm.models.space import ParameterSpace
 from jaxterm.samplers.chains import CHUNK, Chains, Plan, advance
-from jaxterm.samplers.transport import constant_log_jacobian
+from jaxterm.samplers.maps import constant_log_jacobian
 
 _constant_log_jacobian = jax.jit(constant_log_jacobian)
 
@@ -62,7 +62,9 @@ def bennett(estimates: np.ndarray) -> LogMass:
         estimates.min() - 1,
         estimates.max() + 1,
     )
-    # The asymptotic variance, which grows without bound as the two directions cease to overlap.
+    # The asymptotic variance grows as the two directions cease to overlap, but from few runs it
+    # can come out far too small; the variance of the plain mean cannot.
     overlap = np.sum(expit(estimates - value) * expit(value - estimates))
-    variance = 1 / max(overlap, 1e-300) - 4 / estimates.size
-    return LogMass(value, float(min(np.sqrt(max(variance, 0.0)), np.ptp(estimates) / 2)))
+    asymptotic = min(1 / max(overlap, 1e-300) - 4 / estimates.size, np.ptp(estimates) ** 2 / 4)
+    plain = estimates.var(axis=1, ddof=1).mean() / estimates.size if len(high) > 1 else np.inf
+    return LogMass(value, float(np.sqrt(max(asymptotic, plain))))

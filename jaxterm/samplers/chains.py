@@ -4,6 +4,8 @@ Warm-up, sampling and annealing differ only in the arrays passed to `advance`, s
 share one compiled kernel.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Any, NamedTuple
@@ -11,33 +13,47 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.step_size import dual_averaging_adaptation
-from blackjax.mcmc.hmc import HMCState
 from jax import Array
 
+from jaxterm.deferred import blackjax
 from jaxterm.filters.observations import Observations
 from jaxterm.models.space import ParameterSpace
+from jaxterm.samplers.maps import Map, land, truncated
 from jaxterm.samplers.rotation import Evaluation, rotation_step
-from jaxterm.samplers.transport import Landing, Reference, Transport, land
+from jaxterm.samplers.transport import Landing, Reference
 
 CHUNK = 25
 # The mean length of a trajectory. A quarter turn gives an independent draw from a normal target.
 # One that needs short steps is not normal, and its slow directions repay a longer trajectory.
 _DURATIONS = (math.pi / 2, 2.2)
-_start_averaging, _adapt, adapted_step = dual_averaging_adaptation(0.8, gamma=0.15)
+
+
+def _dual_averaging() -> Any:
+    """BlackJAX's (init, update, final), aiming at an acceptance rate of 0.8."""
+    return blackjax.adaptation.step_size.dual_averaging_adaptation(0.8, gamma=0.15)
+
+
+def adapted_step(adaptation: Any) -> Array:
+    """The step size that dual averaging has arrived at."""
+    return _dual_averaging()[2](adaptation)
 
 
 def start_adaptation(step: Array | float) -> Any:
     """Dual averaging that starts from `step` and shrinks towards it."""
     log_step = jnp.log(jnp.asarray(step, float))
-    state = _start_averaging(step)._replace(log_step_size_avg=log_step, mu=log_step)
+    state = _dual_averaging()[0](step)._replace(log_step_size_avg=log_step, mu=log_step)
     return jax.tree.map(lambda x: jnp.asarray(x, float), state)
+
+
+def superchains(chains: int) -> int:
+    """How many groups the chains form, or 0 if they are few. Chain c is in group c mod that."""
+    return next((count for count in (8, 4) if chains >= 4 * count and chains % count == 0), 0)
 
 
 class Chains(NamedTuple):
     """Everything that the chains need to carry on."""
 
-    transport: Transport
+    transport: Map
     position: Array  # (chains, D + K T)
     adaptation: Any  # BlackJAX's dual averaging of the step size
 
@@ -106,7 +122,7 @@ def advance(
 ) -> tuple[Chains, Trace, Moments]:
     """Record CHUNK more draws of every chain, with the coupling cut to `doublings` jumps."""
     count = len(chains.position)
-    transport = chains.transport._replace(coupling=chains.transport.coupling.truncated(doublings))
+    transport = truncated(chains.transport, doublings)
 
     def draw(carry: tuple[Any, ...], inputs: tuple[Array, Array, Array]) -> tuple[Any, Any]:
         key, temperature, stale = inputs
@@ -115,7 +131,9 @@ def advance(
             exact, landing = land(space, data, transport, position)
             return temperature * exact + (1 - temperature) * _log_normal(position), landing
 
-        def transition(index: Array, carry: tuple[HMCState, Any, Array]) -> tuple[Any, ...]:
+        def transition(
+            index: Array, carry: tuple[blackjax.mcmc.hmc.HMCState, Any, Array]
+        ) -> tuple[Any, ...]:
             state, adaptation, tally = carry
             jitter_key, chain_key = jax.random.split(jax.random.fold_in(key, index + 1))
             # Random lengths avoid resonance; now and then a short step frees a chain in a corner.
@@ -135,7 +153,7 @@ def advance(
             state, info = jax.vmap(rotation_step, (0, 0, None, None, None))(
                 jax.random.split(chain_key, count), state, log_density, angle, steps
             )
-            tuned = _adapt(adaptation, info.acceptance_rate.mean())
+            tuned = _dual_averaging()[1](adaptation, info.acceptance_rate.mean())
             tuned = tuned._replace(log_step_size=jnp.minimum(tuned.log_step_size, 1.0))
             adaptation = jax.tree.map(
                 lambda new, old: jnp.where(real & plan.adapt, new, old), tuned, adaptation
@@ -153,7 +171,7 @@ def advance(
     stale = jnp.diff(temperature, prepend=-1.0) != 0
     blank = jnp.zeros((count, *chains.transport.level.shape))
     unknown = Evaluation(jnp.zeros_like(chains.position), Landing(blank, blank, blank, blank))
-    start = HMCState(chains.position, jnp.zeros(count), unknown)
+    start = blackjax.mcmc.hmc.HMCState(chains.position, jnp.zeros(count), unknown)
     (state, adaptation), (states, excess, tally) = jax.lax.scan(
         draw, (start, chains.adaptation), (jax.random.split(key, CHUNK), temperature, stale)
     )

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc.proposal import safe_energy_diff, static_binomial_sampling
 from jax import Array
 from jax.scipy.special import ndtr
 
+from jaxterm.deferred import blackjax
 from jaxterm.filters.methods import Particle
 from jaxterm.filters.observations import Observations
 from jaxterm.filters.particle import (
@@ -120,8 +120,11 @@ def transition(
 
     log_proposal = jax.vmap(_student_logpdf, (None, 0))(kernel, jnp.stack([chain.vector, vector]))
     old, new = jnp.stack([chain.log_target, log_target]) - jnp.where(walks, 0.0, log_proposal)
-    chain, (_, acceptance, _) = static_binomial_sampling(
-        accept_key, safe_energy_diff(new, old), chain, Chain(vector, normals, log_target, level)
+    chain, (_, acceptance, _) = blackjax.mcmc.proposal.static_binomial_sampling(
+        accept_key,
+        blackjax.mcmc.proposal.safe_energy_diff(new, old),
+        chain,
+        Chain(vector, normals, log_target, level),
     )
     return chain, acceptance, jnp.where(walks, jnp.nan, new)
 

@@ -22,16 +22,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxterm.filters.observations import (
-    Information,
     Observations,
-    dynamics_by_date,
     information,
     lagged,
     path_logpdf,
 )
-from jaxterm.models.base import Model, Params
 from jaxterm.models.space import ParameterSpace
 from jaxterm.samplers.coupling import Coupling, factorize_coupling
+from jaxterm.samplers.normal_path import approximate_path
 from jaxterm.samplers.stretch import stretch
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
@@ -76,37 +74,6 @@ class Transport(NamedTuple):
     def vector(self, position: Array) -> Array:
         """The parameter vector at each position."""
         return self.centre + position[..., : len(self.centre)] @ self.whitener.T
-
-
-class _Normal(NamedTuple):
-    """The normal approximation of the factors at a reference path."""
-
-    block: Array  # (K, K, T), the precision within each date
-    link: sm.Matrix  # minus the precision between each date and the one before
-    force: Array  # (K, T), the gradient of the log density
-
-
-def _approximate(
-    model: Model, params: Params, data: Observations, measured: Information, level: Array
-) -> _Normal:
-    dynamics = dynamics_by_date(model, params, data)
-    covariance = dynamics.covariance(lagged(level))
-    if model.square_root_factors:
-        # From zero a step has an exponential tail, far wider than its variance suggests.
-        bounded = (jnp.arange(model.factors) < model.square_root_factors)[:, None]
-        tail = jnp.where(bounded, 2 * dynamics.step_from_zero() ** 2, 0.0)
-        covariance = sm.add(covariance, sm.Diagonal(tail))
-    precision, _ = sm.invert(covariance)
-    backward = sm.transpose(dynamics.matrix)
-    link = sm.matmul(precision, dynamics.matrix)
-    pull = sm.matvec(precision, level - dynamics.mean(lagged(level)))
-    from_next = jax.tree.map(lambda x: lagged(x, -1), sm.matmul(backward, link))
-    fit = measured.score - sm.matvec(measured.precision, level)
-    return _Normal(
-        sm.add(measured.precision, sm.add(precision, from_next)),
-        link,
-        fit - pull + lagged(sm.matvec(backward, pull), -1),
-    )
 
 
 def _arrange(order: Array, x: Array) -> list[Array]:
@@ -154,7 +121,9 @@ def build_transport(
     guess, from which the map takes a Newton step.
     """
     model, params = space.model, space.constrain(centre)
-    normal = _approximate(model, params, data, information(model, params, data), reference.level)
+    normal = approximate_path(
+        model, params, data, information(model, params, data), reference.level
+    )
     factors = jnp.arange(model.factors)[:, None]
     bounded = factors < model.square_root_factors
     ranks = jnp.argsort(-reference.slope, axis=0)
@@ -199,7 +168,7 @@ def land(
     size, bounded = model.factors, model.square_root_factors
     params, log_prior = space.evaluate(transport.vector(position))
     measured = information(model, params, data)
-    normal = _approximate(model, params, data, measured, transport.level)
+    normal = approximate_path(model, params, data, measured, transport.level)
     widths, below = _eliminate(order, transport.grip, normal.block)
 
     pushes: list[Array] = []

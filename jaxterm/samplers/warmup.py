@@ -11,11 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxterm.checks import is_traced
 from jaxterm.filters.observations import Observations
 from jaxterm.models.space import ParameterSpace
 from jaxterm.optimize.search import Candidate
-from jaxterm.samplers.chains import Chains, Moments, Plan, adapted_step, advance, start_adaptation
-from jaxterm.samplers.transport import Reference, build_transport
+from jaxterm.samplers.chains import (
+    Chains,
+    Moments,
+    Plan,
+    adapted_step,
+    advance,
+    start_adaptation,
+    superchains,
+)
+from jaxterm.samplers.maps import build_map
+from jaxterm.samplers.transport import Reference
 
 # Chunks in each stage. The map is rebuilt after each stage of `settle`, and rescaled after each
 # of `tune` but the last, which only finds the step size.
@@ -23,7 +33,7 @@ _SETTLING = (1, 1, 2, 3)
 _TUNING = (3, 5, 2)
 _RIDGE = 1e-3
 
-_build_transport = jax.jit(build_transport)
+_build_transport = jax.jit(build_map)
 
 
 @jax.jit
@@ -86,7 +96,18 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: bool) -> Chains:
 
 @functools.partial(jax.jit, static_argnames="shape")
 def _first_position(key: Array, shape: tuple[int, int]) -> tuple[Array, object]:
-    return 0.5 * jax.random.normal(key, shape), start_adaptation(0.2)
+    # Nested R-hat needs the chains of a superchain to start together.
+    starts = np.arange(shape[0]) % (superchains(shape[0]) or shape[0])
+    return 0.5 * jax.random.normal(key, shape)[starts], start_adaptation(0.2)
+
+
+@jax.jit
+def _uniformly_batched(chains: Chains) -> Chains:
+    """The same values, all depending on the position, so that under `vmap` all are batched.
+
+    Otherwise the kernel would be compiled again whenever another of them became so.
+    """
+    return jax.tree.map(lambda x: jnp.where(jnp.isnan(chains.position[0, 0]), x, x), chains)
 
 
 @jax.jit
@@ -103,6 +124,7 @@ def _run_stage(
     plan: Plan,
     doublings: int | None,
 ) -> tuple[Chains, Moments]:
+    chains = _uniformly_batched(chains) if is_traced(chains.position) else chains
     for index in range(chunks):
         chunk_key = jax.random.fold_in(key, index)
         chains, _, moments = advance(chunk_key, space, data, chains, plan, doublings)
@@ -120,7 +142,7 @@ def start_chains(
     transport = _build_transport(
         space, data, candidate.vector, candidate.whitener, reference, resting
     )
-    return Chains(transport, *_first_position(key, (count, space.size + candidate.level.size)))
+    return Chains(transport, *_first_position(key, (count, space.size + transport.scale.size)))
 
 
 def settle(

@@ -1,0 +1,104 @@
+"""The free parameters in the coordinates in which a paper updates them."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxterm.models.base import Params
+from jaxterm.models.space import ParameterSpace, element_names
+
+
+class _Substitute(NamedTuple):
+    """A coordinate that stands in for a parameter. The functions also take kappa."""
+
+    replaces: str
+    there: Callable[[Array, Array], Array]
+    back: Callable[[Array, Array], Array]
+    kappa_power: int  # d(parameter) / d(coordinate) is kappa to this power
+
+
+_SUBSTITUTES = {
+    "theta": _Substitute("drift", jnp.divide, jnp.multiply, 1),
+    "drift": _Substitute("theta", jnp.multiply, jnp.divide, -1),
+    "lambda": _Substitute("kappa_q", jnp.subtract, jnp.add, 0),
+}
+
+
+class Chart(eqx.Module):
+    """Points list the free parameters as they are, unbounded, some under other names.
+
+    Each of `wanted` (theta, drift or lambda) replaces its counterpart, unless part of that is
+    fixed.
+    """
+
+    space: ParameterSpace
+    names: tuple[str, ...] = eqx.field(static=True)  # one for each of the space's blocks
+
+    def __init__(self, space: ParameterSpace, wanted: Collection[str] = ()) -> None:
+        swaps = {_SUBSTITUTES[name].replaces: name for name in wanted}
+        self.space = space
+        self.names = tuple(
+            swaps.get(b.name, b.name) if len(b.free) == len(b.values) else b.name
+            for b in space.blocks
+        )
+
+    @property
+    def labels(self) -> list[str]:
+        """A label for each element of a point."""
+        pairs = zip(self.names, self.space.blocks, strict=True)
+        return [element_names(name, b.shape)[i] for name, b in pairs for i in b.free]
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The name to which each element belongs."""
+        return np.repeat(self.names, [len(block.free) for block in self.space.blocks])
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Each element's position within its parameter, which for most is the factor."""
+        return np.concatenate([block.free for block in self.space.blocks])
+
+    def indices(self, *names: str) -> np.ndarray:
+        """The elements that belong to these names."""
+        return np.flatnonzero(np.isin(self.owners, names))
+
+    def point(self, params: Params) -> Array:
+        """The point of `params`."""
+        values = self.space.model.coordinates(params, self.space.priors)
+        parts = []
+        for name, block in zip(self.names, self.space.blocks, strict=True):
+            value = values[block.name]
+            if name != block.name:
+                value = _SUBSTITUTES[name].there(value, values["kappa"])
+            parts.append(block.select(value))
+        return jnp.concatenate(parts)
+
+    def params(self, point: Array) -> Params:
+        """The parameters at `point`."""
+        return self.space.model.assemble(self._values(point))
+
+    def log_prior(self, point: Array) -> Array:
+        """The log prior density of `point`, or -inf outside the parameters' range."""
+        space, values = self.space, self._values(point)
+        params = space.model.assemble(values)
+        terms = [term.log_density(space.model, params) for term in space.joint]
+        for name, block in zip(self.names, space.blocks, strict=True):
+            terms.append(
+                block.select(space.priors[block.name].log_density(values[block.name])).sum()
+            )
+            if name != block.name and (power := _SUBSTITUTES[name].kappa_power):
+                terms.append(power * jnp.log(values["kappa"]).sum())
+        return jnp.where(jnp.isfinite(space.unconstrain(params)).all(), sum(terms), -jnp.inf)
+
+    def _values(self, point: Array) -> Mapping[str, Array]:
+        blocks = self.space.blocks
+        parts = jnp.split(point, np.cumsum([len(block.free) for block in blocks])[:-1])
+        values = {b.name: b.fill(part) for b, part in zip(blocks, parts, strict=True)}
+        for name, block in zip(self.names, blocks, strict=True):
+            if name != block.name:
+                values[block.name] = _SUBSTITUTES[name].back(values[block.name], values["kappa"])
+        return values

@@ -1,0 +1,21 @@
+"""The designs and estimators of `jt.study`."""
+
+from jaxterm.studies.bayesian import BayesFactors, Sampler
+from jaxterm.studies.designs import Design, Windows, grid
+from jaxterm.studies.estimators import MLE, QML, Function
+from jaxterm.studies.result import StudyResult, load
+from jaxterm.studies.run import calibration
+
+__all__ = [
+    "MLE",
+    "QML",
+    "BayesFactors",
+    "Design",
+    "Function",
+    "Sampler",
+    "StudyResult",
+    "Windows",
+    "calibration",
+    "grid",
+    "load",
+]

@@ -1,0 +1,194 @@
+"""Where a study's panels come from. Each is a function of its replication's key and index alone."""
+
+import abc
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxterm.api.validation import check_estimation, check_model, check_params
+from jaxterm.checks import require_count
+from jaxterm.errors import InputError
+from jaxterm.models.base import Model, Params
+from jaxterm.models.simulation import draw_panel
+from jaxterm.models.space import ParameterSpace
+from jaxterm.panel import Panel
+
+_PRIOR_TRIES = 10_000
+
+
+class Source(eqx.Module):
+    """A family of panels of one shape, and the model to fit to them by default."""
+
+    model: Model
+    prior: Mapping[str, Any] | None
+
+    @abc.abstractmethod
+    def batch(self, keys: Array, indices: np.ndarray) -> tuple[Any, Params | None]:
+        """(B, dates, maturities) yields, and the parameters behind them if they are known."""
+
+    @property
+    @abc.abstractmethod
+    def template(self) -> Panel:
+        """A panel with the maturities and steps of them all, and NaN only if they can have any."""
+
+    def labels(self, replications: int | None) -> list[str] | int:
+        """A name for each replication, or just their number."""
+        if replications is None:
+            raise InputError("A simulated design needs replications=, the number of panels.")
+        return require_count(replications, "replications")
+
+
+@jax.jit
+def _simulate(keys: Array, model: Model, truth: Any, maturities: Array, dt: Array) -> Any:
+    def from_prior(key: Array) -> Params:
+        def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return carry[0] + 1, truth.draw_prior(jax.random.fold_in(key, carry[0]))
+
+        _, vector = jax.lax.while_loop(
+            lambda carry: (carry[0] < _PRIOR_TRIES) & ~jnp.isfinite(carry[1]).all(),
+            again,
+            (jnp.zeros((), int), jnp.full(truth.size, jnp.nan)),
+        )
+        return truth.constrain(vector)
+
+    def one(key: Array) -> tuple[Array, Params]:
+        prior_key, panel_key = jax.random.split(key)
+        params = truth if isinstance(truth, Params) else from_prior(prior_key)
+        return draw_panel(panel_key, model, params, maturities, dt, None)[1], params
+
+    return jax.vmap(one)(keys)
+
+
+class Design(Source):
+    """Panels simulated from a model.
+
+    Args:
+        params: the truth; or None, to draw it from `prior` in each replication.
+        maturities, steps, dt: as in `jt.simulate`.
+        prior: as in `jt.sample`. Samplers that fit this model use it too, unless given their own.
+    """
+
+    params: Params | None
+    maturities: Any
+    steps: int
+    dt: Any
+
+    def __init__(
+        self,
+        model: Model,
+        params: Params | None,
+        maturities: Any,
+        steps: int,
+        dt: Any,
+        prior: Mapping[str, Any] | None = None,
+    ) -> None:
+        check_model(model)
+        self.steps = require_count(steps, "steps", 2)
+        blank = Panel(np.zeros((self.steps, np.size(maturities))), maturities, dt)
+        self.model, self.params, self.prior = model, params, prior
+        self.maturities, self.dt = blank.maturities, blank.dt
+        proper = ParameterSpace(model, len(self.maturities), prior).proper
+        if params is not None:
+            check_params(model, params, len(self.maturities))
+        elif not proper:
+            raise InputError("A truth cannot be drawn from an improper prior; choose a proper one.")
+
+    def batch(self, keys: Array, indices: np.ndarray) -> tuple[Any, Params | None]:
+        truth = self.params or ParameterSpace(self.model, len(self.maturities), self.prior)
+        return _simulate(
+            keys, self.model, truth, self.maturities, self.dt + np.zeros(self.steps - 1)
+        )
+
+    @property
+    def template(self) -> Panel:
+        level = max(self.model.lowest_yield(), 0.0) + 0.03
+        return Panel(np.full((self.steps, len(self.maturities)), level), self.maturities, self.dt)
+
+
+class Windows(Source):
+    """Rolling or expanding windows over a panel with even time steps.
+
+    Args:
+        length: dates in each rolling window, or in the first expanding one.
+        step: dates from the end of one window to the end of the next.
+        expanding: whether every window starts on the first date.
+    """
+
+    panel: Panel
+    length: int
+    step: int
+    expanding: bool
+
+    def __init__(
+        self,
+        model: Model,
+        panel: Panel,
+        length: int,
+        step: int = 1,
+        expanding: bool = False,
+        prior: Mapping[str, Any] | None = None,
+    ) -> None:
+        check_estimation(model, panel)
+        self.model, self.panel, self.prior, self.expanding = model, panel, prior, bool(expanding)
+        self.length, self.step = require_count(length, "length", 2), require_count(step, "step")
+        if self.length > len(panel.yields):
+            raise InputError(
+                f"length is {length}, but the panel has only {len(panel.yields)} dates."
+            )
+        if np.ndim(panel.dt):
+            raise InputError("Windows need even time steps; resample the panel with frequency=.")
+
+    @property
+    def _ends(self) -> np.ndarray:
+        return np.arange(self.length, len(self.panel.yields) + 1, self.step)
+
+    def labels(self, replications: int | None) -> list[str]:
+        dates = self.panel.dates
+        return [str(end - 1 if dates is None else dates[end - 1]) for end in self._ends]
+
+    def batch(self, keys: Array, indices: np.ndarray) -> tuple[Any, Params | None]:
+        yields, ends = np.asarray(self.panel.yields), self._ends[indices, None]
+        if not self.expanding:
+            return yields[ends - self.length + np.arange(self.length)], None
+        # Later dates are blanked rather than cut, so that every window has one shape.
+        return np.where((np.arange(len(yields)) < ends)[..., None], yields, np.nan), None
+
+    @property
+    def template(self) -> Panel:
+        yields = np.array(self.panel.yields if self.expanding else self.panel.yields[: self.length])
+        yields[:] = np.nanmean(np.abs(self.panel.yields))
+        if self.expanding or np.isnan(self.panel.yields).any():
+            yields = np.r_[yields[:-1], np.full_like(yields[:1], np.nan)]
+        return Panel(yields, self.panel.maturities, self.panel.dt, units="decimal")
+
+
+def grid(design: Design, **axes: Sequence[Any]) -> dict[str, Design]:
+    """A design for every combination of the values listed, named after them.
+
+    An axis is a parameter, or `steps`, `dt` or `maturities`: `grid(base, steps=[250, 500])`.
+    """
+    fields = {field.name: getattr(design, field.name) for field in dataclasses.fields(design)}
+    for name, values in axes.items():
+        if (
+            isinstance(values, str)
+            or not isinstance(values, Sequence | np.ndarray)
+            or not len(values)
+        ):
+            raise InputError(f"The grid's {name} must list one or more values, not be {values!r}.")
+    designs = {}
+    for values in itertools.product(*axes.values()):
+        chosen = dict(zip(axes, values, strict=True))
+        name = ", ".join(f"{axis}={np.asarray(value).tolist()}" for axis, value in chosen.items())
+        shape = {axis: chosen.pop(axis) for axis in ("steps", "dt", "maturities") if axis in chosen}
+        if chosen and design.params is None:
+            raise InputError(f"This design draws its parameters, so it has no {', '.join(chosen)}.")
+        params = design.params and design.model.params(**(design.params.values | chosen))
+        designs[name] = Design(**(fields | shape | {"params": params}))
+    return designs

@@ -1,0 +1,240 @@
+"""Point estimators for studies."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.stats import norm
+
+from jaxterm.api.loglik import checked_tolerance
+from jaxterm.api.methods import choose_method, exact_method
+from jaxterm.api.mle import mle
+from jaxterm.checks import require_count
+from jaxterm.errors import InputError
+from jaxterm.filters.methods import Method
+from jaxterm.filters.observations import Observations
+from jaxterm.models.base import Model, Params
+from jaxterm.models.space import ParameterSpace
+from jaxterm.optimize.exact_likelihood import ascend_deterministic
+from jaxterm.optimize.quasi_likelihood import Optimum, maximize_kalman
+from jaxterm.optimize.search import best_candidate, draw_starts
+from jaxterm.optimize.verdict import STATUSES, judge
+from jaxterm.panel import Panel
+from jaxterm.studies.batch import (
+    OK,
+    Batch,
+    Estimator,
+    Outcome,
+    checked_space,
+    filter_floats,
+    flatten,
+    labels,
+    quantities,
+    reported,
+)
+from jaxterm.studies.designs import Design, Source
+from jaxterm.studies.one_by_one import one_by_one
+
+_REACH = norm.ppf(0.975)
+
+
+@jax.jit
+def _delta_method(space: ParameterSpace, optimum: Optimum, sandwich: bool) -> tuple[Array, ...]:
+    def values(vector: Array) -> Array:
+        return flatten(reported(space, vector))
+
+    verdict, jacobian = judge(optimum), jax.jacfwd(values)(optimum.vector)
+    covariance = verdict.covariance
+    if verdict.sandwich is not None:
+        covariance = jnp.where(sandwich, verdict.sandwich, covariance)
+    variances = jnp.sum(jacobian @ covariance * jacobian, axis=1)
+    return values(optimum.vector), jnp.sqrt(variances), verdict.status, optimum.value
+
+
+def _wald(batch: Batch, space: ParameterSpace, results: tuple[np.ndarray, ...]) -> Outcome:
+    (estimate, se, status, loglik), names = results, quantities(space)
+    return Outcome.of(
+        names,
+        np.array([OK, *STATUSES[1:]])[status],
+        truth=batch.true_values(space.model, names),
+        estimate=estimate,
+        se=se,
+        low=estimate - _REACH * se,
+        high=estimate + _REACH * se,
+    ).beside(loglik=loglik)
+
+
+@jax.jit
+def _starting_at(space: ParameterSpace, starts: Array, truth: Params) -> Array:
+    return starts.at[0].set(space.unconstrain(truth))
+
+
+class QML(Estimator):
+    """`jt.qml`, with Wald intervals.
+
+    Args:
+        model: by default the design's.
+        starts: ascents in each replication.
+        from_truth: whether the first of them starts at the true parameters.
+        sandwich: whether to use sandwich standard errors rather than the Hessian's.
+    """
+
+    model: Model | None = None
+    starts: int = 4
+    from_truth: bool = False
+    sandwich: bool = False
+
+    def check(self, design: Source) -> None:
+        checked_space(self.model or design.model, design)
+        require_count(self.starts, "starts")
+        if self.from_truth and not (
+            isinstance(design, Design) and self.model in (None, design.model)
+        ):
+            raise InputError("from_truth needs panels simulated from the model that is fitted.")
+
+    def floats(self, design: Source) -> int:
+        return self.starts * filter_floats(self.model or design.model, design)
+
+    def run(self, batch: Batch) -> Outcome:
+        space = batch.space(self.model or batch.design.model)
+
+        def one(key: Array, data: Observations, truth: Params | None) -> tuple[Array, ...]:
+            starts = draw_starts(key, space, self.starts)
+            starts = starts if truth is None else _starting_at(space, starts, truth)
+            return _delta_method(space, maximize_kalman(space, data, starts), self.sandwich)
+
+        return _wald(batch, space, batch.map(one, batch.truth if self.from_truth else None))
+
+
+class MLE(Estimator):
+    """Exact maximum likelihood, with Wald intervals, climbing from the best of a search.
+
+    Replications run in lock-step, except on a particle likelihood, where each calls `jt.mle`.
+
+    Args:
+        model: by default the design's.
+        starts: the size of the search.
+        nodes, particles: as in `jt.loglik`.
+    """
+
+    model: Model | None = None
+    starts: int = 8
+    nodes: int | None = None
+    particles: int | None = None
+
+    def _method(self, design: Source) -> Method:
+        model = self.model or design.model
+        name = "particle" if self.particles else exact_method(model)
+        return choose_method(model, name, nodes=self.nodes, particles=self.particles)
+
+    def check(self, design: Source) -> None:
+        checked_space(self.model or design.model, design)
+        require_count(self.starts, "starts")
+        self._method(design)
+
+    def floats(self, design: Source) -> int:
+        model, nodes = self.model or design.model, getattr(self._method(design), "nodes", 0)
+        grid = len(design.template.yields) * (20 * nodes**2 + 4 * nodes**model.factors)
+        return self.starts * filter_floats(model, design) + grid
+
+    def run(self, batch: Batch) -> Outcome:
+        model, method = self.model or batch.design.model, self._method(batch.design)
+        if method.name == "particle":
+            return one_by_one(batch, model, self._alone(model))
+        space = batch.space(model)
+
+        def one(key: Array, data: Observations) -> tuple[Any, Array]:
+            start, _ = best_candidate(key, space, data, self.starts)
+            optimum, error = ascend_deterministic(method, space, data, start.vector, start.whitener)
+            return _delta_method(space, optimum, False), error
+
+        results, errors = batch.map(one)
+        outcome = _wald(batch, space, results)
+        outcome.status[(outcome.status == OK) & ~(errors <= checked_tolerance(method))] = (
+            "inaccurate"
+        )
+        return outcome
+
+    def _alone(self, model: Model) -> Callable[[Array, Panel, Any], tuple[Any, str]]:
+        def fit(key: Array, panel: Panel, _: Any) -> tuple[Any, str]:
+            estimate = mle(model, panel, key=key, particles=self.particles, starts=self.starts)
+            table = estimate.summary()
+            reach = _REACH * table.se
+            table = table.assign(low=table.estimate - reach, high=table.estimate + reach)
+            return table, OK if estimate.converged else estimate.status
+
+        return fit
+
+
+class Function(Estimator):
+    """Your own estimator: `function(key, panel)` returns estimates by name.
+
+    An estimate is an array, or a pair of an array and its standard error. One named like a
+    parameter is compared with the truth. A replication fails if it raises or gives NaN.
+
+    Args:
+        vectorized: whether `function` is pure JAX, to be run under `vmap`.
+    """
+
+    function: Callable[[Array, Panel], Mapping[str, Any]] = eqx.field(static=True)
+    vectorized: bool = False
+
+    def check(self, design: Source) -> None:
+        if not callable(self.function):
+            raise InputError(f"Function takes a function of (key, panel), not {self.function!r}.")
+
+    def identity(self) -> Any:
+        try:
+            return inspect.getsource(self.function), self.vectorized
+        except (OSError, TypeError):
+            return self
+
+    def floats(self, design: Source) -> int:
+        return filter_floats(design.model, design)
+
+    def _columns(self, key: Array, panel: Panel) -> tuple[dict[str, Any], dict[str, Any]]:
+        results = self.function(key, panel)
+        pairs = {n: x if isinstance(x, tuple) else (x, np.nan * x) for n, x in results.items()}
+        return {name: pair[0] for name, pair in pairs.items()}, {
+            name: pair[1] for name, pair in pairs.items()
+        }
+
+    def run(self, batch: Batch) -> Outcome:
+        import pandas as pd
+
+        def alone(key: Array, panel: Panel, _: Any) -> tuple[Any, str]:
+            named, errors = self._columns(key, panel)
+            estimate, se = (np.asarray(flatten(x), float) for x in (named, errors))
+            columns = {
+                "estimate": estimate,
+                "se": se,
+                "low": estimate - _REACH * se,
+                "high": estimate + _REACH * se,
+            }
+            return pd.DataFrame(columns, labels(named)), OK if np.isfinite(
+                estimate
+            ).all() else "not finite"
+
+        if not self.vectorized:
+            return one_by_one(batch, batch.design.model, alone)
+
+        def one(key: Array, yields: Array) -> tuple[dict[str, Any], dict[str, Any]]:
+            return self._columns(key, Panel(yields, batch.pilot.maturities, batch.pilot.dt))
+
+        named, errors = jax.vmap(one)(batch.keys, batch.yields)
+        names = labels(jax.tree.map(lambda x: x[0], named))
+        estimate, se = (np.asarray(jax.vmap(flatten)(x)) for x in (named, errors))
+        return Outcome.of(
+            names,
+            np.where(np.isfinite(estimate).all(1), OK, "not finite"),
+            truth=batch.true_values(batch.design.model, names),
+            estimate=estimate,
+            se=se,
+            low=estimate - _REACH * se,
+            high=estimate + _REACH * se,
+        )

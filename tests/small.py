@@ -1,0 +1,32 @@
+"""Small simulated panels and their fits, of few shapes so that tests share compiled code."""
+
+import functools
+
+import numpy as np
+
+import jaxterm as jt
+
+MATURITIES, DATES = [0.5, 2.0, 7.0], 120
+CIR = jt.CIR()
+TRUTH = CIR.params(kappa=0.6, theta=0.05, sigma=0.08, kappa_q=0.4, noise=1.5e-3)
+
+
+@functools.cache
+def panel():
+    return jt.simulate(CIR, TRUTH, MATURITIES, DATES, 1 / 12, key=0).panel
+
+
+@functools.cache
+def fit(model=CIR, method="transport"):
+    return jt.sample(model, panel(), key=1, method=method)
+
+
+def assert_same_posterior(first, second):
+    """Means and standard deviations agree within 4.5 combined Monte Carlo errors."""
+    a, b = first.summary(), second.summary()
+    moving = a.sd > 0
+    error = np.sqrt(1 / np.minimum(a.ess_bulk, a.ess_tail) + 1 / np.minimum(b.ess_bulk, b.ess_tail))
+    assert ((a["mean"] - b["mean"]).abs() < 4.5 * error * a.sd)[moving].all(), a["mean"] - b["mean"]
+    # Widths of intervals, since a ratio such as theta may have no fourth moment.
+    widths = (a.hpd_high - a.hpd_low) / (b.hpd_high - b.hpd_low)
+    assert (np.log(widths[moving]).abs() < 4.5 * 1.2 * error[moving]).all(), widths
