@@ -19,3 +19,7 @@ class ApproximationWarning(JaxtermWarning):
 
 class DataWarning(JaxtermWarning):
     """The data were converted, or sit badly with the model."""
+
+
+class IdentificationWarning(JaxtermWarning):
+    """The data say little about some parameter, so its estimate rests on other things."""

@@ -67,6 +67,12 @@ def reveal(model: Model, params: Params, data: Observations) -> Revealed:
     return Revealed(level, known, follows, last, elapsed, log_det, others)
 
 
+def revealed_factors(model: Model, params: Params, data: Observations) -> Array:
+    """The (K, T) factors, with NaN on skipped dates."""
+    revealed = reveal(model, params, data)
+    return jnp.where(revealed.known, revealed.level, jnp.nan)
+
+
 def inversion_loglik(model: Model, params: Params, data: Observations) -> Array:
     """The log likelihood, which is -inf if the yields imply a square-root factor of 0 or less."""
     revealed = reveal(model, params, data)
@@ -82,7 +88,9 @@ def screen_by_inversion(model: Model, params: Params, data: Observations) -> tup
     return _loglik_above(_LOWEST_IN_SEARCH, model, params, revealed) - misfit, revealed.level
 
 
-def normal_steps(model: Model, params: Params, revealed: Revealed) -> tuple[Array, Array, Array]:
+def quasi_likelihood_terms(
+    model: Model, params: Params, revealed: Revealed
+) -> tuple[Array, Array, Array]:
     """Each date's predicted mean and covariance, and its term of the normal quasi-likelihood."""
     elapsed = jnp.atleast_1d(revealed.elapsed)
     step: Dynamics = jax.vmap(lambda dt: model.dynamics(params, dt), out_axes=-1)(elapsed)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxterm.filters.inversion import quasi_likelihood_terms, reveal
 from jaxterm.filters.observations import (
     Observations,
     dynamics_by_date,
@@ -61,6 +62,12 @@ def truncate(model: Model, mean: Array) -> Array:
 
 def kalman_filter(model: Model, params: Params, data: Observations) -> Filtered:
     """Run the filter over all dates."""
+    if model.error_free:
+        revealed = reveal(model, params, data)
+        mean, covariance, loglik = quasi_likelihood_terms(model, params, revealed)
+        known = revealed.known
+        filtered = Gaussian(jnp.where(known, revealed.level, mean), jnp.where(known, 0, covariance))
+        return Filtered(Gaussian(mean, covariance), filtered, loglik)
     precision, score, _ = information(model, params, data)
     precision = jnp.broadcast_to(precision, (*precision.shape[:2], data.dates))
 

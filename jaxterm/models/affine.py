@@ -29,8 +29,8 @@ class Affine(DiffusionModel):
     measure has its own K and theta, with the suffix `_q`, and gives Gaussian factors mean zero.
     Entries are listed row by row.
 
-    Estimators keep both measures admissible and stationary, and keep kappa_q ascending among the
-    square-root factors and among the Gaussian ones, which identifies them.
+    Estimators keep both measures admissible and stationary, and identify the factors by keeping
+    kappa_q ascending among the square-root ones and, unless `separable`, among the Gaussian ones.
 
     Args:
         separable: whether square-root factors are independent of each other and of the Gaussian
@@ -91,24 +91,26 @@ class Affine(DiffusionModel):
         theta = positive("theta", (bounded,), 0.02, 1.0)
         feed = positive("feed", (len(self._feeds),), 0.05, 1.0)
         coupling = Parameter(
-            "coupling", (len(self._couplings),), Normal(0.0, 1.0), scale=0.5, start=Normal(0.0, 0.3)
+            "coupling", (len(self._couplings),), Normal(0.0, 1.5), scale=0.5, start=Normal(0.0, 0.5)
         )
-        ascending = tuple(i for i in range(1, size) if i != bounded)
-        # Each comes after those that its `floor` depends on.
+        sigma = positive("sigma", (size,), np.where(np.arange(size) < bounded, 0.05, 0.008), 0.6)
+        # The order of Gaussian factors that share their coupling between measures has a meaning.
+        ascending = tuple(i for i in range(1, bounded + general) if i != bounded)
+        # Each comes after those that its `floor` or `origin` depends on.
         parameters = [
-            positive("sigma", (size,), np.where(np.arange(size) < bounded, 0.05, 0.008), 0.75),
+            dataclasses.replace(sigma, pooled=tuple(range(bounded, size))),
             dataclasses.replace(theta, role="level"),
             Parameter("theta_gaussian", (general,), Normal(0.0, 0.03), scale=0.01, role="level"),
             feed,
             speed_parameter((size,)),
-            coupling,
             positive("beta", (general, bounded), 30.0, 1.0),
             pricing(theta, prior=LogNormal(math.log(0.04), 1.25)),
             pricing(feed),
             pricing(positive("kappa", (size,), 0.4, 1.25), ascending=ascending),
             Parameter(
-                "shift", (), Normal(0.0, 0.05), scale=0.02, start=Normal(0.0, 0.02), role="pricing"
+                "shift", (), Normal(0.0, 0.05), scale=0.02, role="pricing", adds_to_yields=True
             ),
+            coupling,
         ]
         if not self.separable:
             parameters.append(pricing(coupling))
@@ -132,6 +134,13 @@ class Affine(DiffusionModel):
     def floor(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
         # With K theta > 0 and no positive entry off its diagonal, K is also stable.
         return self._speed_floor(name, earlier, feller=False) if self._feeds else None
+
+    def origin(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
+        # Yields fix how fast the short rate forgets a shock, which is a column sum of K.
+        if name != "coupling" or not self.separable:
+            return None
+        speeds = earlier["kappa_q"]
+        return jnp.stack([(i == j + 1) * (0.5 - speeds[j]) for i, j in self._couplings])
 
     def feller_floor(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
         return self._speed_floor(name, earlier, feller=True) if self.square_root_factors else None

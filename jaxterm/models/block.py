@@ -24,6 +24,8 @@ class Block(NamedTuple):
     scale: float
     role: str | None
     ascending: tuple[int, ...]
+    pooled: tuple[int, ...]
+    adds_to_yields: bool
 
     @classmethod
     def of(cls, parameter: Parameter, prior: Distribution, fixed: tuple[float | None, ...]) -> Self:
@@ -42,12 +44,25 @@ class Block(NamedTuple):
         low, high = (np.broadcast_to(end, parameter.shape).ravel()[free] for end in prior.support)
         if any(np.unique(np.isfinite(end)).size > 1 for end in (low, high)):
             raise InputError(f"The prior of {name} must bound all its elements, or none.")
-        # A fixed element tells the factors apart, so they need no order.
-        ascending = parameter.ascending if all(free) else ()
-        bounds = tuple(low.tolist()), tuple(high.tolist())
+        whole, open_above = all(free), not np.isfinite(high).any()
         return cls(
-            name, parameter.shape, values, *bounds, parameter.scale, parameter.role, ascending
+            name=name,
+            shape=parameter.shape,
+            values=values,
+            low=tuple(low.tolist()),
+            high=tuple(high.tolist()),
+            scale=parameter.scale,
+            role=parameter.role,
+            # A fixed element tells the factors apart, so they need no order.
+            ascending=parameter.ascending if whole else (),
+            pooled=parameter.pooled if whole and open_above else (),
+            adds_to_yields=parameter.adds_to_yields and whole,
         )
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether the free elements range over the whole line."""
+        return not np.isfinite(self.low + self.high).any()
 
     @property
     def free(self) -> np.ndarray:
@@ -67,7 +82,7 @@ class Block(NamedTuple):
 
     def constrain(self, x: Array, floor: Array | None) -> tuple[Array, Array]:
         """The free elements and their log Jacobians, which are -inf if a fixed one is too low."""
-        low = self._low(floor)
+        low, x = self._low(floor), x - self._pooling(x)
         free, log_jacobian = self._above(low, x, floor is not None)
         # Each pass settles one more element of every ascending run.
         for _ in self.ascending:
@@ -83,8 +98,20 @@ class Block(NamedTuple):
         if above and below:
             return jnp.log(free - low) - jnp.log(high - free)
         if above or below:
-            return jnp.log(free - low if above else high - free)
+            x = jnp.log(free - low if above else high - free)
+            return x + self._pooling(x)
         return free / self.scale
+
+    def _pooling(self, x: Array) -> Array | float:
+        """The common move that makes the pooled coordinates' mean the log of a root sum of squares.
+
+        It depends only on their differences, which it keeps, so its Jacobian is 1.
+        """
+        if len(self.pooled) < 2:
+            return 0.0
+        members = x[np.array(self.pooled)]
+        move = jnp.log(jnp.exp(2 * (members - members.mean())).sum()) / 2
+        return jnp.where(np.isin(np.arange(len(x)), self.pooled), move, 0.0)
 
     def _low(self, floor: Array | None) -> Any:
         if floor is None:

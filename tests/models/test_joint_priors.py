@@ -118,8 +118,7 @@ def test_priors_compose_in_draws_density_and_mass():
     mass = integrate.cumulative_trapezoid(penalty(grid), grid, initial=0)
     assert stats.kstest(nu, lambda x: np.interp(x, grid, mass / mass[-1])).pvalue > 1e-3
     assert stats.kstest(theta * (1 - nu) / (2 * sigma), "norm").pvalue > 1e-3
-    log_mass, se = jax.jit(ParameterSpace.log_mass)(space, jax.random.key(1))
-    assert abs(log_mass - np.log(mass[-1])) < 4 * se < 0.01
+    assert stats.binomtest(kept.sum(), len(kept), mass[-1]).pvalue > 1e-3
 
     expected = np.log(nu * penalty(nu) * (kappa + np.log(0.9)))
     expected += stats.norm(0, 2 * sigma / (1 - nu)).logpdf(theta) + np.log(0.02)

@@ -10,7 +10,7 @@ from jaxterm.api import plot
 from jaxterm.api.estimate import Estimate
 from jaxterm.api.report import tables
 from jaxterm.api.results.inputs import date_labels, has_bond_prices
-from jaxterm.errors import ConvergenceWarning, InputError
+from jaxterm.errors import ConvergenceWarning, IdentificationWarning, InputError
 from jaxterm.plots.canvas import PAGE, panels
 from jaxterm.plots.page import Page
 
@@ -78,6 +78,7 @@ def _cautions(fit: "Fit") -> Iterable[str]:
         )
     if fit.model.transition_law != "exact":
         yield f"The factors' transition law is an approximation ({fit.model.transition_law})."
+    yield from (str(x) for x in fit.cautions if isinstance(x, IdentificationWarning))
     span = np.sum(fit.panel.dt + np.zeros(len(fit.panel.yields) - 1))
     if has_bond_prices(fit.model) and span < fit.panel.maturities[-1]:
         yield (

@@ -1,0 +1,82 @@
+"""The law of the whole path given the yields, were every step normal; all dates at once.
+
+It is exact for Gaussian models. A square-root factor's steps take their variance from the level
+that the date's own yields suggest, so that it follows the parameters with no iteration.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxterm.filters.kalman import truncate
+from jaxterm.filters.observations import (
+    Information,
+    Observations,
+    dynamics_by_date,
+    information,
+    lagged,
+)
+from jaxterm.filters.reduction import applied, draw_by_reduction, flipped, inverse_cholesky, product
+from jaxterm.models.base import Model, Params
+from jaxterm.special import small_matrix as sm
+from jaxterm.special.elementary import fast_log
+
+
+class NormalSteps(NamedTuple):
+    """The steps, whitened: root x_t - reach x_(t-1) - drift is standard normal."""
+
+    root: Array  # (K, K, T)
+    reach: Array  # (K, K, T)
+    drift: Array  # (K, T)
+
+    def shocks(self, level: Array) -> Array:
+        """The whitened steps of a (K, T) path."""
+        return applied(self.root, level) - applied(self.reach, lagged(level)) - self.drift
+
+    def posterior(self, measured: Information, one: Array) -> tuple[Array, Array, Array]:
+        """The blocks, links and linear term that `draw_by_reduction` takes."""
+        root, reach = flipped(self.root), flipped(self.reach)
+        block = product(root, self.root) + lagged(product(reach, self.reach), -1)
+        force = measured.score + applied(root, self.drift) - lagged(applied(reach, self.drift), -1)
+        return (measured.precision + block) / one, product(root, self.reach) / one, force / one
+
+
+def normal_steps(
+    model: Model, params: Params, data: Observations, measured: Information, one: Array
+) -> NormalSteps:
+    """The steps' normal stand-ins. `one` is as in `reduction`."""
+    dynamics = dynamics_by_date(model.without_euler(), params, data)
+    covariance = dynamics.base_covariance
+    if model.square_root_factors:
+        first = sm.dense(covariance)[..., :1], dynamics.offset[:, :1]
+        covariance = dynamics.covariance(lagged(_rough_levels(*first, measured) / one))
+    root = inverse_cholesky(sm.dense(covariance) / one)
+    reach = product(root, sm.dense(dynamics.matrix) / one)
+    return NormalSteps(root, reach / one, applied(root, dynamics.offset / one) / one)
+
+
+def _rough_levels(covariance: Array, mean: Array, measured: Information) -> Array:
+    """Each date's factors given its own yields and the stationary law, bent to stay positive."""
+    root = inverse_cholesky(covariance)
+    prior = product(flipped(root), root)
+    root = inverse_cholesky(prior + measured.precision)
+    spread = product(flipped(root), root)
+    score = applied(prior, mean) + measured.score
+    level = applied(jnp.broadcast_to(spread, (len(score), *score.shape)), score)
+    return (level + jnp.sqrt(level**2 + sm.diagonal(spread))) / 2
+
+
+def screen_by_smoother(model: Model, params: Params, data: Observations) -> tuple[Array, Array]:
+    """The log likelihood under these normal steps, and the (K, T) mean path.
+
+    A square-root factor is charged for going below zero, where the path is then cut off.
+    """
+    measured, one = information(model, params, data), 1 + 0 * data.maturities[0]
+    steps = normal_steps(model, params, data, measured, one)
+    block, link, force = steps.posterior(measured, one)
+    mean, log_jacobian = draw_by_reduction(block, link, force, jnp.zeros_like(force), one)
+    level = truncate(model, mean)
+    misfit = jnp.sum(steps.shocks(mean) ** 2 + (level - mean) ** 2 * sm.diagonal(block)) / 2
+    log_jacobian += fast_log(sm.diagonal(steps.root)).sum()
+    return measured.log_density(mean) - misfit + log_jacobian, level

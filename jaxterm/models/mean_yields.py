@@ -1,0 +1,42 @@
+"""What a panel's average curve says about the level of the short rate."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxterm.models.base import Model, Params
+from jaxterm.panel import Panel
+from jaxterm.special import small_matrix as sm
+
+# The covariance of the factors' average over a sample, as a share of their stationary covariance.
+# It is 1 / (1 + kappa span / 2), but a rough value serves, since only coordinates depend on it.
+_SHARE_OF_AVERAGE = 1 / 3
+
+
+class MeanYields(NamedTuple):
+    """Each maturity's mean and its count of yields."""
+
+    mean: Array
+    count: Array
+    maturities: Array
+
+    @classmethod
+    def of(cls, panel: Panel) -> Self:
+        """The average curve of a concrete panel."""
+        count = np.maximum(np.sum(~np.isnan(panel.yields), axis=0), 1e-12)
+        return cls(np.nansum(panel.yields, axis=0) / count, count, panel.maturities)
+
+    def best_shift(self, model: Model, params: Params, spread: float) -> tuple[Array, Array]:
+        """The constant to add to every yield, and its standard error, by least squares.
+
+        Its own prior is N(0, spread^2).
+        """
+        intercept, slope = model.loadings(params, self.maturities)
+        mean, stationary = model.initial_moments(params)
+        covariance = _SHARE_OF_AVERAGE * slope @ sm.dense(stationary) @ slope.T
+        errors = model.noise_sd(params, len(self.mean)) ** 2 / self.count
+        weights = jnp.linalg.solve(covariance + jnp.diag(errors), jnp.ones(len(errors)))
+        precision = weights.sum() + spread**-2
+        return weights @ (self.mean - intercept - slope @ mean) / precision, precision**-0.5
