@@ -147,7 +147,6 @@ def load(path: Any, *, model: Model | None = None, prior: Mapping[str, Any] | No
     path = path / "fit.nc" if path.is_dir() else path
     with blaming_damage(path):
         fit = Fit(**storage.read_fields(path, model, prior))
-        per_draw = (len(fit.panel.yields), fit.model.factors)
-        if {x.shape[:2] + per_draw for x in fit.params.values.values()} != {fit.states.shape}:
-            raise ValueError("its model, data and draws do not belong together")
+        if {x.shape[:2] for x in fit.params.values.values()} != {fit.states.shape[:2]}:
+            raise ValueError("its parameters and factors differ in their number of draws")
     return fit

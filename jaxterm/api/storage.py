@@ -14,6 +14,9 @@ from jaxterm.api.driver import Mode
 from jaxterm.errors import InputError
 from jaxterm.io.netcdf import read_groups, write_groups
 from jaxterm.io.recipes import FromLaterRelease, NotBuiltIn, from_recipe, recipe_text, to_recipe
+from jaxterm.models.base import Model
+from jaxterm.models.priors import Distribution
+from jaxterm.models.space import ParameterSpace
 from jaxterm.panel import Panel
 
 if TYPE_CHECKING:
@@ -35,6 +38,12 @@ def current_versions() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             versions[package] = "unknown"
     return versions
+
+
+def priors_in_force(model: Model, panel: Panel, prior: Any) -> dict[str, Distribution]:
+    """The prior of each free parameter, whether it was passed or is the default."""
+    space = ParameterSpace(model, len(panel.maturities), prior)
+    return {block.name: space.priors[block.name] for block in space.blocks if len(block.free)}
 
 
 def _groups(fit: "Fit") -> dict[str, "xr.Dataset"]:
@@ -74,6 +83,7 @@ def save(fit: "Fit", path: Any) -> None:
         "generator": str(jax.random.key_impl(fit.key)),
     }
     values = {name: getattr(fit, name) for name in ("model", "prior", *_PLAIN_FIELDS)} | {
+        "priors_in_force": priors_in_force(fit.model, fit.panel, fit.prior),
         "key": key,
         "modes": tuple(mode._asdict() for mode in fit.modes),
         "names": {field: tuple(getattr(fit, field)) for field in _ARRAY_GROUPS},
@@ -96,7 +106,7 @@ def read_fields(path: Path, model: Any, prior: Any) -> dict[str, Any]:
         fields[field] = {name: tree[_ARRAY_GROUPS[field]][name].values for name in names}
     key, observed = value("key"), tree["observed_data"]
     dates = observed["date"].values
-    return fields | {
+    fields |= {
         "key": jax.random.wrap_key_data(np.array(key["data"], np.uint32), impl=key["generator"]),
         "modes": tuple(Mode(**mode) for mode in value("modes")),
         "states": tree["states"]["level"].values,
@@ -108,6 +118,14 @@ def read_fields(path: Path, model: Any, prior: Any) -> dict[str, Any]:
             units="decimal",
         ),
     }
+    if fields["states"].shape[2:] != (len(dates), fields["model"].factors):
+        raise ValueError("its model, data and draws do not belong together")
+    # Evidence needs the prior that was sampled, even if a later release has another default.
+    current = priors_in_force(fields["model"], fields["panel"], fields["prior"])
+    for name, recipe in json.loads(tree.attrs["priors_in_force"])["mapping"]:
+        if name in current and to_recipe(current[name]) != recipe:
+            fields["prior"] = {name: _restored(path, "prior", recipe, None), **fields["prior"]}
+    return fields
 
 
 def _restored(path: Path, name: str, recipe: Any, given: Any) -> Any:

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from jaxterm.api.cautions import issue
 from jaxterm.api.fit import Fit, load
 from jaxterm.cli.cache import use_compilation_cache
 from jaxterm.cli.data_options import comma_separated
@@ -36,6 +37,7 @@ def open_fit(arguments: argparse.Namespace) -> Fit:
 
 def conclude(fit: Fit, out: Path | None) -> int:
     """Say where the results are and whether to doubt them, and give the exit status."""
+    issue(fit.cautions)
     if out:
         print(f"Results are in {out}")
     print_problems(fit)

@@ -92,7 +92,7 @@ def test_a_file_of_the_first_format_still_opens():
 
 def test_every_class_as_the_first_format_stored_it_is_rebuilt():
     lines = STORED.with_name("recipes_format_1.jsonl").read_text().splitlines()
-    assert len(lines) == 18
+    assert len(lines) == 19
     for name, recipe in map(json.loads, lines):
         assert_same(from_recipe(recipe), EXAMPLES[name])
 
@@ -165,6 +165,12 @@ def test_a_setting_newer_than_the_file_takes_its_default_and_an_unknown_one_is_r
         jt.load(path)
     edit(path, "model", ', "jumps": false', "")
     assert jt.load(path).model == jt.load(STORED).model
+
+
+def test_a_default_prior_that_has_since_changed_is_restored(path):
+    assert list(jt.load(path).prior) == ["kappa", "noise"]
+    edit(path, "priors_in_force", "[0.75]", "[0.5]")
+    assert_same(jt.load(path).prior["sigma"], priors.LogNormal(np.log(0.1), 0.5))
 
 
 def test_a_newer_format_is_refused(path):

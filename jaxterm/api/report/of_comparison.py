@@ -10,7 +10,7 @@ from jaxterm.api.fit import Fit
 from jaxterm.api.report import tables as of_fit
 from jaxterm.api.results.inputs import has_bond_prices
 from jaxterm.api.results.posterior import band_probabilities
-from jaxterm.errors import ConvergenceWarning, InputError
+from jaxterm.errors import InputError, JaxtermWarning
 from jaxterm.io.reading.maturities import maturity_label
 from jaxterm.plots import curves
 from jaxterm.plots.canvas import finish, line_style, panels, plain
@@ -57,7 +57,7 @@ def comparison_report(
     page.facts(of_fit.data_facts(next(iter(fits.values()))))
     for note in notes:
         page.paragraph(note)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with warnings.catch_warnings(action="ignore", category=JaxtermWarning):
         if priced := {name: fit for name, fit in fits.items() if has_bond_prices(fit.model)}:
             page.heading("Fit and term premia")
             page.figure(lambda f: _draw_errors(f, priced), "Root mean square residuals.")
@@ -68,6 +68,8 @@ def comparison_report(
         for name, fit in fits.items():
             page.heading(name if fit.converged else f"{name} (not converged)")
             page.paragraph(of_fit.diagnostics_text(fit))
+            for caution in fit.cautions:
+                page.paragraph(str(caution))
             page.table(fit.summary(), of_fit.SUMMARY_CAPTION, of_fit.SUMMARY_FORMATS)
             page.facts(of_fit.setup_facts(fit))
     page.write(path)

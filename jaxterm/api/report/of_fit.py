@@ -10,7 +10,7 @@ from jaxterm.api import plot
 from jaxterm.api.estimate import Estimate
 from jaxterm.api.report import tables
 from jaxterm.api.results.inputs import date_labels, has_bond_prices
-from jaxterm.errors import ConvergenceWarning, IdentificationWarning, InputError
+from jaxterm.errors import InputError, JaxtermWarning
 from jaxterm.plots.canvas import PAGE, panels
 from jaxterm.plots.page import Page
 
@@ -38,7 +38,7 @@ def report(
     """
     fit.warn_if_unconverged()
     page = Page(title or f"Fit of {tables.model_name(fit)}")
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with warnings.catch_warnings(action="ignore", category=JaxtermWarning):
         _verdict(page, fit)
         page.heading("Data")
         page.facts(tables.data_facts(fit))
@@ -61,10 +61,13 @@ def report(
 def _verdict(page: Page, fit: "Fit") -> None:
     measures = tables.diagnostics_text(fit)
     if fit.converged:
+        cautions = list(_cautions(fit))
         meaning = "So the draws can be trusted to describe this model's posterior."
-        page.verdict(True, "This fit has converged", f"{measures} {meaning}", _cautions(fit))
+        meaning += " Read them with these cautions." if cautions else ""
+        page.verdict(True, "This fit has converged", f"{measures} {meaning}", cautions)
     else:
-        page.verdict(False, "Do not trust this fit: it has not converged", measures, fit.problems)
+        reasons = (*fit.problems, *map(str, fit.cautions))
+        page.verdict(False, "Do not trust this fit: it has not converged", measures, reasons)
 
 
 def _cautions(fit: "Fit") -> Iterable[str]:
@@ -76,15 +79,9 @@ def _cautions(fit: "Fit") -> Iterable[str]:
             f"{persistence:.2f}. The bands are therefore likely to be too narrow; another factor "
             "may help."
         )
-    if fit.model.transition_law != "exact":
-        yield f"The factors' transition law is an approximation ({fit.model.transition_law})."
-    yield from (str(x) for x in fit.cautions if isinstance(x, IdentificationWarning))
-    span = np.sum(fit.panel.dt + np.zeros(len(fit.panel.yields) - 1))
-    if has_bond_prices(fit.model) and span < fit.panel.maturities[-1]:
-        yield (
-            f"The data span {span:.2g} years, less than the longest maturity. They say little "
-            "of mean reversion, so term premia and long forecasts lean on the prior."
-        )
+    if fit.model.transition_law == "euler":
+        yield "The factors move by Euler steps, which only approximate the model."
+    yield from map(str, fit.cautions)
 
 
 def _parameters(page: Page, fit: "Fit", estimate: Estimate | None) -> None:

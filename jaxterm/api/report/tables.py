@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxterm.api.storage import priors_in_force
 from jaxterm.io.reading.maturities import maturity_label
 from jaxterm.io.recipes import recipe_text, to_recipe
-from jaxterm.models.space import ParameterSpace
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,9 +60,9 @@ def data_facts(fit: "Fit") -> dict[str, str]:
 
 def setup_facts(fit: "Fit") -> dict[str, str]:
     """What it takes to make the same draws again."""
-    space = ParameterSpace(fit.model, len(fit.panel.maturities), fit.prior)
-    priors = {b.name: space.priors[b.name] for b in space.blocks if len(b.free)}
-    priors |= {"several parameters": space.joint} if space.joint else {}  # type: ignore[dict-item]
+    priors: dict[str, Any] = priors_in_force(fit.model, fit.panel, fit.prior)
+    if "joint" in fit.prior:
+        priors["several parameters"] = fit.prior["joint"]
     return {
         "Model": recipe_text(to_recipe(fit.model)),
         "Transition law": fit.model.transition_law,

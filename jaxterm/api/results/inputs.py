@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from jaxterm.api.fit import Fit
 
 _LONGEST_YEARS = 1000
+# Times are evaluated this many at once, so that one shape is compiled whatever their number.
+_TIMES_PER_BATCH = 12
 
 
 def as_years(values: Any, name: str) -> np.ndarray:
@@ -112,9 +114,9 @@ def pooled(fit: "Fit", row: int = -1, picks: Any = slice(None)) -> tuple[Params,
     return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:])[picks], both)
 
 
-def in_batches(picks: np.ndarray, size: int) -> np.ndarray:
-    """Rows of `size` positions, the last filled up with repeats."""
-    return np.resize(picks, (-(-len(picks) // size), size))
+def in_batches(values: np.ndarray, size: int) -> np.ndarray:
+    """Rows of `size` values, the last filled up with repeats."""
+    return np.resize(values, (-(-len(values) // size), size))
 
 
 def model_loadings(model: Model, params: Params, maturities: jax.Array) -> Loadings:
@@ -134,7 +136,10 @@ def loadings_by_draw(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`function(model, params, times, *options)` for each draw: (draws, n) and (draws, n, K)."""
     params, _ = pooled(fit)
-    intercept, slope = jax.device_get(_over_draws(function, fit.model, params, times, options))
+    # The series of an `Observed` model are told apart by their positions, so they stay together.
+    batches = in_batches(times, len(times) if isinstance(fit.model, Observed) else _TIMES_PER_BATCH)
+    parts = [_over_draws(function, fit.model, params, batch, options) for batch in batches]
+    intercept, slope = (np.concatenate(x, 1)[:, : len(times)] for x in zip(*parts, strict=True))
     failed = ~np.isfinite(intercept + slope.sum(-1))
     for column in np.argsort(times):
         if failed[:, column].any():
