@@ -2,6 +2,7 @@
 
 import os
 import platform
+import resource
 import sys
 import time
 from collections.abc import Callable
@@ -31,6 +32,18 @@ def timed(function: Callable[..., Any], *arguments: Any, repeats: int = 5) -> Ti
         result = jax.block_until_ready(function(*arguments))
         times.append(time.perf_counter() - start)
     return Timing(min(times[1:]), max(times[0] - min(times[1:]), 0.0), result)
+
+
+def ess_per_second(fit: jt.Fit) -> float:
+    """The smallest bulk ESS over the time spent sampling, without the search and the warm-up."""
+    seconds = sum(time for stage, time in fit.seconds.items() if stage.startswith("Sampling"))
+    return fit.summary().ess_bulk.min() / seconds
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def real_panel(name: str = "panel_a_liu_wu_1964_1993.csv", **options: Any) -> jt.Panel:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxterm.api.validation import check_estimation, free_parameters
+from jaxterm.checks import is_traced
 from jaxterm.filters.observations import Observations
 from jaxterm.models.base import Model, Params
 from jaxterm.models.space import ParameterSpace, element_names
@@ -124,7 +125,8 @@ class Batch:
                 key, _observe(yields, self.pilot.maturities, self.pilot.dt, complete), *more
             )
 
-        return jax.device_get(jax.vmap(one)(self.keys, self.yields, *more))
+        results = jax.vmap(one)(self.keys, self.yields, *more)
+        return results if is_traced(results) else jax.device_get(results)
 
     def true_values(self, model: Model, wanted: list[str]) -> np.ndarray:
         """(B, wanted), NaN if `model` is of another kind than the truth, or lacks a quantity."""

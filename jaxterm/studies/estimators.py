@@ -56,7 +56,7 @@ def _delta_method(space: ParameterSpace, optimum: Optimum, sandwich: bool) -> tu
     return values(optimum.vector), jnp.sqrt(variances), verdict.status, optimum.value
 
 
-def _wald(batch: Batch, space: ParameterSpace, results: tuple[np.ndarray, ...]) -> Outcome:
+def _wald(batch: Batch, space: ParameterSpace, results: tuple[Any, ...]) -> Outcome:
     (estimate, se, status, loglik), names = results, quantities(space)
     return Outcome.of(
         names,
@@ -100,7 +100,8 @@ class QML(Estimator):
     def floats(self, design: Source) -> int:
         return self.starts * filter_floats(self.model or design.model, design)
 
-    def run(self, batch: Batch) -> Outcome:
+    def solve(self, batch: Batch) -> tuple[Array, ...]:
+        """The work on the devices: estimates, standard errors, status codes and likelihoods."""
         space = batch.space(self.model or batch.design.model)
 
         def one(key: Array, data: Observations, truth: Params | None) -> tuple[Array, ...]:
@@ -108,7 +109,10 @@ class QML(Estimator):
             starts = starts if truth is None else _starting_at(space, starts, truth)
             return _delta_method(space, maximize_kalman(space, data, starts), self.sandwich)
 
-        return _wald(batch, space, batch.map(one, batch.truth if self.from_truth else None))
+        return batch.map(one, batch.truth if self.from_truth else None)
+
+    def run(self, batch: Batch) -> Outcome:
+        return _wald(batch, batch.space(self.model or batch.design.model), self.solve(batch))
 
 
 class MLE(Estimator):

@@ -36,6 +36,7 @@ def test_every_key_converges_in_the_best_mode(name, key):
     case, model, panel = reference_case(name)
     fit = jt.sample(model, panel, key=key)
     summary = fit.summary()
+    print(fit.thin, summary.r_hat.max(), summary.ess_bulk.min(), fit.divergent, fit.seconds)
     assert fit.converged
     assert summary.r_hat.max() <= 1.01
     assert min(summary.ess_bulk.min(), summary.ess_tail.min()) >= 400
