@@ -98,7 +98,7 @@ def sample_by_pmmh(
     with settings.progress.stage("Searching for modes"):
         candidates = find_candidates(next(keys), space, data, starts, _MOST_MODES)
     basins = []
-    for candidate in promising_candidates(candidates):
+    for candidate in promising_candidates(space, candidates):
         centre, whitener = np.asarray(candidate.vector), np.asarray(candidate.whitener)
         vectors = np.tile(centre, (settings.chains, 1))
         chains = _start_chains(next(keys), method, data, model.factors, vectors)

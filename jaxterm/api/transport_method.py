@@ -180,7 +180,7 @@ def sample_by_transport(
     job = _Job((jax.random.fold_in(key, i) for i in itertools.count()), space, data, settings)
     with settings.progress.stage("Searching for modes"):
         candidates = find_candidates(next(job.keys), space, data, starts, _MOST_MODES)
-    promising = promising_candidates(candidates)
+    promising = promising_candidates(space, candidates)
     basins = job.warm_up(promising)
     if not basins:
         raise InputError(

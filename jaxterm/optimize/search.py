@@ -111,13 +111,15 @@ def find_candidates(
     return candidates
 
 
-def promising_candidates(candidates: list[Candidate]) -> list[Candidate]:
+def promising_candidates(space: ParameterSpace, candidates: list[Candidate]) -> list[Candidate]:
     """Those of `find_candidates` that the exact likelihood might rank first."""
+    # Gaussian factors are screened exactly.
+    per_state = _SCREENING_NATS_PER_STATE * space.model.square_root_factors / space.model.factors
     return [
         candidate
         for candidate in candidates
         if candidates[0].value - candidate.value
-        < _SCREENING_NATS + _SCREENING_NATS_PER_STATE * candidate.level.size
+        < _SCREENING_NATS + per_state * candidate.level.size
     ]
 
 
