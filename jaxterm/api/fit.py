@@ -79,7 +79,8 @@ class Fit:
         parameters = self.model.all_parameters(len(self.panel.maturities))
         one = {p.name: np.zeros(p.shape) for p in parameters}
         names = jax.eval_shape(self.model.assemble, one).values
-        return Params({name: self.draws[name] for name in names})
+        values: dict[str, Any] = {name: self.draws[name] for name in names}
+        return Params(values)
 
     @property
     def divergent(self) -> float:

@@ -55,8 +55,8 @@ def _columns(fit: "Fit", names: str | Iterable[str] | None) -> dict[str, np.ndar
     if names is None:
         own = {k: x for k, x in columns.items() if k.partition("[")[0] in fit.params.values}
         return {label: x for label, x in own.items() if np.ptp(x) != 0} or own
-    chosen = {}
-    for name in [names] if isinstance(names, str) else list(names) or [None]:
+    chosen: dict[str, np.ndarray] = {}
+    for name in [names] if isinstance(names, str) else list(names) or [""]:
         require_choice(name, "A name", dict.fromkeys([*fit.draws, *labels]))
         chosen |= {k: x for k, x in columns.items() if name in (k, k.partition("[")[0])}
     return chosen
@@ -101,12 +101,12 @@ def _bands(posterior: Posterior, level: float) -> np.ndarray:
 
 
 def _chart(
-    fit: "Fit", ax: Any, x: np.ndarray, bands: dict[str, np.ndarray], *labels: Any
+    fit: "Fit", ax: Any, x: np.ndarray, bands: dict[str, np.ndarray], x_label: Any, y_label: str
 ) -> "Figure":
     (ax,) = panels(ax)
     for index, (label, band) in enumerate(bands.items()):
         curves.draw_band(ax, x, band, index, label)
-    curves.label_axes(ax, *labels, zero_line=True)
+    curves.label_axes(ax, x_label, y_label, zero_line=True)
     return finish([ax], fit.converged)
 
 
@@ -185,7 +185,7 @@ def curve(fit: "Fit", date: Any = None, *, level: float = 0.95, ax: Any = None) 
     (ax,) = panels(ax)
     day = f"row {row}" if panel.dates is None else panel.dates[row]
     curves.draw_band(ax, grid, band, 0, f"fitted, {day}")
-    curves.draw_observed(ax, np.asarray(panel.maturities), 100 * panel.yields[row], "observed")
+    curves.draw_observed(ax, panel.maturities, 100 * panel.yields[row], "observed")
     curves.label_axes(ax, "Maturity (years)", "Yield (%)")
     return finish([ax], fit.converged)
 

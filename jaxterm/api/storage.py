@@ -8,12 +8,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxterm.api.driver import Mode
 from jaxterm.errors import InputError
 from jaxterm.io.netcdf import read_groups, write_groups
-from jaxterm.io.recipes import FromLaterRelease, NotBuiltIn, from_recipe, recipe_text, to_recipe
+from jaxterm.io.recipes import (
+    FromLaterRelease,
+    NotBuiltIn,
+    agrees,
+    from_recipe,
+    recipe_text,
+    to_recipe,
+)
 from jaxterm.models.base import Model
 from jaxterm.models.priors import Distribution
 from jaxterm.models.space import ParameterSpace
@@ -94,7 +102,7 @@ def save(fit: "Fit", path: Any) -> None:
 
 def read_fields(path: Path, model: Any, prior: Any) -> dict[str, Any]:
     """The fields of the `Fit` in a file. `model` and `prior` are the user's own, or None."""
-    tree = read_groups(path, FORMAT, FORMAT_VERSION)
+    tree: Any = read_groups(path, FORMAT, FORMAT_VERSION)
 
     def value(name: str) -> Any:
         return from_recipe(json.loads(tree.attrs[name]))
@@ -107,7 +115,7 @@ def read_fields(path: Path, model: Any, prior: Any) -> dict[str, Any]:
     key, observed = value("key"), tree["observed_data"]
     dates = observed["date"].values
     fields |= {
-        "key": jax.random.wrap_key_data(np.array(key["data"], np.uint32), impl=key["generator"]),
+        "key": jax.random.wrap_key_data(jnp.array(key["data"], np.uint32), impl=key["generator"]),
         "modes": tuple(Mode(**mode) for mode in value("modes")),
         "states": tree["states"]["level"].values,
         "panel": Panel(
@@ -123,7 +131,7 @@ def read_fields(path: Path, model: Any, prior: Any) -> dict[str, Any]:
     # Evidence needs the prior that was sampled, even if a later release has another default.
     current = priors_in_force(fields["model"], fields["panel"], fields["prior"])
     for name, recipe in json.loads(tree.attrs["priors_in_force"])["mapping"]:
-        if name in current and to_recipe(current[name]) != recipe:
+        if name in current and not agrees(recipe, to_recipe(current[name])):
             fields["prior"] = {name: _restored(path, "prior", recipe, None), **fields["prior"]}
     return fields
 
@@ -131,7 +139,7 @@ def read_fields(path: Path, model: Any, prior: Any) -> dict[str, Any]:
 def _restored(path: Path, name: str, recipe: Any, given: Any) -> Any:
     """The stored model or prior: rebuilt, or the one given if it is what the file describes."""
     if given is not None:
-        if _comparable(to_recipe(given)) != _comparable(recipe):
+        if not agrees(recipe, to_recipe(given)):
             raise InputError(
                 f"{path} was fitted with the {name} {recipe_text(recipe)}, not "
                 f"{recipe_text(to_recipe(given))}; pass the same one."
@@ -150,11 +158,6 @@ def _restored(path: Path, name: str, recipe: Any, given: Any) -> Any:
         ) from None
 
 
-def _comparable(recipe: Any) -> Any:
-    """A prior's entries may be listed in any order."""
-    return dict(recipe["mapping"]) if isinstance(recipe, dict) and "mapping" in recipe else recipe
-
-
 def to_arviz(fit: "Fit") -> Any:
     """The fit as an `InferenceData` on ArviZ 0.x, or as the `DataTree` that ArviZ 1.x takes.
 
@@ -168,7 +171,7 @@ def to_arviz(fit: "Fit") -> Any:
     except ImportError:
         raise ImportError("Fit.to_arviz needs ArviZ: pip install arviz.") from None
     fit.warn_if_unconverged()
-    groups = _groups(fit)
+    groups: dict[str, Any] = _groups(fit)
     if "divergent" in fit.stats:
         groups["sample_stats"]["diverging"] = groups["sample_stats"]["divergent"] > 0
     groups["posterior"].attrs.update(

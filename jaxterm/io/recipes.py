@@ -30,7 +30,8 @@ class FromLaterRelease(Exception):
 
 
 def _descendants(base: type) -> Iterator[type]:
-    for child in base.__subclasses__():
+    children: list[type] = base.__subclasses__()
+    for child in children:
         yield child
         yield from _descendants(child)
 
@@ -109,6 +110,18 @@ def _rebuild(name: str, values: dict[str, Any]) -> Any:
             raise ValueError(f"{name} lacks its {field}")
         object.__setattr__(instance, field, values[field])
     return instance
+
+
+def agrees(stored: Any, fresh: Any) -> bool:
+    """Whether two recipes match, but for the order of mappings and for fields added since."""
+    match stored, fresh:
+        case {"mapping": first}, {"mapping": second}:
+            return agrees(*(sorted(pairs, key=lambda p: str(p[0])) for pairs in (first, second)))
+        case dict(), dict():
+            return all(key in fresh and agrees(value, fresh[key]) for key, value in stored.items())
+        case list(), list():
+            return len(stored) == len(fresh) and all(map(agrees, stored, fresh))
+    return bool(stored == fresh)
 
 
 def recipe_text(recipe: Any) -> str:

@@ -36,7 +36,7 @@ def draw_band(ax: "Axes", x: np.ndarray, quantiles: np.ndarray, index: int, labe
     ax.plot(x, middle, label=plain(label), **line_style(index))
 
 
-def draw_observed(ax: "Axes", x: np.ndarray, y: np.ndarray, label: str | None = None) -> None:
+def draw_observed(ax: "Axes", x: Any, y: Any, label: str | None = None) -> None:
     """Data as dots, smaller as there are more of them."""
     size = float(np.clip(30 / np.sqrt(len(x)), 1.0, 4.5))
     ax.plot(x, y, "o", color=INK, markersize=size, markeredgewidth=0, label=label)

@@ -148,6 +148,8 @@ def test_own_classes_must_be_supplied_and_must_match(tmp_path):
     for model, given in [(CIR(1), prior), (jt.CIR(2), prior), (CIR(2), {"kappa": OwnPrior(2, 5)})]:
         with pytest.raises(jt.InputError, match="pass the same one"):
             jt.load(tmp_path, model=model, prior=given)
+    # As if the base class had gained this field since the file was written.
+    edit(tmp_path / "fit.nc", "model", ', "feller": false', "")
     assert type(jt.load(tmp_path, model=CIR(2), prior=dict(reversed(prior.items()))).model) is CIR
 
 

@@ -101,8 +101,9 @@ def _draw_batch(
     key: Array, number: int, model: Any, params: Any, levels: Array, gap: tuple, measure: Any
 ) -> Economy:
     """The next point of each path. `number` differs from call to call."""
+    years, steps = gap
     keys = jax.random.split(jax.random.fold_in(key, number), len(levels))
-    return jax.vmap(lambda k, one, level: draw_future(k, model, one, level, *gap, measure))(
+    return jax.vmap(lambda k, one, level: draw_future(k, model, one, level, years, steps, measure))(
         keys, params, levels
     )
 
