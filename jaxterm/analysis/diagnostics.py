@@ -50,7 +50,7 @@ def nested_r_hat(draws: Array, groups: int) -> Array:
     return jnp.sqrt(1 + means.mean(0).var(0, ddof=1) / within.mean(0))
 
 
-def describe(draws: Array) -> Description:
+def describe(draws: Array | np.ndarray) -> Description:
     """Summarise (chains, draws, quantities), with 95% intervals.
 
     R-hat and the effective sizes are the rank-normalised split ones of Vehtari, Gelman, Simpson,

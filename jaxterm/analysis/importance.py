@@ -1,35 +1,64 @@
-"""Importance sampling of the marginal likelihood, from a mixture of Student t laws."""
+"""Importance sampling of the marginal likelihood, from a mixture of skewed Student t laws."""
 
 import math
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxterm.deferred import blackjax
 
-# Heavy enough to cover a skewed posterior, light enough to waste few draws on a normal one.
-_DEGREES_OF_FREEDOM = 8
+# Heavier than any normal tail, yet light enough to waste few draws.
+_DEGREES_OF_FREEDOM = 16
+_SKEWS = np.linspace(-0.8, 0.8, 33)
+
+
+def _skewed(z: Array, skew: Array) -> Array:
+    """The sinh-arcsinh map (Jones and Pewsey, 2009). The opposite skew undoes it."""
+    return z * jnp.cosh(skew) + jnp.sqrt(1 + z**2) * jnp.sinh(skew)
+
+
+def _log_slope(z: Array, skew: Array) -> Array:
+    return jnp.log(jnp.cosh(skew) + z / jnp.sqrt(1 + z**2) * jnp.sinh(skew))
 
 
 class StudentMixture(NamedTuple):
-    """One Student t for each mode."""
+    """For each mode, a Student t of the coordinates once each is standardised and unskewed.
+
+    The log of a weakly identified speed is strongly skewed, and a plain t wastes most draws on it.
+    """
 
     log_weights: Array  # (modes,)
-    centres: Array  # (modes, D)
+    means: Array  # (modes, D)
+    sds: Array
+    skews: Array
+    centres: Array
     roots: Array  # (modes, D, D), the Cholesky factors of the scale matrices
 
     @classmethod
     def fitted(cls, vectors: Array, shares: Array) -> Self:
-        """With the moments of (N, D) vectors, of which each mode has the (modes, N) `shares`."""
+        """Fitted to (N, D) vectors, of which each mode has the (modes, N) `shares`."""
+
+        def one(shares: Array) -> tuple[Array, ...]:
+            mean = shares @ vectors
+            sd = jnp.sqrt(shares @ (vectors - mean) ** 2)
+            z = (vectors - mean) / sd
+
+            def normal_loglik(skew: Array) -> Array:
+                even = _skewed(z, -skew)
+                variance = shares @ (even - shares @ even) ** 2
+                return shares @ _log_slope(z, -skew) - jnp.log(variance) / 2
+
+            skew = jnp.asarray(_SKEWS)[jnp.argmax(jax.lax.map(normal_loglik, _SKEWS), axis=0)]
+            centre = shares @ _skewed(z, -skew)
+            gaps = _skewed(z, -skew) - centre
+            return mean, sd, skew, centre, jnp.linalg.cholesky(shares * gaps.T @ gaps)
+
         masses = shares.sum(1)
-        shares /= masses[:, None]
-        centres = shares @ vectors
-        gaps = vectors - centres[:, None]
-        roots = jnp.linalg.cholesky(jnp.einsum("mn,mni,mnj->mij", shares, gaps, gaps))
-        return cls(jnp.log(masses / masses.sum()), centres, roots)
+        return cls(jnp.log(masses / masses.sum()), *jax.vmap(one)(shares / masses[:, None]))
 
     def draw(self, key: Array, count: int) -> Array:
         """(count, D) draws."""
@@ -38,19 +67,25 @@ class StudentMixture(NamedTuple):
         modes = jax.random.categorical(mode_key, self.log_weights, shape=(count,))
         normals = jax.random.normal(normal_key, (count, size + _DEGREES_OF_FREEDOM))
         steps = normals[:, :size] / jnp.sqrt(jnp.mean(normals[:, size:] ** 2, 1, keepdims=True))
-        return self.centres[modes] + jnp.einsum("nij,nj->ni", self.roots[modes], steps)
+        even = self.centres[modes] + jnp.einsum("nij,nj->ni", self.roots[modes], steps)
+        return self.means[modes] + self.sds[modes] * _skewed(even, self.skews[modes])
 
     def log_terms(self, vectors: Array) -> Array:
         """(modes, N): each mode's weight times its density, in logs."""
         size, nu = self.centres.shape[1], _DEGREES_OF_FREEDOM
-        gaps = (vectors - self.centres[:, None]).swapaxes(1, 2)
-        squares = jnp.sum(jax.scipy.linalg.solve_triangular(self.roots, gaps, lower=True) ** 2, 1)
-        constant = (
-            math.lgamma((nu + size) / 2) - math.lgamma(nu / 2) - size / 2 * math.log(nu * math.pi)
-        )
-        log_dets = jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)).sum(1)
-        heights = (self.log_weights - log_dets + constant)[:, None]
-        return heights - (nu + size) / 2 * jnp.log1p(squares / nu)
+        constant = math.lgamma((nu + size) / 2) - math.lgamma(nu / 2)
+        constant -= size / 2 * math.log(nu * math.pi)
+
+        def one(mode: StudentMixture) -> Array:
+            z = (vectors - mode.means) / mode.sds
+            gaps = _skewed(z, -mode.skews) - mode.centres
+            squares = jnp.sum(
+                jax.scipy.linalg.solve_triangular(mode.roots, gaps.T, lower=True) ** 2, 0
+            )
+            log_jacobian = _log_slope(z, -mode.skews) - jnp.log(mode.sds * jnp.diagonal(mode.roots))
+            return log_jacobian.sum(1) - (nu + size) / 2 * jnp.log1p(squares / nu)
+
+        return self.log_weights[:, None] + constant + jax.vmap(one)(self)
 
     def log_density(self, vectors: Array) -> Array:
         """The mixture's log density at each of (N, D) vectors."""

@@ -21,11 +21,13 @@ def _worst(description: Description) -> tuple[np.ndarray, np.ndarray]:
     return np.where(constant, 1.0, np.nan_to_num(r_hat, nan=np.inf)), ess
 
 
-def needs_longer_run(description: Description) -> bool:
-    """Whether the draws fall short, and more transitions per draw could cure it."""
+def needs_longer_run(description: Description, room: float) -> bool:
+    """Whether the draws fall short, and a run up to `room` times as long could cure that."""
     r_hat, ess = _worst(description)
     short = r_hat.max() > LARGEST_R_HAT or ess.min() < SMALLEST_ESS
-    return bool(short and np.any(np.asarray(description.inefficiency) > _NEARLY_INDEPENDENT))
+    correlated = np.any(np.asarray(description.inefficiency) > _NEARLY_INDEPENDENT)
+    # Small estimates of the ESS are rough, so a run is given up only if it is far out of reach.
+    return bool(short and correlated and room >= 2 and ess.min() * room >= SMALLEST_ESS / 2)
 
 
 def find_problems(labels: Sequence[str], description: Description, divergent: float) -> list[str]:
@@ -42,12 +44,12 @@ def find_problems(labels: Sequence[str], description: Description, divergent: fl
             else "Raise draws or max_thin."
         )
         problems.append(
-            f"R-hat is {r_hat.max():.3f} for {labels[r_hat.argmax()]}, above {LARGEST_R_HAT}. "
+            f"R-hat is {r_hat.max():.3f} for {labels[int(r_hat.argmax())]}, above {LARGEST_R_HAT}. "
             + remedy
         )
     if ess.min() < SMALLEST_ESS:
         problems.append(
-            f"The effective sample size is {ess.min():.0f} for {labels[ess.argmin()]}, below "
+            f"The effective sample size is {ess.min():.0f} for {labels[int(ess.argmin())]}, below "
             f"{SMALLEST_ESS}. Raise draws or max_thin."
         )
     if divergent >= LARGEST_DIVERGENT_SHARE:

@@ -16,6 +16,8 @@ from jaxterm.models.space import ParameterSpace, element_names
 if TYPE_CHECKING:
     from jaxterm.api.checkpoint import Checkpoint
 
+_ORDINARY_GRADIENTS = 16
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
@@ -122,8 +124,11 @@ def run_chains(
     """
     thin, half = settings.thin or 1, settings.draws // 2
     state, draws = collect(key, advance, state, settings.draws, thin, settings)
-    while settings.thin is None and 2 * thin <= settings.max_thin:
-        if not needs_longer_run(describe(as_columns(named_draws(space, draws.vector)[0])[1])):
+    # A kernel that needs very long trajectories gets fewer of them, which bounds the wait.
+    cost = max(np.mean(draws.stats.get("gradients", 0.0)) / _ORDINARY_GRADIENTS, 1.0)
+    while settings.thin is None:
+        table = describe(as_columns(named_draws(space, draws.vector)[0])[1])
+        if not needs_longer_run(table, settings.max_thin / cost / thin):
             break
         thin *= 2
         more_key, wanted = jax.random.fold_in(key, 2**31 + thin), settings.draws - half

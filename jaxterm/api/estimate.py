@@ -64,7 +64,7 @@ class Estimate:
         self.warn_if_unconverged()
         issue(self.cautions)
         values = self.params.values | self.derived
-        tables = {"estimate": values, "se": self.se.values}
+        tables: dict[str, Any] = {"estimate": values, "se": self.se.values}
         if self.sandwich_se is not None:
             tables["sandwich_se"] = self.sandwich_se.values
         columns = {}
@@ -90,7 +90,7 @@ def build_estimate(space: ParameterSpace, panel: Panel, optimum: Optimum) -> Est
     verdict = jax.device_get(_judge(optimum))
     vector, batch = np.asarray(optimum.vector), 2 * space.size
     named, _ = named_draws(space, np.broadcast_to(vector, (1, batch, space.size)))
-    values = {name: np.array(x[0, 0]) for name, x in named.items()}
+    values: dict[str, Any] = {name: np.array(x[0, 0]) for name, x in named.items()}
 
     def flattened(vectors: Array) -> Any:
         return as_columns(named_draws(space, np.asarray(vectors)[None])[0])[1][0]
@@ -99,7 +99,9 @@ def build_estimate(space: ParameterSpace, panel: Panel, optimum: Optimum) -> Est
 
     def errors(covariance: Array) -> Params:
         variances = np.maximum(np.einsum("iq,ij,jq->q", jacobian, covariance, jacobian), 0.0)
-        parts = np.split(np.sqrt(variances), np.cumsum([x.size for x in values.values()])[:-1])
+        parts: list[Any] = np.split(
+            np.sqrt(variances), np.cumsum([x.size for x in values.values()])[:-1]
+        )
         return Params({n: p.reshape(values[n].shape) for n, p in zip(values, parts, strict=True)})
 
     own = jax.eval_shape(space.constrain, vector).values

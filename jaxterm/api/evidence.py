@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxterm.api.fit import Fit
-from jaxterm.api.marginal import by_chib_jeliazkov, by_importance
+from jaxterm.api.marginal import by_chib_jeliazkov, by_importance, coarsest_grid
 from jaxterm.api.methods import choose_method
 from jaxterm.api.paper_methods import why_not_blocked
 from jaxterm.api.validation import free_parameters
@@ -22,8 +22,10 @@ from jaxterm.models.base import Model
 from jaxterm.models.space import ParameterSpace
 
 _METHODS = ("importance", "chib-jeliazkov", "chib")
-_HEAVY_TAIL = 0.7
+# Among a few hundred nearly equal weights k is noisy, so one of them must be large as well.
+_HEAVY_TAIL, _HEAVY_WEIGHT = 0.7, 10.0
 _PRIOR_DRAWS = 100_000
+_GRID_ERROR = 0.015
 # Three factors by quadrature cost far more per unit of accuracy than a particle filter.
 _MOST_FACTORS_BY_QUADRATURE = 2
 
@@ -141,6 +143,8 @@ def evidence(
     if by_reduced_runs and prior_variance != 1:
         raise InputError('prior_variance is an option of method="importance"; drop one of the two.')
     chosen = evidence_method(model, likelihood, particles, by_reduced_runs)
+    if likelihood is None and chosen.name == "quadrature":
+        chosen = coarsest_grid(fit, space, _GRID_ERROR) or evidence_method(model, "particle")
 
     prior_key, key = jax.random.split(key)
     prior_mean, accepted = prior_draws(prior_key, space)
@@ -152,7 +156,7 @@ def evidence(
     error = math.sqrt(marginal.variance + (1 / accepted - 1) / _PRIOR_DRAWS)
 
     problems = []
-    if marginal.tail_index > _HEAVY_TAIL:
+    if marginal.tail_index > _HEAVY_TAIL and marginal.largest_weight > _HEAVY_WEIGHT:
         problems.append(
             f"The importance weights are heavy-tailed (Pareto k is {marginal.tail_index:.2f}), so "
             "the evidence may be too low by more than its standard error. Use more particles, or "

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jaxterm.analysis.importance import StudentMixture, tail_index
 from jaxterm.analysis.newey_west import newey_west_variance
 from jaxterm.analysis.ordinate import log_arrivals
 from jaxterm.api.fit import Fit
-from jaxterm.filters.methods import Method
+from jaxterm.checks import is_traced
+from jaxterm.filters.methods import Method, Quadrature
 from jaxterm.filters.observations import Observations
 from jaxterm.models.base import Params
 from jaxterm.models.space import ParameterSpace
@@ -23,10 +24,12 @@ from jaxterm.samplers.gibbs import runner
 from jaxterm.samplers.gibbs.blocked import blocked, blocked_target, parameter_blocks
 from jaxterm.samplers.gibbs.chart import Chart
 
-BATCH = 250
-_FEWEST_BATCHES = 2
+BATCH = 100
+_FEWEST_BATCHES = 3
+_SIDE_BY_SIDE = 5
 # The proposal is refitted to its own weighted draws while fewer than this share are effective.
 _POOR_SHARE, _MOST_REFITS = 0.15, 4
+_NODES = {1: (24, 48), 2: (36, 56)}
 _REDUCED_WARMUP = 300
 _NEWEY_WEST_LAGS = 100
 _LIKELIHOOD_RUNS = 25
@@ -40,6 +43,7 @@ class Marginal(NamedTuple):
     evaluations: int
     tail_index: float = math.nan
     parts: dict[str, float] = {}  # noqa: RUF012
+    largest_weight: float = 1.0  # over the mean
 
 
 def _keys(key: Array) -> Iterator[Array]:
@@ -53,15 +57,37 @@ def vectors_of(space: ParameterSpace, params: Params) -> Array:
 
 
 @jax.jit
-def logliks(
-    key: Array, method: Method, space: ParameterSpace, data: Observations, vectors: Array
+def _few_logliks(
+    key: Array, part: int, method: Method, space: ParameterSpace, data: Observations, vectors: Array
 ) -> tuple[Array, Array]:
-    """The log likelihood at each of `vectors`, and its error."""
+    def one(key: Array, vector: Array) -> tuple[Array, Array]:
+        return method.evaluate(space.model, space.constrain(vector), data, key)[:2]
 
-    def one(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        return method.evaluate(space.model, space.constrain(inputs[1]), data, inputs[0])[:2]
+    return jax.vmap(one)(jax.random.split(jax.random.fold_in(key, part), len(vectors)), vectors)
 
-    return jax.lax.map(one, (jax.random.split(key, len(vectors)), vectors), batch_size=5)
+
+def logliks(
+    key: Array, method: Method, space: ParameterSpace, data: Observations, vectors: Any
+) -> tuple[Any, Any]:
+    """The log likelihood at each of `vectors`, a multiple of five, and its error."""
+    parts = enumerate(vectors.reshape(-1, _SIDE_BY_SIDE, space.size))
+    results = [_few_logliks(key, part, method, space, data, few) for part, few in parts]
+    join = jnp.concatenate if is_traced(results) else np.concatenate
+    values, errors = zip(*results, strict=True)
+    return join(values), join(errors)
+
+
+def coarsest_grid(fit: Fit, space: ParameterSpace, tolerance: float) -> Method | None:
+    """The cheapest quadrature that is this accurate at a few of the draws, if there is one."""
+    vectors = np.asarray(vectors_of(space, fit.params))
+    vectors = vectors[np.linspace(0, len(vectors) - 1, _SIDE_BY_SIDE).astype(int)]
+    for nodes in _NODES[fit.model.factors]:
+        _, errors = logliks(
+            jax.random.key(0), Quadrature(nodes), space, Observations.of(fit.panel), vectors
+        )
+        if errors.mean() < tolerance:
+            return Quadrature(nodes)
+    return None
 
 
 @jax.jit
@@ -95,7 +121,7 @@ def by_importance(
     most: int,
     stretch: tuple[np.ndarray, float],
 ) -> Marginal:
-    """Draw from Student t laws fitted to the modes until the standard error is `wanted_se`.
+    """Draw from the mixture fitted to the modes until the standard error is `wanted_se`.
 
     `stretch` is a centre and a factor by which to widen the prior about it.
     """
@@ -137,8 +163,17 @@ def by_importance(
     # A quadrature's own error does not average out.
     bias = weights @ np.nan_to_num(errors, posinf=0.0) if method.name == "quadrature" else 0.0
     value = logsumexp(log_weights) - np.log(len(weights)) + math.log(space.labellings)
-    index = tail_index(log_weights[: _FEWEST_BATCHES * BATCH])
-    return Marginal(float(value), float(variance + bias**2), spent, float(index), {})
+    # A power of two of the batches, so that few shapes are compiled.
+    used = BATCH * _FEWEST_BATCHES * 2 ** int(math.log2(len(batches) / _FEWEST_BATCHES))
+    index = tail_index(log_weights[:used])
+    return Marginal(
+        float(value),
+        float(variance + bias**2),
+        spent,
+        float(index),
+        {},
+        weights.max() * len(weights),
+    )
 
 
 def _log_mean_variance(series: np.ndarray) -> float:

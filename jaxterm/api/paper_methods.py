@@ -32,7 +32,7 @@ def _first_vectors(
     require_choice(start, "start", _STARTS)
     if start == "mode":
         found = find_candidates(key, space, data, 32 * space.model.factors, 1)
-        return [found[0].vector if found else np.full(space.size, np.nan)] * chains
+        return [found[0].vector if found else jax.numpy.full(space.size, np.nan)] * chains
     best = None if start == "random" else qml_start(key, space, data)
     return [
         random_start(jax.random.fold_in(key, chain), space, data)

@@ -211,7 +211,9 @@ def sample_by_transport(
 
     modes = [
         job.mode(basin.chains.transport.centre, weight, basin.mass)
-        for basin, weight in itertools.zip_longest(basins, weights, fillvalue=0.0)
+        for basin, weight in zip(
+            basins, np.pad(weights, (0, len(basins) - len(weights))), strict=True
+        )
     ]
     shift = basins[0].mass.value - basins[0].screened
     for candidate in candidates[len(promising) :]:

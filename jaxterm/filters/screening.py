@@ -40,7 +40,7 @@ def bounded_least_squares(precision: Array, score: Array, bounded: int) -> Array
 
     def pivot(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         free = carry[0][:, None] & carry[0]
-        inverse, _ = sm.invert(jnp.where(free, frozen_precision, sm.identity(size, 1)))
+        inverse = sm.invert(jnp.where(free, frozen_precision, sm.identity(size, 1)))[0]
         inverse = jnp.where(free, inverse, 0.0)
         point = sm.matvec(inverse, frozen_score)
         pull = frozen_score - sm.matvec(frozen_precision, point)

@@ -63,7 +63,7 @@ class Plan(NamedTuple):
 
     adapt: bool = False  # whether the step size is still being tuned
     thin: int = 1  # transitions per recorded draw
-    most_steps: int = 256  # in one trajectory
+    most_steps: int = 128  # in one trajectory
     # Per draw, the weight of the posterior against a standard normal in the target.
     temperature: Any = np.ones(CHUNK)
 
@@ -176,6 +176,6 @@ def advance(
         draw, (start, chains.adaptation), (jax.random.split(key, CHUNK), temperature, stale)
     )
     vector, level = chains.transport.vector(states.position), states.logdensity_grad.extra.level
-    trace = Trace(vector, level, *jnp.moveaxis(tally, 1, 0), excess)
+    trace = Trace(vector, level, tally[:, 0], tally[:, 1], tally[:, 2], excess)
     moments = _moments(states.position, states.logdensity_grad, space.size)
     return chains._replace(position=state.position, adaptation=adaptation), trace, moments

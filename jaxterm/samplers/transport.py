@@ -178,8 +178,8 @@ def land(
     residual = (transport.offset + transport.scale * position[space.size :]).reshape(size, -1)
     moves = transport.coupling.move(residual, jnp.stack(pushes))
 
-    shapes = jnp.concatenate([model.boundary_shape(params), jnp.ones(size - bounded)])
-    shapes = _arrange(order, shapes[:, None])
+    by_factor = jnp.concatenate([model.boundary_shape(params), jnp.ones(size - bounded)])
+    shapes = _arrange(order, by_factor[:, None])
     references = _arrange(order, transport.level)
     placed: dict[int, _Placed] = {}
     for k in reversed(range(size)):

@@ -9,7 +9,7 @@ have the same number of batch axes.
 import functools
 import operator
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,11 +49,21 @@ def diagonal(a: Matrix) -> Array:
     return a.entries if isinstance(a, Diagonal) else jnp.stack([a[k, k] for k in range(len(a))])
 
 
+@overload
+def transpose(a: Array) -> Array: ...
+@overload
+def transpose(a: Matrix) -> Matrix: ...
 def transpose(a: Matrix) -> Matrix:
     """a'."""
     return a if isinstance(a, Diagonal) else jnp.swapaxes(a, 0, 1)
 
 
+@overload
+def add(a: Array, b: Matrix) -> Array: ...
+@overload
+def add(a: Matrix, b: Array) -> Array: ...
+@overload
+def add(a: Matrix, b: Matrix) -> Matrix: ...
 def add(a: Matrix, b: Matrix) -> Matrix:
     """a + b."""
     if isinstance(a, Diagonal) and isinstance(b, Diagonal):
@@ -73,6 +83,12 @@ def matvec(a: Matrix, x: Array) -> Array:
     return total(a[:, k] * x[k] for k in range(len(x)))
 
 
+@overload
+def matmul(a: Array, b: Matrix) -> Array: ...
+@overload
+def matmul(a: Matrix, b: Array) -> Array: ...
+@overload
+def matmul(a: Matrix, b: Matrix) -> Matrix: ...
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     """a b."""
     if isinstance(a, Diagonal):
@@ -84,11 +100,21 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
     return total(a[:, k, None] * b[None, k] for k in range(len(b)))
 
 
+@overload
+def sandwich(a: Array, b: Matrix) -> Array: ...
+@overload
+def sandwich(a: Matrix, b: Array) -> Array: ...
+@overload
+def sandwich(a: Matrix, b: Matrix) -> Matrix: ...
 def sandwich(a: Matrix, b: Matrix) -> Matrix:
     """a b a'."""
     return matmul(matmul(a, b), transpose(a))
 
 
+@overload
+def invert(a: Array) -> tuple[Array, Array]: ...
+@overload
+def invert(a: Matrix) -> tuple[Matrix, Array]: ...
 def invert(a: Matrix) -> tuple[Matrix, Array]:
     """The inverse and log determinant of a positive definite matrix, by the sweep operator."""
     if isinstance(a, Diagonal):
@@ -101,6 +127,10 @@ def invert(a: Matrix) -> tuple[Matrix, Array]:
     return -a, total(fast_log(pivot) for pivot in pivots)
 
 
+@overload
+def cholesky(a: Array) -> Array: ...
+@overload
+def cholesky(a: Matrix) -> Matrix: ...
 def cholesky(a: Matrix) -> Matrix:
     """The lower triangular L with L L' = a."""
     if isinstance(a, Diagonal):

@@ -190,5 +190,6 @@ def grid(design: Design, **axes: Sequence[Any]) -> dict[str, Design]:
         if chosen and design.params is None:
             raise InputError(f"This design draws its parameters, so it has no {', '.join(chosen)}.")
         params = design.params and design.model.params(**(design.params.values | chosen))
-        designs[name] = Design(**(fields | shape | {"params": params}))
+        arguments: dict[str, Any] = {**fields, **shape, "params": params}
+        designs[name] = Design(**arguments)
     return designs

@@ -48,7 +48,9 @@ def _columns(space: ParameterSpace, vectors: Array, truth: Array) -> tuple[Array
     return columns, jnp.where(jnp.isnan(truth), jnp.nan, ranks)
 
 
-def summarise(space: ParameterSpace, vectors: Array, truth: Array) -> tuple[Description, Array]:
+def summarise(
+    space: ParameterSpace, vectors: Array, truth: Array | np.ndarray
+) -> tuple[Description, Array]:
     """The posterior table, and the share of draws below each true value."""
     columns, ranks = _columns(space, vectors, truth)
     return describe(columns), ranks

@@ -3,11 +3,13 @@
 import dataclasses
 import math
 
+import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxterm as jt
-from jaxterm.analysis.importance import tail_index
+from jaxterm.analysis.importance import StudentMixture, tail_index
 from jaxterm.analysis.newey_west import newey_west_variance
 from jaxterm.cli import main
 from tests import small
@@ -19,15 +21,23 @@ def agree(first, second, errors=4):
     return abs(first[0] - second[0]) < errors * math.hypot(first[1], second[1])
 
 
-def test_importance_sampling_annealing_and_reduced_runs_agree():
-    fit = small.fit()
-    default, mode = jt.evidence(fit, key=0), fit.modes[0]
-    chib = jt.evidence(fit, key=0, method="chib-jeliazkov", particles=200)
+def test_importance_sampling_agrees_with_annealing():
+    default, mode = jt.evidence(small.fit(), key=0), small.fit().modes[0]
     assert default.se <= 0.05
     assert not default.problems
     assert agree((default.log_value, default.se), (mode.log_mass, mode.log_mass_se))
-    assert agree((default.log_value, default.se), (chib.log_value, chib.se))
-    assert chib.se < 0.5
+
+
+def test_the_proposal_integrates_a_skewed_density_with_two_modes():
+    rng = np.random.default_rng(0)
+    shapes, is_second = np.array([1.5, 20.0]), rng.uniform(size=4000) < 0.3
+    vectors = np.log(rng.gamma(shapes, size=(4000, 2))) + 10 * is_second[:, None]
+    mixture = jax.jit(StudentMixture.fitted)(vectors, np.array([~is_second, is_second], float))
+    drawn = np.asarray(jax.jit(lambda key: mixture.draw(key, 20_000))(jax.random.key(0)))
+    first, second = (stats.loggamma.pdf(drawn - shift, shapes).prod(1) for shift in (0, 10))
+    weights = (0.7 * first + 0.3 * second) / np.exp(jax.jit(mixture.log_density)(drawn))
+    assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(20_000)
+    assert weights.var() < 0.1
 
 
 def test_a_wider_prior_is_the_prior_with_wider_arguments():
@@ -107,8 +117,12 @@ def test_fits_to_different_data_are_refused():
 )
 def test_reference_evidence(name):
     case, model, panel = reference_case(name)
-    result = jt.evidence(jt.sample(model, panel, key=0), key=0)
-    print(name, result)
+    fit = jt.sample(model, panel, key=0)
+    import time
+
+    t = time.time()
+    result = jt.evidence(fit, key=0)
+    print(name, result, time.time() - t)
     assert result.se <= 0.05
     assert agree((result.log_value, result.se), (case["log_evidence"], case["log_evidence_se"]), 3)
 

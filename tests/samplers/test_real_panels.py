@@ -36,7 +36,6 @@ def test_every_key_converges_in_the_best_mode(name, key):
     case, model, panel = reference_case(name)
     fit = jt.sample(model, panel, key=key)
     summary = fit.summary()
-    print(fit.thin, summary.r_hat.max(), summary.ess_bulk.min(), fit.divergent, fit.seconds)
     assert fit.converged
     assert summary.r_hat.max() <= 1.01
     assert min(summary.ess_bulk.min(), summary.ess_tail.min()) >= 400
@@ -53,3 +52,19 @@ def test_three_factors_reach_the_best_mode(key):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jt.ConvergenceWarning)
         assert_matches(jt.sample(model, panel, key=key, max_thin=2), case, reference_ess=79)
+
+
+@pytest.mark.parametrize("name", ["A, one factor", "A, two factors"])
+def test_qml_is_near_the_posterior_only_while_no_factor_reaches_zero(name):
+    case, model, panel = reference_case(name)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimate = jt.qml(model, panel)
+    print(estimate)
+    distrusted = any(warning.category is jt.ApproximationWarning for warning in caught)
+    assert distrusted == (model.factors == 2)
+    if not distrusted:
+        assert estimate.converged
+        for parameter in ("kappa", "sigma", "kappa_q", "noise"):
+            record = case["posterior"][parameter]
+            assert np.all(np.abs(estimate.params.values[parameter] - record["mean"]) < record["sd"])

@@ -49,15 +49,18 @@ class _Tailored(NamedTuple):
     target: Target
     latent: Array
     volatility: InverseGammaLaw
-    index: int
+    kappa_q: int  # its place in the point
 
     def _student(self, point: Array) -> tuple[Array, Array]:
         def newton(value: Array, _: None) -> tuple[Array, Array]:
-            moved, direction = point.at[self.index].set(value), np.eye(len(point))[[self.index]]
+            moved, direction = (
+                point.at[self.kappa_q].set(value),
+                jnp.eye(len(point))[self.kappa_q][None],
+            )
             gradient, precision = linearise(self.target, moved, self.latent, direction).yields
             return value + gradient[0] / precision[0, 0], precision[0, 0]
 
-        start = self.volatility.point[self.index]
+        start = self.volatility.point[self.kappa_q]
         centre, precisions = jax.lax.scan(newton, start, length=_NEWTON_STEPS)
         return centre, precisions[-1] ** -0.5
 
@@ -68,12 +71,12 @@ class _Tailored(NamedTuple):
         # Bailey's polar form of a Student t variable, which needs no gamma draw.
         radius, turn = jax.random.uniform(student_key, (2,))
         square = _DEGREES_OF_FREEDOM * ((1 - radius) ** (-2 / _DEGREES_OF_FREEDOM) - 1)
-        return point.at[self.index].set(
+        return point.at[self.kappa_q].set(
             centre + scale * jnp.sqrt(square) * jnp.cos(2 * np.pi * turn)
         )
 
     def log_density(self, point: Array) -> Array:
-        student = stats.t.logpdf(point[self.index], _DEGREES_OF_FREEDOM, *self._student(point))
+        student = stats.t.logpdf(point[self.kappa_q], _DEGREES_OF_FREEDOM, *self._student(point))
         return self.volatility.log_density(point) + student
 
 

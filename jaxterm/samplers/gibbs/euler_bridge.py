@@ -51,7 +51,7 @@ class BridgeTarget(Target):
         """Square roots of the rate, (M + 2, T - 1); the step; and the shocks, pinned."""
         count = len(shocks)
         ends, step = jnp.sqrt(self.level(params, shocks)[0]), self.data.dt / count
-        pinned, share = shocks - shocks.mean(0), np.arange(count + 1)[:, None] / count
+        pinned, share = shocks - shocks.mean(0), jnp.arange(count + 1)[:, None] / count
         walk = np.tri(count + 1, count, -1) @ pinned
         line = (1 - share) * ends[:-1] + share * ends[1:]
         return line + params.sigma[0] * jnp.sqrt(step) / 2 * walk, step, pinned

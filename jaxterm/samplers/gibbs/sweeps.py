@@ -98,7 +98,7 @@ def single_site_sweep(target: Target, propose: Proposal, tunes: str | None = Non
         params = target.chart.params(state.point)
         measured = information(model, params, data)
 
-        def one(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
+        def one(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, Array]:
             (level, terms), ((proposal_key, accept_key), row, parity) = carry, inputs
             values, log_ratio = propose(proposal_key, state, level, row)
             allowed = jnp.isfinite(values) & ((values > 0) | (row >= model.square_root_factors))

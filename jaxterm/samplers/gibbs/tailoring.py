@@ -4,7 +4,7 @@ All come from Lemma 1 of Fruehwirth-Schnatter and Geyer: linearise the means of 
 the factors' steps in the parameters, hold their variances, and complete the square.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +87,8 @@ def conjugate_terms(chart: Chart, point: Array) -> tuple[Array, Array, Array, Ar
     """
     rows = []
     for name, block in zip(chart.names, chart.space.blocks, strict=True):
-        prior, terms = chart.space.priors[block.name], (0.0, 0.0, 0.0, 0.0)
+        prior = chart.space.priors[block.name]
+        terms: tuple[Any, ...] = (0.0, 0.0, 0.0, 0.0)
         if name == block.name and isinstance(prior, Normal):
             terms = (prior.mean, prior.sd**-2, 0.0, 0.0)
         elif isinstance(prior, OnSquare) and isinstance(prior.square, InverseGamma):
