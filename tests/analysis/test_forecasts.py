@@ -110,6 +110,7 @@ def test_bands_from_a_sampled_fit_cover_the_futures_of_the_true_model():
         )
 
 
+@pytest.mark.slow
 def test_an_euler_model_is_carried_forward_in_the_steps_it_was_fitted_with():
     model = jt.Vasicek(transition="euler", noise="per_maturity")
     noise = [1e-4, 1e-3, 1e-2, 1e-1]

@@ -37,12 +37,12 @@ def test_bonds_match_quantlib(pair):
 
 def test_options_on_zeros_match_quantlib(pair):
     fit, reference = pair
-    # At expiries of days QuantLib's CIR calls come out as 0, so those are left to a later test.
+    # QuantLib's CIR formula gives 0 for a call very far in the money; a later test has those.
     for expiry, maturity in [(0.25, 0.5), (1, 5), (10, 30)]:
         forward = reference.discountBond(0, maturity, RATE) / reference.discountBond(
             0, expiry, RATE
         )
-        strikes = forward * np.array([0.8, 0.99, 1.0, 1.01, 1.05])
+        strikes = forward ** np.array([2.0, 1.1, 1.0, 0.9, 0.5])
         for kind, side in [("call", ql.Option.Call), ("put", ql.Option.Put)]:
             expected = [reference.discountBondOption(side, k, expiry, maturity) for k in strikes]
             prices = fit.option_price(kind, expiry, maturity, strikes, draws=4).mean
