@@ -8,8 +8,8 @@ with the filter's weighted paths x_i, drawn at parameters a, the likelihood at b
 
 and that is differentiated at b = a. If T_b is the identity, this gives the identities of Fisher and
 Louis, as in Poyiadjis, Doucet and Singh (2011). Any smooth T_b gives the same expectation. Here it
-moves the paths as the guide's mean moves, and scales the log of a factor at zero as 1 / (q + 1).
-The yields pin the factors so tightly that with the factors held, noise would swamp the score.
+moves the paths as the guide's mean moves: the yields pin the factors so tightly that with the
+factors held, noise would swamp the score.
 
 The estimate is a ratio of two unbiased ones, so it is consistent, with a bias of order T / N.
 """
@@ -19,13 +19,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxterm.filters.guide import (
-    boundary_shapes,
     build_guide,
     guide_dynamics,
     is_bounded,
     linear_smoother,
     measured,
-    step_scale,
 )
 from jaxterm.filters.observations import Observations, information
 from jaxterm.filters.particle import Run, ancestral_paths
@@ -50,37 +48,19 @@ def _shifted(model: Model, cloud: Cloud, shift: Array, sd: Array) -> tuple[Cloud
     return Cloud(level, cloud.log_level + log_growth), (log_slope - log_growth).sum(0)
 
 
-def _deepened(cloud: Cloud, growth: Array, width: Array) -> tuple[Cloud, Array]:
-    """Particles whose log(x / width), if below zero, grows by this share; and the log Jacobian."""
-    bounded = len(cloud.log_level)
-    level, growth, width = cloud.level[:bounded], growth[:bounded], width[:bounded]
-    move = growth * (cloud.log_level - fast_log(level + width))
-    moved = jnp.concatenate([level * jnp.exp(move), cloud.level[bounded:]])
-    return Cloud(moved, cloud.log_level + move), fast_log(1 + growth * width / (level + width)).sum(
-        0
-    )
-
-
 def reweighted_change(model: Model, params: Params, data: Observations, run: Run) -> Array:
     """Zero, with the derivatives of the log likelihood as `run`, which has none, estimates them."""
     guide = build_guide(model, *jax.lax.stop_gradient((params, data)), spikes=True)
     evidence, dynamics = measured(model, params, data), guide_dynamics(model, params, data)
     smoothed, _ = linear_smoother(model, dynamics, guide.level, evidence.times(guide.bounds))
-    shifts, sds = _change(smoothed.mean), jnp.sqrt(sm.diagonal(guide.smoothed.covariance))
-    widths = jnp.minimum(sds, jax.lax.stop_gradient(step_scale(model, dynamics)))
-    shape = jnp.minimum(boundary_shapes(model, params), 1.0)
-    growth = _change(1 / shape) * jax.lax.stop_gradient(shape)
+    motion = (_change(smoothed.mean), jnp.sqrt(sm.diagonal(guide.smoothed.covariance)))
 
     @jax.checkpoint
     def step(carry: tuple[Cloud, Array], inputs: tuple[Array, Cloud]) -> tuple[tuple, None]:
         (previous, total), (date, cloud) = carry, inputs
-        shift, sd, width = on_date(date, (shifts, sds, widths))
-        cloud, from_depth = _deepened(cloud, growth, width)
-        cloud, from_shift = _shifted(model, cloud, shift, sd)
+        cloud, log_jacobian = _shifted(model, cloud, *on_date(date, motion))
         fit = on_date(date, evidence).log_value(cloud.level)
-        total += (
-            step_logpdf(model, params, data, date, previous, cloud) + from_depth + from_shift + fit
-        )
+        total += step_logpdf(model, params, data, date, previous, cloud) + log_jacobian + fit
         return (cloud, total), None
 
     log_weights = run.history.log_weights[-1]

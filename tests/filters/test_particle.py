@@ -74,7 +74,7 @@ def test_the_score_agrees_with_the_gradient_of_the_quadrature():
     assert 0.5 < runs.error.mean() / runs.value.std() < 2
     for name, exact in one_factor_quadrature(params, panel)[1].values.items():
         error = scores.values[name].std() / 10
-        assert error * abs(params.values[name]) < 0.1, "too noisy to show a bias"
+        assert error < 0.03 * abs(exact), "too noisy to show a bias"
         assert abs(scores.values[name].mean() - exact) < 4 * error, name
 
 
