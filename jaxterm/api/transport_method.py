@@ -89,23 +89,32 @@ class _Job:
     def warm_up(self, candidates: list[Candidate]) -> list[_Basin]:
         """Tuned chains in each distinct mode that the candidates lead to."""
         basins: list[_Basin] = []
-        space, data = self.space, self.data
         with self.settings.progress.stage("Warming up", len(candidates)) as tick:
             for candidate in candidates:
-                chains = start_chains(next(self.keys), space, data, candidate, self.settings.chains)
-                if not basins:
-                    self.doublings = choose_doublings(chains)
-                chains = settle(next(self.keys), space, data, chains, self.doublings)
-                chains = tune(next(self.keys), space, data, chains, self.doublings)
-                new = _Basin(chains, float(candidate.value))
-                if np.isfinite(chains.position).all() and not any(
-                    old.contains(chains.transport.centre)
-                    or new.contains(old.chains.transport.centre)
-                    for old in basins
-                ):
-                    basins.append(new)
+                if chains := self._new_chains(candidate, basins):
+                    new = _Basin(chains, float(candidate.value))
+                    if np.isfinite(chains.position).all() and not any(
+                        old.contains(chains.transport.centre)
+                        or new.contains(old.chains.transport.centre)
+                        for old in basins
+                    ):
+                        basins.append(new)
                 tick(1)
         return basins
+
+    def _new_chains(self, candidate: Candidate, basins: list[_Basin]) -> Chains | None:
+        """Tuned chains from a candidate, unless it lies in a known mode or settles into one."""
+        space, data = self.space, self.data
+        if any(old.contains(candidate.vector) for old in basins):
+            return None
+        chains = start_chains(next(self.keys), space, data, candidate, self.settings.chains)
+        if not basins:
+            self.doublings = choose_doublings(chains)
+        chains = settle(next(self.keys), space, data, chains, self.doublings)
+        tuning_key = next(self.keys)
+        if any(old.contains(chains.transport.centre) for old in basins):
+            return None
+        return tune(tuning_key, space, data, chains, self.doublings)
 
     def anneal(self, basin: _Basin, chunks: int) -> np.ndarray:
         return anneal(next(self.keys), self.space, self.data, basin.chains, chunks, self.doublings)
