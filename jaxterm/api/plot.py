@@ -162,7 +162,7 @@ def _over_time(fit: "Fit", maturities: Any, ax: Any, as_residuals: bool) -> "Fig
         ax.plot(time, values[:, column], color=colour(index), linewidth=0.9, label=label)
     for index, column in enumerate(() if as_residuals else columns):
         observed = 100 * np.asarray(fit.panel.yields)[:, column]
-        curves.draw_observed(ax, time, observed, None if index else "observed")
+        curves.draw_observed(ax, time, observed, None if index else "observed", colour(index))
     name = "Observed less fitted (bp)" if as_residuals else "Yield (%)"
     curves.label_axes(ax, time, name, zero_line=as_residuals)
     return finish([ax], fit.converged)

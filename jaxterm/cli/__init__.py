@@ -1,6 +1,7 @@
 """The `jaxterm` command. Each subcommand is a module with `register(subparsers)`."""
 
 import argparse
+import functools
 import sys
 import warnings
 from collections.abc import Sequence
@@ -19,8 +20,11 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"jaxterm: warning: {message}", file=sys.stderr)
+def _show_once(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Python's own "once" forgets what it has shown whenever a library changes a filter."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"jaxterm: warning: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.register(subparsers)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = functools.partial(_show_once, set())
             arguments = parser.parse_args(argv)
             return arguments.run(arguments)
     except (InputError, OSError) as error:

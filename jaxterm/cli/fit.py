@@ -15,7 +15,7 @@ from jaxterm.cli.cache import use_compilation_cache
 from jaxterm.cli.data_options import add_data_options, read_panel
 from jaxterm.cli.model_options import add_model_options, build_model
 from jaxterm.cli.tables import print_fit, print_table
-from jaxterm.errors import ConvergenceWarning, DataWarning, IdentificationWarning, InputError
+from jaxterm.errors import ConvergenceWarning, DataWarning, InputError
 from jaxterm.io.csv_output import write_csv
 
 
@@ -66,7 +66,6 @@ def run(arguments: argparse.Namespace) -> int:
     use_compilation_cache()
     # The verdict is printed last, where it is seen, instead of as a warning.
     warnings.simplefilter("ignore", ConvergenceWarning)
-    warnings.simplefilter("once", IdentificationWarning)
     fit = sample(
         model,
         panel,

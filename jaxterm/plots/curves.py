@@ -36,10 +36,10 @@ def draw_band(ax: "Axes", x: np.ndarray, quantiles: np.ndarray, index: int, labe
     ax.plot(x, middle, label=plain(label), **line_style(index))
 
 
-def draw_observed(ax: "Axes", x: Any, y: Any, label: str | None = None) -> None:
+def draw_observed(ax: "Axes", x: Any, y: Any, label: str | None, ink: str = INK) -> None:
     """Data as dots, smaller as there are more of them."""
     size = float(np.clip(30 / np.sqrt(len(x)), 1.0, 4.5))
-    ax.plot(x, y, "o", color=INK, markersize=size, markeredgewidth=0, label=label)
+    ax.plot(x, y, "o", color=ink, markersize=size, markeredgewidth=0, label=label)
 
 
 def draw_fan(ax: "Axes", x: np.ndarray, quantiles: np.ndarray) -> None:

@@ -17,7 +17,6 @@ def run(*arguments):
     return cli.main([str(argument) for argument in arguments])
 
 
-@pytest.mark.filterwarnings("ignore::jaxterm.IdentificationWarning")
 def test_fit_writes_the_fit_the_summary_and_the_report(tmp_path, monkeypatch, capsys):
     fit, source = cir_fit(spread=0.1, cls=jt.Fit), tmp_path / "a&lt;b.csv"
     source.write_text("date,DGS1,DGS2\n2020-01-31,1.5,1.6\n2020-02-28,1.4,1.5\n2020-03-31,1,1.2\n")
@@ -28,10 +27,11 @@ def test_fit_writes_the_fit_the_summary_and_the_report(tmp_path, monkeypatch, ca
     pd.testing.assert_frame_equal(summary, fit.summary())
     page = Document(tmp_path / "out" / "report.html")
     assert page.text[:2] == ["2-factor CIR fitted to a&lt;b.csv", "This fit has converged"]
-    conversion = capsys.readouterr().err.splitlines()[0].removeprefix("jaxterm: warning: ")
+    conversion, caution = capsys.readouterr().err.replace("jaxterm: warning: ", "").splitlines()
     assert "par yields" in conversion
     assert conversion in page.text
-    assert any("Near a unit root" in text for text in page.text)
+    assert "Near a unit root" in caution
+    assert caution in page.text
     page.assert_self_contained(figures=10)
 
 
