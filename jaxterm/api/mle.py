@@ -128,5 +128,6 @@ def _finish(surface: Surface, frame: Frame, polish: bool) -> tuple[Frame, Optimu
         frame = surface.polish(frame, hessian)
     value, gradient = surface.slope(frame)
     inverse = np.linalg.inv(frame.whitener)
-    optimum: Any = (frame.centre, value, gradient @ inverse, inverse.T @ hessian @ inverse)
-    return surface.refit(frame, hessian), Optimum(*optimum, None, np.array([value]))
+    slope, curvature = gradient @ inverse, inverse.T @ hessian @ inverse
+    fields: Any = (frame.centre, value, slope, curvature, None, np.array([value]))
+    return surface.refit(frame, hessian), Optimum(*fields)

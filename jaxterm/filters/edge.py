@@ -49,11 +49,11 @@ class CutNormal(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A factor's step: x' / scale is Gamma(shape + Poisson(count)), which a normal stood in for."""
+    """A factor's step: x' / scale is Gamma(shape + Poisson(rate)), which a normal stood in for."""
 
     shape: Array
     scale: Array
-    count: Array
+    rate: Array
     normal_mean: Array
     normal_variance: Array
 
@@ -81,7 +81,7 @@ def spike_beside(body: CutNormal, step: Step) -> Spike:
     )
     # The Bessel series over its first term is 1 + (y / shape) I_1(2 sqrt y) / sqrt y, nearly. Odds
     # need only be roughly right, so Amos's (1974) bound stands in for I_1.
-    y = step.count * typical / step.scale
+    y = step.rate * typical / step.scale
     root = jnp.sqrt(4 * y + 6.25)
     log_series = root + fast_log(jnp.exp(-root) + y / shape * (4 / (1.5 + root)) ** 1.5 / 12.2)
     log_odds = (

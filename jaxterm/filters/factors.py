@@ -59,7 +59,7 @@ def smooth_kalman(
 ) -> tuple[Gaussian, Array | None]:
     """The smoother of Rauch, Tung and Striebel, and (paths, T, K) draws by backward sampling."""
     size = model.factors
-    mean, covariance = truncate(model, result.filtered.mean), result.filtered.covariance
+    mean, covariance = truncate(model, result.filtered.mean), sm.dense(result.filtered.covariance)
     dynamics = dynamics_by_date(model, params, data)
     # Given the next date's factors x', this date's have the mean offset + gain x'.
     precision, _ = sm.invert(result.predicted.covariance)
@@ -72,7 +72,9 @@ def smooth_kalman(
 
     def step(later: Gaussian, inputs: tuple[Array, ...]) -> tuple[Gaussian, Gaussian]:
         offset, gain, spread = inputs
-        law = Gaussian(offset + gain @ later.mean, spread + gain @ later.covariance @ gain.T)
+        law = Gaussian(
+            offset + gain @ later.mean, spread + sm.dense(sm.sandwich(gain, later.covariance))
+        )
         return law, law
 
     nothing = Gaussian(jnp.zeros(size), jnp.zeros((size, size)))
@@ -141,7 +143,7 @@ def smooth_backward(
     A point's weight is its probability of being picked, averaged over the paths.
     """
 
-    def step(later: Cloud, inputs: tuple[Any, ...]) -> tuple[Cloud, tuple[Array, Array]]:
+    def step(later: Cloud, inputs: Any) -> tuple[Cloud, tuple[Array, Array]]:
         cloud, log_weights, dt, uniforms, is_last = inputs
         before = Cloud(*(x[:, None] for x in cloud)).as_state()
         after = Cloud(*(x[..., None] for x in later)).as_state()
@@ -158,5 +160,5 @@ def smooth_backward(
         np.arange(data.dates) == data.dates - 1,
     )
     start = Cloud(*(jnp.zeros((x.shape[1], paths)) for x in history.cloud))
-    _, (weights, drawn) = jax.lax.scan(step, start, inputs, reverse=True)
+    weights, drawn = jax.lax.scan(step, start, inputs, reverse=True)[1]
     return history.cloud.level, weights[:, None], jnp.moveaxis(drawn, -1, 0)

@@ -150,7 +150,7 @@ def first_ranges(model: Model, guide: Guide, steps: Dynamics, reach: float) -> R
     rarity = jnp.where(is_bounded(model), (guide.level / sd) ** 2 / 2, jnp.inf)
     outline = Outline(
         pull=guide.future.slope(guide.level),
-        detail=sm.invert(precision)[0],
+        detail=sm.dense(sm.invert(precision)[0]),
         slice_variance=1 / sm.diagonal(precision),
         slice_rarity=jnp.where(sm.identity(model.factors, 1), jnp.inf, rarity).min(1),
     )

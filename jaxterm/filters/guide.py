@@ -110,8 +110,8 @@ def linearize(
 
 def true_step(shape: Array, scale: Array, mean: Array, normal: Gaussian) -> Step:
     """Each factor's step of this mean, beside the normal that stands in for it."""
-    count = jnp.maximum(mean / scale - shape, 0.0)
-    return Step(shape, scale, count, normal.mean, sm.diagonal(normal.covariance))
+    rate = jnp.maximum(mean / scale - shape, 0.0)
+    return Step(shape, scale, rate, normal.mean, sm.diagonal(normal.covariance))
 
 
 def without_bound(

@@ -140,7 +140,7 @@ def _draw_in_turn(
             mean, column = law.mean[factor], sm.dense(law.covariance)[factor]
             drawn = draw(factor, mean, column[factor])
             lean = column / column[factor]
-            covariance = law.covariance - lean[:, None] * column
+            covariance = sm.dense(law.covariance) - lean[:, None] * column
             return Gaussian(law.mean + lean * (drawn[0] - mean), covariance), drawn
 
         return jax.lax.scan(step, law, factors)

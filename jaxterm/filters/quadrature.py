@@ -155,7 +155,7 @@ def filtered_mass(lattice: Lattice) -> Array:
     def marginals(weights: Array, tilt: Array) -> Array:
         log_weights = fast_log(weights) - sm.total(along_axes(tilt))
         weights = jax.nn.softmax(log_weights, axis=None)
-        others = [tuple(np.delete(np.arange(len(tilt)), k)) for k in range(len(tilt))]
+        others = [[j for j in range(len(tilt)) if j != k] for k in range(len(tilt))]
         return jnp.stack([weights.sum(axes) for axes in others])
 
     return forward(lattice, marginals)[1]

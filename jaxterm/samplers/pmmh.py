@@ -48,8 +48,8 @@ class Chain(NamedTuple):
 class Kernel(NamedTuple):
     """The posterior is taken to be near centre + whitener z, for a standard normal z."""
 
-    centre: Array
-    whitener: Array
+    centre: Any
+    whitener: Any
     correlation: Array | float  # between the normals before and after a step of the random walk
 
 
