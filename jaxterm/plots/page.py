@@ -29,7 +29,7 @@ figure { margin: 1.2rem 0; break-inside: avoid; overflow-x: auto }
 figcaption { font-size: .875rem; color: #555; margin-top: .3rem }
 img { width: 100% }
 table { border-collapse: collapse; font-size: .875rem; font-variant-numeric: tabular-nums }
-th, td { padding: .15rem .6rem; text-align: right; white-space: nowrap; border: 0 }
+th, td { padding: .15rem .4rem; text-align: right; white-space: nowrap; border: 0 }
 thead { border-bottom: 1px solid #222 }
 tbody th, thead th:first-child { text-align: left }
 tbody th { font-weight: normal }
