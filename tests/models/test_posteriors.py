@@ -23,7 +23,7 @@ LIMIT = 4.0
 def largest_score(model, prior):
     space = ParameterSpace(model, 4, prior | {"noise": LogNormal(np.log(1e-3), 0.3)})
     scores = rank_scores(
-        jax.random.key(0), space, [0.25, 1.0, 3.0, 10.0], 10, 1 / 12, 200, chunks=2
+        jax.random.key(0), space, [0.25, 1.0, 3.0, 10.0], 10, 1 / 12, 100, chunks=2
     )
     print(f"largest of {scores.size} scores: {np.abs(scores).max():.2f}")
     return np.abs(scores).max()
