@@ -33,7 +33,11 @@ def fast_log(x: Array) -> Array:
     # Unsigned shifts and no conversion from integers, which AVX2 lacks for 64 bits.
     bits = jax.lax.bitcast_convert_type(x, jnp.uint64) + (_ONE_BITS - _SQRT_HALF_BITS)
     exponent = jax.lax.bitcast_convert_type((bits >> 52) | _TWO_TO_52_BITS, jnp.float64)
-    mantissa = jax.lax.bitcast_convert_type((bits & (2**52 - 1)) + _SQRT_HALF_BITS, jnp.float64)
+    # A product rather than a mask, so that the body has the right derivative too: JAX can drop
+    # the rule below from a loop that is differentiated twice. Two halves cannot overflow.
+    mantissa = x
+    for power in (1535 - (bits >> 53), 1534 + (bits >> 53) - (bits >> 52)):
+        mantissa = mantissa * jax.lax.bitcast_convert_type(power << 52, jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
     series = polynomial([2 / (2 * k + 1) for k in range(10)], s * s)
     value = (exponent - (2**52 + 1023)) * math.log(2) + s * series
