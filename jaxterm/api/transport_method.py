@@ -38,6 +38,7 @@ _WANTED_MASS_SE, _MOST_ANNEALING_RUNS = 0.1, 8
 _LARGEST_WEIGHT_SE = 0.1
 # The coupling between dates is cut off where the sum of squares of the rest is below this.
 _NEGLIGIBLE_COUPLING = 2.0
+_FEWEST_DOUBLINGS, _FEW_RESTING = 2, 0.02
 
 
 @dataclasses.dataclass
@@ -57,7 +58,7 @@ def choose_doublings(chains: Chains) -> int | None:
     if isinstance(chains.transport, Unfrozen):
         return None
     weights = np.asarray(chains.transport.coupling.weights)
-    return next((n for n in (2, 5) if weights[n:].sum() < _NEGLIGIBLE_COUPLING), None)
+    return next((n for n in (_FEWEST_DOUBLINGS, 5) if weights[n:].sum() < _NEGLIGIBLE_COUPLING), None)
 
 
 def transport_advance(space: ParameterSpace, data: Observations, doublings: int | None) -> Advance:
@@ -85,6 +86,7 @@ class _Job:
     data: Observations
     settings: Settings
     doublings: int | None = None
+    frozen: bool = True
 
     def warm_up(self, candidates: list[Candidate]) -> list[_Basin]:
         """Tuned chains in each distinct mode that the candidates lead to."""
@@ -102,14 +104,25 @@ class _Job:
                 tick(1)
         return basins
 
+    def _start(self, candidate: Candidate, is_first: bool) -> Chains:
+        """Chains round a candidate. The first one decides on the kind of map."""
+        arguments = (next(self.keys), self.space, self.data, candidate, self.settings.chains)
+        chains = start_chains(*arguments, self.frozen)
+        if is_first and not isinstance(chains.transport, Unfrozen):
+            self.doublings = choose_doublings(chains)
+            # Where noise is large against the steps, the coupling between dates is long and moves
+            # with the parameters, so it is worth factorising anew; unless factors rest at zero.
+            if self.doublings != _FEWEST_DOUBLINGS and np.mean(candidate.level <= 0) < _FEW_RESTING:
+                self.frozen, self.doublings = False, None
+                return start_chains(*arguments, self.frozen)
+        return chains
+
     def _new_chains(self, candidate: Candidate, basins: list[_Basin]) -> Chains | None:
         """Tuned chains from a candidate, unless it lies in a known mode or settles into one."""
         space, data = self.space, self.data
         if any(old.contains(candidate.vector) for old in basins):
             return None
-        chains = start_chains(next(self.keys), space, data, candidate, self.settings.chains)
-        if not basins:
-            self.doublings = choose_doublings(chains)
+        chains = self._start(candidate, is_first=not basins)
         chains = settle(next(self.keys), space, data, chains, self.doublings)
         tuning_key = next(self.keys)
         if any(old.contains(chains.transport.centre) for old in basins):

@@ -8,7 +8,7 @@ import jax
 
 def use_compilation_cache() -> None:
     """Keep compiled code in the user's cache folder, unless JAX already has a place for it."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
             folder = Path(home) / "jaxterm"

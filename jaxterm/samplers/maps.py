@@ -42,11 +42,15 @@ def build_map(
     whitener: Array,
     reference: Reference,
     settled: Array,
+    frozen: bool = True,
 ) -> Map:
-    """The map round a reference point. The arguments are those of `build_transport`."""
+    """The map round a reference point. The arguments are those of `build_transport`.
+
+    Without `frozen`, square-root factors too take the map of `smoother_map`.
+    """
     model, smoother, size = space.model, None, 0
     if not model.error_free:
-        if model.square_root_factors == model.factors:
+        if frozen and model.square_root_factors == model.factors:
             return transport.build_transport(space, data, centre, whitener, reference, settled)
         smoother = build_smoother(model, space.constrain(centre), data, reference)
         size = reference.level.size

@@ -25,7 +25,7 @@ from jaxterm.samplers.chains import (
     superchains,
 )
 from jaxterm.samplers.maps import build_map
-from jaxterm.samplers.transport import Reference
+from jaxterm.samplers.transport import Reference, Transport
 
 # Chunks in each stage. The map is rebuilt after each stage of `settle`, and rescaled after each
 # of `tune` but the last, which only finds the step size.
@@ -33,7 +33,7 @@ _SETTLING = (1, 1, 2, 3)
 _TUNING = (3, 5, 2)
 _RIDGE = 1e-3
 
-_build_transport = jax.jit(build_map)
+_build_transport = jax.jit(build_map, static_argnames="frozen")
 
 
 @jax.jit
@@ -135,12 +135,17 @@ def _run_stage(
 
 
 def start_chains(
-    key: Array, space: ParameterSpace, data: Observations, candidate: Candidate, count: int
+    key: Array,
+    space: ParameterSpace,
+    data: Observations,
+    candidate: Candidate,
+    count: int,
+    frozen: bool = True,
 ) -> Chains:
     """`count` chains scattered round a point that the search found."""
     reference, resting = _first_reference(space, candidate.level)
     transport = _build_transport(
-        space, data, candidate.vector, candidate.whitener, reference, resting
+        space, data, candidate.vector, candidate.whitener, reference, resting, frozen
     )
     return Chains(transport, *_first_position(key, (count, space.size + transport.scale.size)))
 
@@ -150,13 +155,16 @@ def settle(
 ) -> Chains:
     """Bring the chains into their mode, rebuilding the map round them as they go."""
     plan = Plan(adapt=True, most_steps=32)
+    frozen = isinstance(chains.transport, Transport)
     for stage, chunks in enumerate(_SETTLING):
         stage_key = jax.random.fold_in(key, stage)
         chains, moments = _run_stage(stage_key, space, data, chains, chunks, plan, doublings)
         chains = _calibrate(chains, moments, True)
         centre, whitener = chains.transport.centre, chains.transport.whitener
         everywhere = np.ones(moments.reference.level.shape, bool)
-        transport = _build_transport(space, data, centre, whitener, moments.reference, everywhere)
+        transport = _build_transport(
+            space, data, centre, whitener, moments.reference, everywhere, frozen
+        )
         chains = chains._replace(transport=transport)
     return chains
 

@@ -186,7 +186,9 @@ def grid(design: Design, **axes: Sequence[Any]) -> dict[str, Design]:
     for values in itertools.product(*axes.values()):
         chosen = dict(zip(axes, values, strict=True))
         name = ", ".join(f"{axis}={np.asarray(value).tolist()}" for axis, value in chosen.items())
-        shape = {axis: chosen.pop(axis) for axis in ("steps", "dt", "maturities") if axis in chosen}
+        shape: dict[str, Any] = {
+            axis: chosen.pop(axis) for axis in ("steps", "dt", "maturities") if axis in chosen
+        }
         if chosen and design.params is None:
             raise InputError(f"This design draws its parameters, so it has no {', '.join(chosen)}.")
         params = design.params and design.model.params(**(design.params.values | chosen))

@@ -24,7 +24,7 @@ from jaxterm.samplers.gibbs.single_move import single_move, single_move_target
 
 pytestmark = pytest.mark.slow
 
-REPLICATIONS, SWEEPS, DATES, DT = 1500, 30, 6, 0.25
+REPLICATIONS, SWEEPS, DATES, DT = 1500, 100, 6, 0.25
 MATURITIES = np.array([0.5, 5.0])
 # Up to 50 scores, each standard normal: all are within this with probability 0.999.
 LIMIT = 4.3
