@@ -58,7 +58,9 @@ def choose_doublings(chains: Chains) -> int | None:
     if isinstance(chains.transport, Unfrozen):
         return None
     weights = np.asarray(chains.transport.coupling.weights)
-    return next((n for n in (_FEWEST_DOUBLINGS, 5) if weights[n:].sum() < _NEGLIGIBLE_COUPLING), None)
+    return next(
+        (n for n in (_FEWEST_DOUBLINGS, 5) if weights[n:].sum() < _NEGLIGIBLE_COUPLING), None
+    )
 
 
 def transport_advance(space: ParameterSpace, data: Observations, doublings: int | None) -> Advance:

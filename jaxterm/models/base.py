@@ -247,7 +247,7 @@ class Model(eqx.Module):
         for name, fixed in self.fixed:
             if name not in values and None not in fixed:
                 shape = next(p.shape for p in parameters if p.name == name)
-                values[name] = fixed[0] if len(fixed) == 1 else np.reshape(fixed, shape)
+                values[name] = fixed[0] if len(fixed) == 1 else np.array(fixed).reshape(shape)
         for parameter in parameters:
             if parameter.name not in values:
                 listed = ", ".join(p.name for p in parameters)

@@ -95,7 +95,7 @@ def _moments_by_doubling(process: Coefficients, dt: Array) -> Dynamics:
     slopes = slope_matrices(process.slope)
 
     def mixed(weights: Array, matrices: list[Array]) -> Array:
-        return sum(weights[j] * matrix for j, matrix in enumerate(matrices))
+        return sm.total(weights[j] * matrix for j, matrix in enumerate(matrices))
 
     def first(rate: Array, inflow: Array) -> Array:
         outflow = sm.matmul(kappa, rate)

@@ -100,4 +100,4 @@ def _to_partial(correlation: Array, size: int) -> Array:
 def as_matrix(correlation: Array, size: int) -> Array:
     """The full correlation matrix."""
     upper = jnp.zeros((size, size)).at[np.triu_indices(size, 1)].set(correlation)
-    return np.eye(size) + upper + upper.T
+    return upper + np.eye(size) + upper.T

@@ -126,13 +126,13 @@ class Diffusion(eqx.Module):
     def gaussian(self, bounded: int) -> Coefficients:
         """The Gaussian factors on their own."""
         drift, kappa, covariance, _ = self.coefficients(bounded)
-        blocks = (
+        kappa, covariance = (
             sm.Diagonal(x.entries[bounded:])
             if isinstance(x, sm.Diagonal)
             else x[bounded:, bounded:]
             for x in (kappa, covariance)
         )
-        return Coefficients(drift[bounded:], *blocks, None)
+        return Coefficients(drift[bounded:], kappa, covariance, None)
 
     def coefficients(self, bounded: int) -> Coefficients:
         """All factors, as matrices."""

@@ -236,10 +236,10 @@ class DiffusionModel(Model):
         return self.transition == "euler" and measure == "physical"
 
     def _initial_law(self, params: Params, axes: int) -> StepLaw:
-        moments = jax.tree.map(
+        mean, covariance = jax.tree.map(
             lambda x: jnp.reshape(x, x.shape + (1,) * axes), self.initial_moments(params)
         )
-        return StepLaw(*moments, self.square_root_factors)
+        return StepLaw(mean, covariance, self.square_root_factors)
 
     def _gaussian_step(self, process: Diffusion, before: Array, dt: Array) -> StepLaw:
         step = process.gaussian(self.square_root_factors).moments(dt)

@@ -19,7 +19,7 @@ class MeanYields(NamedTuple):
     """Each maturity's mean and its count of yields."""
 
     mean: Array
-    count: Array
+    counts: Array
     maturities: Array
 
     @classmethod
@@ -36,7 +36,7 @@ class MeanYields(NamedTuple):
         intercept, slope = model.loadings(params, self.maturities)
         mean, stationary = model.initial_moments(params)
         covariance = _SHARE_OF_AVERAGE * slope @ sm.dense(stationary) @ slope.T
-        errors = model.noise_sd(params, len(self.mean)) ** 2 / self.count
+        errors = model.noise_sd(params, len(self.mean)) ** 2 / self.counts
         weights = jnp.linalg.solve(covariance + jnp.diag(errors), jnp.ones(len(errors)))
         precision = weights.sum() + spread**-2
         return weights @ (self.mean - intercept - slope @ mean) / precision, precision**-0.5

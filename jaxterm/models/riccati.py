@@ -141,5 +141,5 @@ def _integrate(
 
     y = jnp.zeros_like(equations.constant) if first is None else first
     start = (jnp.zeros((), int), jnp.zeros(()), y, jnp.zeros((len(y), len(times)), y.dtype))
-    _, reach, _, found = jax.lax.while_loop(unfinished, advance, start)
+    _, reach, _, found = jax.lax.while_loop(unfinished, advance, tuple(start))
     return found, reach

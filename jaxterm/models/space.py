@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -75,6 +75,11 @@ class ParameterSpace(eqx.Module):
         )
 
     @property
+    def diffusion_model(self) -> DiffusionModel:
+        """The model as joint priors see it; the constructor allows them for no other kind."""
+        return cast(DiffusionModel, self.model)
+
+    @property
     def proper(self) -> bool:
         """Whether the prior has finite mass."""
         return all(self.priors[block.name].proper for block in self._own if len(block.free))
@@ -111,7 +116,9 @@ class ParameterSpace(eqx.Module):
             log_density = self.priors[block.name].log_density(values[block.name])
             log_densities.append(block.select(log_density) + log_jacobian)
         params = self.model.assemble(values)
-        log_densities += [term.log_density(self.model, params)[None] for term in self.joint]
+        log_densities += [
+            term.log_density(self.diffusion_model, params)[None] for term in self.joint
+        ]
         return params, jnp.concatenate(log_densities).sum()
 
     def constrain(self, vector: Array) -> Params:
@@ -147,13 +154,17 @@ class ParameterSpace(eqx.Module):
         levels = [block for block in self.blocks if block not in self._own]
         values = self._draw(own_key, self.priors | {b.name: self.starts[b.name] for b in levels})
         if self._level_prior:
-            drawn = self._level_prior.draw(level_key, self.model, self.model.assemble(values))
+            drawn = self._level_prior.draw(
+                level_key, self.diffusion_model, self.model.assemble(values)
+            )
             values |= {
                 b.name: b.fill(x) for b, x in zip(levels, _split(drawn, levels), strict=True)
             }
         params, vector = self.model.assemble(values), self._vector(values)
         weights = [
-            t.log_density(self.model, params) for t in self.joint if t is not self._level_prior
+            t.log_density(self.diffusion_model, params)
+            for t in self.joint
+            if t is not self._level_prior
         ]
         accepted = jnp.log(jax.random.uniform(accept_key)) < sum(weights)
         return jnp.where(accepted & self.model.is_admissible(params), vector, jnp.nan)
@@ -182,7 +193,9 @@ class ParameterSpace(eqx.Module):
 
     def _floor(self, block: Block, earlier: Mapping[str, Array]) -> Array | None:
         floors = [self.model.floor(block.name, earlier)]
-        floors += [term.floor(self.model, block.name, block.role, earlier) for term in self.joint]
+        floors += [
+            term.floor(self.diffusion_model, block.name, block.role, earlier) for term in self.joint
+        ]
         present = [floor for floor in floors if floor is not None]
         return functools.reduce(jnp.maximum, present) if present else None
 

@@ -96,7 +96,9 @@ class EigenvaluePenalty(JointPrior):
         self.highest, self.dt = _number(highest, "highest", high=1.0), _number(dt, "dt")
         self.power = _number(power, "power")
         zero = np.array_equal(lowest, 0)
-        self.lowest = np.zeros(()) if zero else _number(lowest, "lowest", high=float(highest))
+        self.lowest = (
+            finite(0.0, "lowest") if zero else _number(lowest, "lowest", high=float(highest))
+        )
 
     def log_density(self, model: "DiffusionModel", params: "Params") -> Array:
         log_eigenvalues = -model.diffusion(params, "physical").speeds() * self.dt

@@ -85,7 +85,7 @@ class Chart(eqx.Module):
         """The log prior density of `point`, or -inf outside the parameters' range."""
         space, values = self.space, self._values(point)
         params = space.model.assemble(values)
-        terms = [term.log_density(space.model, params) for term in space.joint]
+        terms = [term.log_density(space.diffusion_model, params) for term in space.joint]
         for name, block in zip(self.names, space.blocks, strict=True):
             terms.append(
                 block.select(space.priors[block.name].log_density(values[block.name])).sum()
