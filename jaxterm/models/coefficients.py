@@ -95,7 +95,9 @@ def _moments_by_doubling(process: Coefficients, dt: Array) -> Dynamics:
     slopes = slope_matrices(process.slope)
 
     def mixed(weights: Array, matrices: list[Array]) -> Array:
-        return sm.total(weights[j] * matrix for j, matrix in enumerate(matrices))
+        # There are none in a Gaussian model.
+        terms = (weights[j] * matrix for j, matrix in enumerate(matrices))
+        return sum(terms, jnp.zeros_like(kappa))
 
     def first(rate: Array, inflow: Array) -> Array:
         outflow = sm.matmul(kappa, rate)
