@@ -118,11 +118,8 @@ def test_fits_to_different_data_are_refused():
 def test_reference_evidence(name):
     case, model, panel = reference_case(name)
     fit = jt.sample(model, panel, key=0)
-    import time
 
-    t = time.time()
     result = jt.evidence(fit, key=0)
-    print(name, result, time.time() - t)
     assert result.se <= 0.05
     assert agree((result.log_value, result.se), (case["log_evidence"], case["log_evidence_se"]), 3)
 
@@ -131,7 +128,6 @@ def test_reference_evidence(name):
 def test_the_stated_error_matches_the_spread_over_keys():
     results = [jt.evidence(small.fit(), key=key) for key in range(30)]
     ratio = np.std([r.log_value for r in results], ddof=1) / np.mean([r.se for r in results])
-    print("spread over stated error", ratio)
     assert abs(ratio - 1) < 3.5 / math.sqrt(2 * 29)
 
 
@@ -140,6 +136,5 @@ def test_the_stated_error_matches_the_spread_over_keys():
 def test_the_two_estimators_agree_on_real_yields(model):
     fit = jt.sample(model, jt.read_yields(data_file("tidy/panel_b_liu_wu_1964_2005.csv")), key=0)
     default, chib = jt.evidence(fit, key=0), jt.evidence(fit, key=0, method="chib-jeliazkov")
-    print(default, chib)
     assert chib.se < 0.3
     assert agree((default.log_value, default.se), (chib.log_value, chib.se), 3)

@@ -17,8 +17,6 @@ SERIES = jt.Observed(jt.CIR(), conditional=True)
     ("model", "method"),
     [
         (small.CIR, "blocked"),
-        pytest.param(small.CIR, "single-move", marks=SLOW),
-        pytest.param(small.CIR, "near-unit-root", marks=SLOW),
         pytest.param(jt.Vasicek(), "blocked", marks=SLOW),
     ],
     ids=lambda x: x if isinstance(x, str) else type(x).__name__,
@@ -28,6 +26,19 @@ def test_the_posterior_is_the_default_samplers(model, method):
     assert fit.converged
     small.assert_same_posterior(fit, small.fit(model))
     assert fit.stats["acceptance_factors"].shape == fit.states.shape
+
+
+@SLOW
+@pytest.mark.parametrize("method", ["single-move", "near-unit-root"])
+def test_one_parameter_at_a_time_gives_the_default_samplers_posterior(method):
+    # Sharp yields pin kappa theta, so kappa could then only creep: thousands of sweeps per
+    # effective draw. Noisy yields and a firm prior let these samplers converge within a test.
+    truth = small.TRUTH.replace(noise=8e-3)
+    panel = jt.simulate(small.CIR, truth, small.MATURITIES, small.DATES, 1 / 12, key=0).panel
+    options = {"key": 1, "prior": {"kappa": jt.priors.LogNormal(np.log(0.6), 0.04)}}
+    fit = jt.sample(small.CIR, panel, method=method, max_thin=128, **options)
+    assert fit.converged
+    small.assert_same_posterior(fit, jt.sample(small.CIR, panel, **options))
 
 
 def test_single_moves_report_acceptance_by_parameter_and_date_from_either_start():
