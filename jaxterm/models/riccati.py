@@ -135,7 +135,9 @@ def _integrate(
         steps, now, y, found = carry
         series = _series(equations, y)
         later = jnp.minimum(now + _step_length(*jax.lax.stop_gradient((equations, series))), end)
-        offsets = jnp.clip(jnp.append(times, later), now, later) - now
+        # A clip would halve the derivative at the last time, which ties with the step's end.
+        inside = jnp.where((times > now) & (times <= later), times, later)
+        offsets = jnp.append(inside, later) - now
         values = jnp.polyval(series[::-1, :, None], offsets)
         return steps + 1, later, values[:, -1], jnp.where(times > now, values[:, :-1], found)
 
