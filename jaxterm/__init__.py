@@ -1,6 +1,7 @@
 """Exact estimation of affine term structure models in JAX."""
 
 from jaxterm import datasets, special, studies
+from jaxterm import runtime as _runtime
 from jaxterm.api import plot
 from jaxterm.api.compare import Comparison, compare
 from jaxterm.api.driver import Mode
@@ -17,7 +18,6 @@ from jaxterm.api.results.forecasts import Scenarios
 from jaxterm.api.results.posterior import Posterior
 from jaxterm.api.sample import sample
 from jaxterm.api.simulate import Simulation, simulate
-from jaxterm.checks import enable_double_precision as _enable_double_precision
 from jaxterm.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -38,7 +38,8 @@ from jaxterm.models.vasicek import Vasicek
 from jaxterm.panel import Panel
 from jaxterm.studies.run import study
 
-_enable_double_precision()
+_runtime.enable_double_precision()
+_runtime.reserve_threads()
 
 __all__ = [
     "CIR",

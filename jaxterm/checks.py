@@ -1,7 +1,6 @@
 """Checks of user input that the entry points share. Traced values pass unchecked."""
 
 import numbers
-import os
 from collections.abc import Collection
 from typing import Any
 
@@ -9,12 +8,6 @@ import jax
 import numpy as np
 
 from jaxterm.errors import InputError
-
-
-def enable_double_precision() -> None:
-    """Turn on 64-bit floats, unless the environment explicitly turns them off."""
-    if os.environ.get("JAX_ENABLE_X64", "").lower() not in {"0", "false", "f", "no", "n", "off"}:
-        jax.config.update("jax_enable_x64", True)
 
 
 def require_double_precision() -> None:

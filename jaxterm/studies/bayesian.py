@@ -65,7 +65,7 @@ class Sampler(Estimator):
     method: str = "transport"
     chains: int = 4
     draws: int = 250
-    thin: int = 1
+    thin: int = 2
     starts: int | None = None
     options: Mapping[str, Any] | None = None
 

@@ -60,7 +60,6 @@ def test_qml_is_near_the_posterior_only_while_no_factor_reaches_zero(name):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         estimate = jt.qml(model, panel)
-    print(estimate)
     distrusted = any(warning.category is jt.ApproximationWarning for warning in caught)
     assert distrusted == (model.factors == 2)
     if not distrusted:

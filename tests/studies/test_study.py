@@ -187,7 +187,6 @@ def test_the_ready_calibration_study_passes():
     result = jt.studies.calibration(
         small.CIR, small.MATURITIES, 40, 1 / 12, key=0, replications=200, prior=prior, chunk=25
     )
-    print(result.ranks(), result.failures())
     assert result.ranks().p_value.min() > 1e-4
     coverage = result.summary().coverage.dropna()
     assert (np.abs(coverage - 0.95) < 4 * np.sqrt(0.95 * 0.05 / 200)).all()
