@@ -34,13 +34,3 @@ def test_single_precision_chosen_explicitly_is_refused_with_the_remedy():
         "except jt.InputError as error: print(error)"
     )
     assert "JAX_ENABLE_X64," in run(code, JAX_ENABLE_X64="0")
-
-
-def test_batched_lapack_calls_side_by_side_do_not_hang_a_small_machine():
-    code = (
-        "import jax, numpy as np, jaxterm\n"
-        "a = np.random.default_rng(0).normal(size=(2, 64, 40, 40))\n"
-        "both = jax.jit(lambda a, b: sum(jax.numpy.linalg.eigh(x)[0].sum() for x in (a, b)))\n"
-        "print(max(abs(both(*a) - np.einsum('abii', a).sum()) for _ in range(50)))"
-    )
-    assert float(run(code)[0]) < 1e-8

@@ -81,6 +81,7 @@ def test_a_poor_value_is_never_silent():
     assert 1e-3 < abs(value - truth.loglik) < result.error
 
 
+# On two cores this also hangs if `runtime.reserve_threads` stops working.
 def test_under_jit_and_vmap_a_poor_member_is_nan_and_the_others_are_right():
     values, model, params, panel, truth = case(1)
     # Thirty dates without yields need a finer grid than this one.
