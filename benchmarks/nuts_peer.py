@@ -43,7 +43,7 @@ def run_nuts(fit: jt.Fit, warmup: int, draws: int) -> PeerRun:
         return -(log_prior + path + information(model, params, data).log_density(level))
 
     start = {
-        "vector": jax.jit(space.unconstrain)(jax.tree.map(lambda x: x[0, -1], fit.params)),
+        "vector": space.unconstrain(jax.tree.map(lambda x: x[0, -1], fit.params)),
         "log_level": jnp.log(np.maximum(fit.states[0, -1].T, 1e-300)),
     }
     init, step = hmc(potential, algo="NUTS")

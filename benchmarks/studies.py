@@ -50,7 +50,8 @@ def peer_rate(name: str, replications: int, logliks: np.ndarray) -> float:
     speed = 1 / np.mean(seconds[1:])
     print(
         f"{name}: {speed:.3g} a second; its maxima are "
-        f"{shortfall.min():.1e} to {shortfall.max():.1e} below ours"
+        f"{np.nanmin(shortfall):.1e} to {np.nanmax(shortfall):.1e} below ours, and "
+        f"{np.isnan(shortfall).sum()} failed"
     )
     return speed
 
