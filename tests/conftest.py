@@ -1,6 +1,7 @@
 """Compiling dominates the tests' time, so workers and later runs share what has been compiled."""
 
 import os
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
@@ -10,3 +11,6 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # JAX 0.10 still has XLA's older CPU code generator, which compiles in about half the time.
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+# After the settings above, and before any test module can start a back end.
+import_module("jaxterm")
