@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxterm.analysis.diagnostics import describe
-from jaxterm.api.convergence import needs_longer_run
+from jaxterm.api.convergence import LARGEST_DIVERGENT_SHARE, needs_longer_run
 from jaxterm.api.progress import Progress
 from jaxterm.models.space import ParameterSpace, element_names
 
@@ -85,6 +85,21 @@ def named_draws(space: ParameterSpace, vectors: Any) -> tuple[dict[str, np.ndarr
     return {name: values[name] for name in (*names, *values)}, order
 
 
+def mode_at(
+    space: ParameterSpace,
+    settings: Settings,
+    vector: Any,
+    weight: Any,
+    log_mass: Any,
+    log_mass_se: float = np.nan,
+) -> Mode:
+    """The mode centred on `vector`. It is named in the shape of the draws, which is compiled."""
+    shape = (settings.chains, settings.draws, space.size)
+    values, _ = named_draws(space, np.broadcast_to(vector, shape))
+    params = {name: np.array(x[0, 0]) for name, x in values.items()}
+    return Mode(float(weight), float(log_mass), log_mass_se, params)
+
+
 def as_columns(values: dict[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
     """Named (chain, draw, ...) arrays as labels and one (chain, draw, quantity) array."""
     labels = [label for name, x in values.items() for label in element_names(name, x.shape[2:])]
@@ -126,7 +141,10 @@ def run_chains(
     state, draws = collect(key, advance, state, settings.draws, thin, settings)
     # A kernel that needs very long trajectories gets fewer of them, which bounds the wait.
     cost = max(np.mean(draws.stats.get("gradients", 0.0)) / _ORDINARY_GRADIENTS, 1.0)
-    while settings.thin is None:
+    # No length of run cures divergences.
+    while settings.thin is None and (
+        np.mean(draws.stats.get("divergent", 0.0)) < LARGEST_DIVERGENT_SHARE
+    ):
         table = describe(as_columns(named_draws(space, draws.vector)[0])[1])
         if not needs_longer_run(table, settings.max_thin / cost / thin):
             break

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp, softmax
 
-from jaxterm.api.driver import Draws, Mode, Run, Settings, named_draws, run_chains
+from jaxterm.api.driver import Draws, Run, Settings, mode_at, run_chains
 from jaxterm.api.methods import particle_method
 from jaxterm.checks import require_count
 from jaxterm.errors import InputError
@@ -121,11 +121,10 @@ def sample_by_pmmh(
         return chains, Draws(trace.vector, trace.level, {"acceptance": trace.acceptance})
 
     _, run = run_chains(next(keys), space, record, basins[0].chains, settings)
-    shape, modes = (settings.chains, settings.draws, space.size), []
-    for basin in basins:
-        values, _ = named_draws(space, np.broadcast_to(basin.kernel.centre, shape))
-        centre = {name: np.array(x[0, 0]) for name, x in values.items()}
-        modes.append(Mode(float(not modes), basin.log_mass, basin.log_mass_se, centre))
+    modes = [
+        mode_at(space, settings, b.kernel.centre, b is basins[0], b.log_mass, b.log_mass_se)
+        for b in basins
+    ]
     return run._replace(modes=tuple(modes), problems=_rival_problems(basins))
 
 

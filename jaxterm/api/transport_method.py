@@ -14,10 +14,10 @@ from jaxterm.api.convergence import LARGEST_DIVERGENT_SHARE, find_problems
 from jaxterm.api.driver import (
     Advance,
     Draws,
-    Mode,
     Run,
     Settings,
     as_columns,
+    mode_at,
     named_draws,
     run_chains,
 )
@@ -39,6 +39,8 @@ _LARGEST_WEIGHT_SE = 0.1
 # The coupling between dates is cut off where the sum of squares of the rest is below this.
 _NEGLIGIBLE_COUPLING = 2.0
 _FEWEST_DOUBLINGS, _FEW_RESTING = 2, 0.02
+# All chains wait while one retries a trajectory, so more than these do so only after divergences.
+_MOST_CHAINS_TO_RETRY = 16
 
 
 @dataclasses.dataclass
@@ -48,9 +50,16 @@ class _Basin:
     chains: Chains
     screened: float
     mass: LogMass = LogMass(0.0, np.inf)  # noqa: RUF009
+    careful_runs: list[np.ndarray] = dataclasses.field(default_factory=list)
+    run: Run | None = None
 
     def contains(self, vector: Array) -> bool:
         return is_same_mode(vector, self.chains.transport.centre, self.chains.transport.whitener)
+
+    def is_visited_by(self, run: Run) -> bool:
+        """If so, this mode is already in that run's draws, at its true weight."""
+        vectors = run.draws.vector[:, ::5]
+        return any(map(self.contains, vectors.reshape(-1, vectors.shape[-1])))
 
 
 def choose_doublings(chains: Chains) -> int | None:
@@ -63,11 +72,15 @@ def choose_doublings(chains: Chains) -> int | None:
     )
 
 
-def transport_advance(space: ParameterSpace, data: Observations, doublings: int | None) -> Advance:
+def transport_advance(
+    space: ParameterSpace, data: Observations, doublings: int | None, retry: bool
+) -> Advance:
     """The tuned kernel in the form that the driver takes."""
 
     def step(key: Array, chains: Chains, thin: int) -> tuple[Chains, Draws]:
-        chains, trace, _ = advance(key, space, data, chains, Plan(thin=thin), doublings)
+        chains, trace, _ = advance(
+            key, space, data, chains, Plan(thin=thin, retry=retry), doublings
+        )
         trace = jax.tree.map(lambda x: np.asarray(x).swapaxes(0, 1), trace)
         stats = {
             "acceptance": trace.acceptance,
@@ -134,32 +147,54 @@ class _Job:
     def anneal(self, basin: _Basin, chunks: int) -> np.ndarray:
         return anneal(next(self.keys), self.space, self.data, basin.chains, chunks, self.doublings)
 
-    def weigh(self, basins: list[_Basin]) -> None:
-        """Estimate every mode's mass roughly, and that of close rivals well."""
+    def weigh_roughly(self, basins: list[_Basin]) -> None:
         with self.settings.progress.stage("Weighing modes"):
             for basin in basins:
                 runs = [self.anneal(basin, 4) for _ in range(-(-4 // self.settings.chains))]
                 basin.mass = bennett(np.concatenate(runs, axis=1))
-            floor = max(b.mass.value - 4 * b.mass.se for b in basins) - _RIVAL_NATS
-            rivals = [b for b in basins if b.mass.value + 4 * b.mass.se > floor]
-            for basin in rivals if len(rivals) > 1 else ():
-                runs = []
-                for _ in range(_MOST_ANNEALING_RUNS):
-                    runs.append(self.anneal(basin, 16))
-                    basin.mass = bennett(np.concatenate(runs, axis=1))
-                    if len(runs) > 1 and basin.mass.se < _WANTED_MASS_SE:
-                        break
+
+    def weigh_rivals(self, basins: list[_Basin]) -> None:
+        """Refine the masses of the modes that may be near the best, for as long as they may."""
+        with self.settings.progress.stage("Weighing modes"):
+            for _ in range(_MOST_ANNEALING_RUNS):
+                floor = max(b.mass.value - 4 * b.mass.se for b in basins) - _RIVAL_NATS
+                rivals = [b for b in basins if b.mass.value + 4 * b.mass.se > floor]
+                for basin in rivals if len(rivals) > 1 else ():
+                    if len(basin.careful_runs) < 2 or basin.mass.se >= _WANTED_MASS_SE:
+                        basin.careful_runs.append(self.anneal(basin, 16))
+                        basin.mass = bennett(np.concatenate(basin.careful_runs, axis=1))
 
     def sample(self, basin: _Basin) -> Run:
-        """Draws from one mode, taken again with shorter steps if too many transitions diverge."""
-        step, chains = transport_advance(self.space, self.data, self.doublings), basin.chains
+        """Draws from one mode, taken again with more care if too many transitions diverge."""
+        chains, retry = basin.chains, self.settings.chains <= _MOST_CHAINS_TO_RETRY
         for _ in range(3):
+            step = transport_advance(self.space, self.data, self.doublings, retry)
             chains, run = run_chains(next(self.keys), self.space, step, chains, self.settings)
             if run.draws.stats["divergent"].mean() < LARGEST_DIVERGENT_SHARE:
                 break
-            shorter = start_adaptation(adapted_step(chains.adaptation) / 2)
-            chains = chains._replace(adaptation=shorter)
+            if retry:
+                shorter = start_adaptation(adapted_step(chains.adaptation) / 2)
+                chains = chains._replace(adaptation=shorter)
+            retry = True
         return run
+
+    def sample_those_that_matter(self, basins: list[_Basin]) -> list[_Basin]:
+        """The modes that remain distinct, heaviest first, with a run in each that would have draws.
+
+        The heaviest is sampled first, since its chains may show that a rival is part of it.
+        """
+        least = np.log(10 * self.settings.chains * self.settings.draws)
+        while True:
+            basins = sorted(basins, key=lambda basin: -basin.mass.value)
+            floor = basins[0].mass.value - least
+            due = next((b for b in basins if b.run is None and b.mass.value >= floor), None)
+            if due is None:
+                return sorted(basins, key=lambda basin: basin.run is None)
+            is_first = all(basin.run is None for basin in basins)
+            due.run = run = self.sample(due)
+            basins = [b for b in basins if b.run is not None or not b.is_visited_by(run)]
+            if is_first and len(basins) > 1:
+                self.weigh_rivals(basins)
 
     def mix(self, runs: list[Run], weights: np.ndarray, errors: np.ndarray) -> Run:
         """Take each draw from a mode chosen by weight, after checking each mode's own draws."""
@@ -183,12 +218,7 @@ class _Job:
             for whole, part in zip(jax.tree.leaves(mixed), jax.tree.leaves(run.draws), strict=True):
                 whole[taken] = part[taken]
         mixed = mixed._replace(records={"mode": np.asarray(chosen, float)})
-        return Run(mixed, max(run.thin for run in runs), problems=tuple(problems))
-
-    def mode(self, vector: Array, weight: float, mass: LogMass) -> Mode:
-        shape = (self.settings.chains, self.settings.draws, self.space.size)
-        values, _ = named_draws(self.space, np.broadcast_to(vector, shape))
-        return Mode(float(weight), *mass, {name: np.array(x[0, 0]) for name, x in values.items()})
+        return Run(mixed, max(runs[index].thin for index in np.unique(chosen)), (), tuple(problems))
 
 
 def sample_by_transport(
@@ -211,37 +241,19 @@ def sample_by_transport(
             "No parameters were found that give these yields a finite posterior density. Check "
             "the units of yields, maturities and dt, the prior, and any fixed values."
         )
-    job.weigh(basins)
-    basins.sort(key=lambda basin: -basin.mass.value)
-
-    sampled: list[_Basin] = []
-    runs: list[Run] = []
-    negligible = basins[0].mass.value - np.log(10 * settings.chains * settings.draws)
-    for basin in list(basins):
-        if runs and basin.mass.value < negligible:
-            break
-        # A mode that earlier chains have visited is already in their draws, at its true weight.
-        if any(
-            basin.contains(v)
-            for run in runs
-            for v in run.draws.vector[:, ::5].reshape(-1, space.size)
-        ):
-            basins = [other for other in basins if other is not basin]
-            continue
-        sampled.append(basin)
-        runs.append(job.sample(basin))
-    values, errors = np.array([basin.mass for basin in sampled]).T
+    job.weigh_roughly(basins)
+    basins = job.sample_those_that_matter(basins)
+    runs = [basin.run for basin in basins if basin.run is not None]
+    values, errors = np.array([basin.mass for basin in basins[: len(runs)]]).T
     weights = softmax(values) if len(runs) > 1 else np.ones(1)
 
     modes = [
-        job.mode(basin.chains.transport.centre, weight, basin.mass)
+        mode_at(space, settings, basin.chains.transport.centre, weight, *basin.mass)
         for basin, weight in zip(
             basins, np.pad(weights, (0, len(basins) - len(weights))), strict=True
         )
     ]
     shift = basins[0].mass.value - basins[0].screened
     for candidate in candidates[len(promising) :]:
-        modes.append(
-            job.mode(candidate.vector, 0.0, LogMass(float(candidate.value + shift), np.nan))
-        )
+        modes.append(mode_at(space, settings, candidate.vector, 0.0, candidate.value + shift))
     return job.mix(runs, weights, errors)._replace(modes=tuple(modes))

@@ -73,6 +73,10 @@ class Information(NamedTuple):
         """
         return self.constant + jnp.sum(level * (self.score - sm.matvec(self.precision, level) / 2))
 
+    def date_terms(self, level: Array) -> Array:
+        """Each date's part of `log_density`, without the constant."""
+        return sm.dot(level, self.score - sm.matvec(self.precision, level) / 2)
+
 
 def information(model: Model, params: Params, data: Observations) -> Information:
     """What each date's cross-section says about that date's factors."""
@@ -118,15 +122,29 @@ def dynamics_by_date(model: Model, params: Params, data: Observations) -> Dynami
     return jax.tree.map(lambda a, b: jnp.where(is_first, a[..., None], b), first, steps)
 
 
-def path_logpdf(
+def _first_and_steps(
     model: Model, params: Params, data: Observations, level: Array, log_level: Array
-) -> Array:
-    """The log density of a whole path, given as (K, T) levels and (l, T) log levels."""
+) -> tuple[Array, Array]:
     first, earlier, later = (
         State(level[:, dates].T, log_level[:, dates].T) for dates in (0, slice(-1), slice(1, None))
     )
     steps = model.transition_logpdf(params, earlier, later, data.dt)
-    return model.initial_logpdf(params, first) + steps.sum()
+    return model.initial_logpdf(params, first), steps
+
+
+def path_logpdf(
+    model: Model, params: Params, data: Observations, level: Array, log_level: Array
+) -> Array:
+    """The log density of a whole path, given as (K, T) levels and (l, T) log levels."""
+    first, steps = _first_and_steps(model, params, data, level, log_level)
+    return first + steps.sum()
+
+
+def step_logpdfs(
+    model: Model, params: Params, data: Observations, level: Array, log_level: Array
+) -> Array:
+    """The terms of `path_logpdf`: the log density of the step into each date."""
+    return jnp.append(*_first_and_steps(model, params, data, level, log_level))
 
 
 def lagged(x: Array, steps: int = 1) -> Array:

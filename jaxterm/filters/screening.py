@@ -66,19 +66,27 @@ def _square_root_steps(shape: Array, scale: Array, mean: Array, level: Array, bl
     return jnp.maximum(atom, body) + fast_log(1 + jnp.exp(-jnp.abs(atom - body)))
 
 
-def _copula(steps: Array, variances: Array, error: Array) -> Array:
+def _copula(steps: Array, variances: Array, error: Array, counted: Array) -> Array:
     """What a normal law gains by knowing that the fit's errors in the (K, T) steps are correlated.
 
     The joint term is written round a frozen inverse, which gives the right value and gradient
-    without differentiating the inversion.
+    without differentiating the inversion. Only the `counted` dates contribute.
     """
     covariance = sm.add(sm.Diagonal(variances), error)
     precision, log_det = sm.invert(jax.lax.stop_gradient(covariance))
     pull = sm.matvec(precision, jax.lax.stop_gradient(steps))
     weights = pull[:, None] * pull - precision
-    joint = jnp.sum(weights * covariance) - 2 * jnp.sum(pull * steps) - log_det.sum() + steps.size
     alone = variances + sm.diagonal(error)
-    return (joint + jnp.sum(steps**2 / alone + fast_log(alone))) / 2
+    by_factor = steps**2 / alone + fast_log(alone) - 2 * pull * steps + 1
+    joint = jnp.sum(counted * weights * covariance) - jnp.sum(counted * log_det)
+    return (joint + jnp.sum(counted * by_factor)) / 2
+
+
+def _carried_over(level: Array, known: Array) -> Array:
+    """The (K, T) path with each date that is not `known` at the level of the last one that is."""
+    if len(known) == 1:
+        return level
+    return level[:, jax.lax.cummax(jnp.where(known, jnp.arange(len(known)), jnp.argmax(known)))]
 
 
 def screen(model: Model, params: Params, data: Observations) -> tuple[Array, Array]:
@@ -92,14 +100,20 @@ def screen(model: Model, params: Params, data: Observations) -> tuple[Array, Arr
     dynamics = dynamics_by_date(model, params, data)
     # A very wide ridge, so that dates with too few yields have a solution.
     precision = sm.add(measured.precision, sm.Diagonal(jnp.full((size, 1), _RIDGE)))
-    level = bounded_least_squares(precision, measured.score, size)
-    error, precision_log_det = sm.invert(precision.mean(-1))
+    fitted = bounded_least_squares(precision, measured.score, size)
+    # Such dates would look like a fall to zero, so they and the steps into them do not count.
+    counts = data.seen.sum(0)
+    known = counts >= jnp.minimum(size, counts.max())
+    level, share = _carried_over(fitted, known), known.mean(dtype=float)
+    error, precision_log_det = sm.invert((known * precision).mean(-1) / share)
     mean, scale = dynamics.mean(lagged(level)), dynamics.step_from_zero()
 
-    value = measured.log_density(level) + data.dates * (size * _LOG_TAU - precision_log_det) / 2
+    volume = share * data.dates * (size * _LOG_TAU - precision_log_det) / 2
     shape, blur = model.boundary_shape(params)[:, None], sm.diagonal(error)[:, None]
-    value += _square_root_steps(shape, scale, mean, level, blur).sum()
+    steps = _square_root_steps(shape, scale, mean, level, blur)
+    value = measured.log_density(fitted) + volume + jnp.sum(known * steps)
     if size > 1:
         # A variance that grows with the step keeps a jump from zero from counting as an outlier.
-        value += _copula(level - mean, scale * (mean + level + scale), 2 * error[..., None])
+        variances = scale * (mean + level + scale)
+        value += _copula(level - mean, variances, 2 * error[..., None], known)
     return value, level

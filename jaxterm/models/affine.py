@@ -17,6 +17,11 @@ from jaxterm.models.diffusion import Diffusion
 from jaxterm.models.diffusion_model import DiffusionModel
 from jaxterm.models.priors import LogNormal, Normal
 
+# Maturities end, so a speed below this changes the curve little more than a speed of zero.
+_SLOW = 0.15
+# Makes the unit of a coupling 1 where the speeds and sigma are typical of their priors.
+_COUPLING_UNIT = 0.015
+
 
 class Affine(DiffusionModel):
     """A_l(m): m factors, of which the first l are square-root ones that drive all variances.
@@ -96,7 +101,7 @@ class Affine(DiffusionModel):
         sigma = positive("sigma", (size,), np.where(np.arange(size) < bounded, 0.05, 0.008), 0.6)
         # The order of Gaussian factors that share their coupling between measures has a meaning.
         ascending = tuple(i for i in range(1, bounded + general) if i != bounded)
-        # Each comes after those that its `floor` or `origin` depends on.
+        # Each comes after those that its `floor` or `frame` depends on.
         parameters = [
             dataclasses.replace(sigma, pooled=tuple(range(bounded, size))),
             dataclasses.replace(theta, role="level"),
@@ -135,12 +140,20 @@ class Affine(DiffusionModel):
         # With K theta > 0 and no positive entry off its diagonal, K is also stable.
         return self._speed_floor(name, earlier, feller=False) if self._feeds else None
 
-    def origin(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
-        # Yields fix how fast the short rate forgets a shock, which is a column sum of K.
+    def frame(self, name: str, earlier: Mapping[str, Array]) -> tuple[Array, Array] | None:
+        # With a coupling of k_i - k_j, factors j and i move the curve alike. Yields bound the
+        # departure from that times sigma_j / (k_i k_j), so in fixed units it would be a funnel.
         if name != "coupling" or not self.separable:
             return None
-        speeds = earlier["kappa_q"]
-        return jnp.stack([(i == j + 1) * (0.5 - speeds[j]) for i, j in self._couplings])
+        speeds, sigma = earlier["kappa_q"] + _SLOW, earlier["sigma"]
+        frames = [
+            (speeds[i] - speeds[j], _COUPLING_UNIT * speeds[i] * speeds[j] / sigma[j])
+            if i == j + 1
+            else (0.0, 1.0)
+            for i, j in self._couplings
+        ]
+        origins, units = jnp.array(frames).T
+        return origins, units
 
     def feller_floor(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
         return self._speed_floor(name, earlier, feller=True) if self.square_root_factors else None

@@ -214,8 +214,8 @@ class Model(eqx.Module):
         """A lower bound that the earlier parameters put on a positive one, if there is any."""
         return None
 
-    def origin(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
-        """The value from which to measure an unbounded parameter, if the earlier ones set it."""
+    def frame(self, name: str, earlier: Mapping[str, Array]) -> tuple[Array, Array] | None:
+        """The origin and the unit of an unbounded parameter, if the earlier ones set them."""
         return None
 
     def in_standard_order(self, params: Params) -> tuple[Params, Array]:

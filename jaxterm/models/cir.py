@@ -178,4 +178,4 @@ def _first_state(moments: Any, factors: int) -> tuple[tuple[float, ...], ...]:
 
 
 def _shift() -> Parameter:
-    return Parameter("shift", (), Normal(0.0, 0.05), scale=0.02, start=Normal(-0.02, 0.015))
+    return Parameter("shift", (), Normal(0.0, 0.05), scale=0.02, adds_to_yields=True)

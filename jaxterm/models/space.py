@@ -210,13 +210,13 @@ class ParameterSpace(eqx.Module):
         }
 
     def _frame(self, block: Block, earlier: Mapping[str, Array]) -> tuple[Array, Any] | None:
-        """The origin and the stretch of an unbounded block's free elements, if it has them."""
+        """The origin and the unit of an unbounded block's free elements, if it has them."""
         if block.adds_to_yields and self.curve is not None:
             params = self.model.assemble({**earlier, block.name: jnp.zeros(block.shape)})
             best, se = self.curve.best_shift(self.model, params, block.scale)
             return best, se / block.scale
-        origin = self.model.origin(block.name, earlier) if block.unbounded else None
-        return None if origin is None else (block.select(origin), 1.0)
+        frame = self.model.frame(block.name, earlier) if block.unbounded else None
+        return frame and (block.select(frame[0]), block.select(frame[1]))
 
     def _vector(self, values: Mapping[str, Array]) -> Array:
         parts = []

@@ -1,7 +1,8 @@
 """Ascents of an exact likelihood, which may be costly or random.
 
 They work in a frame where the likelihood is roughly a standard normal, which the search for modes
-supplies. Everything here goes through one compiled function, a gradient with L-BFGS round it.
+supplies. Every ascent and derivative goes through one compiled function, a gradient with
+L-BFGS round it.
 """
 
 import functools
@@ -100,8 +101,11 @@ def _adam_step(gradient: Array, state: optax.OptState) -> tuple[Any, optax.OptSt
 
 
 @jax.jit
-def _error(method: Method, space: ParameterSpace, data: Observations, vector: Array) -> Array:
-    return method.evaluate(space.model, space.constrain(vector), data, None).error
+def _evaluate(
+    method: Method, space: ParameterSpace, data: Observations, vector: Array, key: Array | None
+) -> tuple[Array, Array]:
+    """The value and its error, at a fraction of the cost of a gradient."""
+    return method.evaluate(space.model, space.constrain(vector), data, key)[:2]
 
 
 def ascend_deterministic(
@@ -119,7 +123,7 @@ def ascend_deterministic(
     )
     gradient, hessian = inverse.T @ end.gradient, inverse.T @ hessian @ inverse
     optimum = Optimum(frame.centre, end.value, gradient, hessian, None, end.value[None])
-    return optimum, _error(method, space, data, frame.centre)
+    return optimum, _evaluate(method, space, data, frame.centre, None)[1]
 
 
 class Surface:
@@ -136,6 +140,7 @@ class Surface:
         self.is_random = isinstance(method, Particle)
         self._keys: Iterator[Array] = (jax.random.fold_in(key, i) for i in itertools.count())
         self._climb = functools.partial(_climb, method, space, data, hold)
+        self._evaluate = functools.partial(_evaluate, method, space, data)
 
     def _at(self, frame: Frame, key: Array, evaluations: int = 1) -> Maximum:
         return jax.device_get(self._climb(jax.device_get(frame), key, evaluations))
@@ -178,10 +183,14 @@ class Surface:
         This is the search of the paper on CIR by particle filter, with one key throughout.
         """
         key, size, spacing = next(self._keys), len(frame.centre), _COARSEST_GRID
-        best = self._at(frame, key).value
+
+        def height(frame: Frame) -> float:
+            return np.nan_to_num(float(self._evaluate(frame.centre, key)[0]), nan=-np.inf)
+
+        best = height(frame)
         for _ in range(_MOST_GRID_MOVES):
             neighbours = [frame.moved(spacing * z) for z in (*np.eye(size), *-np.eye(size))]
-            values = [self._at(neighbour, key).value for neighbour in neighbours]
+            values = [height(neighbour) for neighbour in neighbours]
             if max(values) > best + _TOLERANCE:
                 frame, best = neighbours[np.argmax(values)], max(values)
             elif (spacing := spacing / 2) < _FINEST_GRID:

@@ -64,7 +64,7 @@ def is_same_mode(vector: Array, centre: Array, whitener: Array) -> bool:
 
 
 _climb_batch = jax.jit(jax.vmap(climb, (None, None, 0, None)))
-_standard_batch = jax.jit(jax.vmap(standard_vector, (None, 0)))
+standard_vectors = jax.jit(jax.vmap(standard_vector, (None, 0)))
 _whitener = jax.jit(whitener_from_hessian)
 
 
@@ -88,7 +88,7 @@ def find_candidates(
         _climb_batch(space, screened, draw_starts(part, space, _BATCH), _EVALUATIONS)
         for part in jax.random.split(key, -(-starts // _BATCH))
     ]
-    points = np.concatenate([_standard_batch(space, end.point) for end in ends])
+    points = np.concatenate([standard_vectors(space, end.point) for end in ends])
     values = np.concatenate([end.value for end in ends])
     settled = np.concatenate([end.settled for end in ends])
 
@@ -125,7 +125,7 @@ def promising_candidates(space: ParameterSpace, candidates: list[Candidate]) -> 
 
 @jax.jit
 def _leader(space: ParameterSpace, ends: Maximum) -> tuple[Array, Array, Array]:
-    points = jax.vmap(standard_vector, (None, 0))(space, ends.point)
+    points = standard_vectors(space, ends.point)
     return points[jnp.argmax(ends.value)], ends.value.max(), points
 
 

@@ -39,12 +39,12 @@ def anneal(
     """(2, chains) estimates of the log mass: from the way to the normal, then from the way back."""
     # Under the normal the posterior's walls make the log ratio wild, so steps are finest there.
     ladder = np.linspace(1e-3, 1, chunks * CHUNK) ** 2
-    estimates = []
+    estimates, chains = [], chains._replace(reach=np.ones(()))
     for direction, temperatures in enumerate((ladder[::-1], ladder)):
         excess = []
         for index, part in enumerate(temperatures.reshape(chunks, CHUNK)):
             chunk_key = jax.random.fold_in(key, direction * chunks + index)
-            plan = Plan(most_steps=64, temperature=part)
+            plan = Plan(most_steps=64, hops=0.0, temperature=part)
             chains, trace, _ = advance(chunk_key, space, data, chains, plan, doublings)
             excess.append(trace.excess)
         widths = np.append(np.abs(np.diff(temperatures)), ladder[0])

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,17 @@ from jax import Array
 from jaxterm.deferred import blackjax
 from jaxterm.filters.observations import Observations
 from jaxterm.models.space import ParameterSpace
+from jaxterm.samplers.hops import hop
 from jaxterm.samplers.maps import Map, land, truncated
 from jaxterm.samplers.rotation import Evaluation, rotation_step
-from jaxterm.samplers.transport import Landing, Reference
+from jaxterm.samplers.transport import Landing, Reference, Transport
 
 CHUNK = 25
 # The mean length of a trajectory. A quarter turn gives an independent draw from a normal target.
 # One that needs short steps is not normal, and its slow directions repay a longer trajectory.
 _DURATIONS = (math.pi / 2, 2.2)
+# Where steps are longer than this, trajectories leave zero easily enough without single-date moves.
+_HOPPING_STEP = 0.4
 
 
 def _dual_averaging() -> Any:
@@ -56,6 +59,7 @@ class Chains(NamedTuple):
     transport: Map
     position: Array  # (chains, D + K T)
     adaptation: Any  # BlackJAX's dual averaging of the step size
+    reach: Array  # lengthens trajectories, where some parameters spread wider than a unit normal
 
 
 class Plan(NamedTuple):
@@ -64,6 +68,8 @@ class Plan(NamedTuple):
     adapt: bool = False  # whether the step size is still being tuned
     thin: int = 1  # transitions per recorded draw
     most_steps: int = 128  # in one trajectory
+    hops: float = 1.0  # passes of single-date moves for each step of a trajectory, where they help
+    retry: bool = False  # whether a trajectory that fails is run again in shorter steps
     # Per draw, the weight of the posterior against a standard normal in the target.
     temperature: Any = np.ones(CHUNK)
 
@@ -111,6 +117,15 @@ def _log_normal(position: Array) -> Array:
     return -jnp.sum(position**2 + math.log(math.tau), axis=-1) / 2
 
 
+def _hop_passes(chains: Chains, plan: Plan) -> tuple[Any, Any]:
+    """Whether to make single-date moves, which is a plain False if never, and how many passes."""
+    transport, step = chains.transport, adapted_step(chains.adaptation)
+    if not isinstance(transport, Transport) or len(transport.level) == 1:
+        return False, 0
+    pairs = jnp.round(plan.hops * jnp.minimum(_DURATIONS[1] / step, 16) / 2).astype(int)
+    return (pairs > 0) & (step < _HOPPING_STEP) & jnp.any(transport.depth < 0), 2 * pairs
+
+
 @functools.partial(jax.jit, static_argnames="doublings")
 def advance(
     key: Array,
@@ -124,6 +139,14 @@ def advance(
     count = len(chains.position)
     transport = truncated(chains.transport, doublings)
 
+    hopping, passes = _hop_passes(chains, plan)
+
+    def hopped(key: Array, position: Array) -> Array:
+        whole = cast(Transport, chains.transport)
+        return jax.vmap(lambda key, x: hop(key, space, data, whole, doublings, x, passes))(
+            jax.random.split(key, count), position
+        )
+
     def draw(carry: tuple[Any, ...], inputs: tuple[Array, Array, Array]) -> tuple[Any, Any]:
         key, temperature, stale = inputs
 
@@ -135,34 +158,44 @@ def advance(
             index: Array, carry: tuple[blackjax.mcmc.hmc.HMCState, Any, Array]
         ) -> tuple[Any, ...]:
             state, adaptation, tally = carry
-            jitter_key, chain_key = jax.random.split(jax.random.fold_in(key, index + 1))
+            jitter_key, chain_key, hop_key = jax.random.split(jax.random.fold_in(key, index + 1), 3)
             # Random lengths avoid resonance; now and then a short step frees a chain in a corner.
             length, shortening = jax.random.uniform(jitter_key, (2,))
             tuned_step = jnp.exp(
                 jnp.where(plan.adapt, adaptation.log_step_size, adaptation.log_step_size_avg)
             )
             largest = tuned_step * jnp.where(shortening < 0.1, 0.5, 1.0)
-            duration = jnp.where(tuned_step > 0.8, *_DURATIONS) * (0.7 + 0.6 * length)
+            duration = (
+                jnp.where(tuned_step > 0.8, *_DURATIONS) * chains.reach * (0.7 + 0.6 * length)
+            )
             steps = jnp.clip(jnp.ceil(duration / largest), 1, plan.most_steps).astype(int)
             angle = jnp.minimum(duration / steps, largest)
-            # Pass -1 is a step of length zero from a density of zero, which is always accepted.
-            # It refreshes the density and gradient without compiling a second copy of them.
+            # A step of length zero from a density of zero is always accepted. It refreshes the
+            # density and gradient without compiling a second copy of them. Such a pass is made
+            # when they are stale, as pass -1, and after the hops that precede each real one.
             real = index >= 0
+            if hopping is not False:
+                due = hopping & (index % 2 == 0)
+                position = jax.lax.cond(due, hopped, lambda _, x: x, hop_key, state.position)
+                state, real = state._replace(position=position), real & ~due
             steps, angle = jnp.where(real, steps, 1), jnp.where(real, angle, 0.0)
             state = state._replace(logdensity=jnp.where(real, state.logdensity, -jnp.inf))
-            state, info = jax.vmap(rotation_step, (0, 0, None, None, None))(
-                jax.random.split(chain_key, count), state, log_density, angle, steps
+            state, outcome = rotation_step(
+                chain_key, state, log_density, angle, steps, real & plan.retry
             )
-            tuned = _dual_averaging()[1](adaptation, info.acceptance_rate.mean())
+            tuned = _dual_averaging()[1](adaptation, outcome.acceptance.mean())
             tuned = tuned._replace(log_step_size=jnp.minimum(tuned.log_step_size, 1.0))
             adaptation = jax.tree.map(
                 lambda new, old: jnp.where(real & plan.adapt, new, old), tuned, adaptation
             )
-            counts = [info.acceptance_rate / plan.thin, info.is_divergent, jnp.full(count, steps)]
+            counts = [outcome.acceptance / plan.thin, outcome.divergent, outcome.steps]
             return state, adaptation, tally + jnp.where(real, jnp.stack(counts), 0.0)
 
         state, adaptation, tally = jax.lax.fori_loop(
-            jnp.where(stale, -1, 0), plan.thin, transition, (*carry, jnp.zeros((3, count)))
+            jnp.where(stale, -1, 0),
+            plan.thin * (1 + hopping),
+            transition,
+            (*carry, jnp.zeros((3, count))),
         )
         excess = (state.logdensity - _log_normal(state.position)) / temperature
         return (state, adaptation), (state, excess, tally)

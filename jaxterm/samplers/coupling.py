@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxterm.filters.observations import lagged
 from jaxterm.special import small_matrix as sm
 
 
@@ -32,6 +33,17 @@ class Coupling(NamedTuple):
     def move(self, noise: Array, force: Array) -> Array:
         """L'^-1 (noise + L^-1 force): a draw from the normal law that `force` has displaced."""
         return _move(self, noise, force)
+
+    def noise_for(self, change: Array, doublings: int | None) -> Array:
+        """The change of noise that changes the `move` of `truncated(doublings)` by this much.
+
+        For the first jump A, the kept jumps times the dropped ones make the inverse of I - A.
+        """
+        own = sm.transpose(self.own)
+        x = sm.matvec(sm.invert(sm.matmul(self.own, own))[0], sm.matvec(self.own, change))
+        for j, jump in list(enumerate(self.forward))[len(self.forward[:doublings]) :]:
+            x = self.stored(x + sm.matvec(jump[..., : x.shape[-1]], lagged(x, -(2**j))))
+        return x - sm.matvec(self.forward[0][..., : x.shape[-1]], lagged(x, -1))
 
     def truncated(self, doublings: int | None) -> Self:
         """The same with at most this many jumps, which leaves dates 2^doublings apart uncoupled."""

@@ -1,4 +1,4 @@
-"""A change of variables under which the posterior is close to a standard normal.
+"""A change of variables under which the posterior of square-root factors is nearly normal.
 
 The position is (xi, u). The parameter vector is centre + whitener xi. Given it, the factors are
 roughly normal with a block-tridiagonal precision, and u is that normal's whitened residual:
@@ -15,6 +15,7 @@ approximation is. A rough one only costs speed.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,11 +23,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxterm.filters.observations import (
+    Information,
     Observations,
     information,
     lagged,
     path_logpdf,
 )
+from jaxterm.models.base import Params
 from jaxterm.models.space import ParameterSpace
 from jaxterm.samplers.coupling import Coupling, factorize_coupling
 from jaxterm.samplers.normal_path import approximate_path
@@ -76,18 +79,25 @@ class Transport(NamedTuple):
         return self.centre + position[..., : len(self.centre)] @ self.whitener.T
 
 
-def _arrange(order: Array, x: Array) -> list[Array]:
+@jax.custom_vjp
+def _arrange(order: Array, x: Array) -> Array:
     """The rows of `x` in each date's order."""
-    return [sm.total(jnp.where(place[k], x[k], 0.0) for k in range(len(x))) for place in order]
+    order = jnp.expand_dims(order, tuple(range(2, x.ndim)))
+    return sm.total(jnp.where(order[:, k], x[k], 0.0) for k in range(len(x)))
 
 
-def _restore(order: Array, rows: list[Array]) -> Array:
-    """The inverse of `_arrange`."""
-    return sm.total(jnp.where(place, row, 0.0) for place, row in zip(order, rows, strict=True))
+def _restore(order: Array, x: Array) -> Array:
+    """The inverse of `_arrange`, and so its transpose, which autodiff would build from pads."""
+    return _arrange(sm.transpose(order), x)
+
+
+_arrange.defvjp(
+    lambda order, x: (_arrange(order, x), order), lambda order, g: (None, _restore(order, g))
+)
 
 
 def _eliminate(
-    order: Array, grip: Array, block: Array
+    order: Array, grip: Array, block: Array, stored: Callable[[Array], Array] = lambda x: x
 ) -> tuple[list[Array], dict[tuple[int, int], Array]]:
     """Cholesky's method on each date's block, in that date's order.
 
@@ -95,8 +105,9 @@ def _eliminate(
     place with no grip is at rest, and leaves the others' precision as it is.
     """
     size = len(block)
-    rows = _arrange(order, block)
-    rest = {(i, j): x for i in range(size) for j, x in enumerate(_arrange(order[: i + 1], rows[i]))}
+    block = _arrange(order, sm.transpose(stored(_arrange(order, stored(block)))))
+    entries = jnp.unstack(stored(block).reshape(size * size, -1))
+    rest = {(i, j): stored(entries[size * i + j]) for i in range(size) for j in range(i + 1)}
     widths, below = [], {}
     for k in range(size):
         widths.append(jax.lax.rsqrt(rest[k, k]))
@@ -124,10 +135,8 @@ def build_transport(
     normal = approximate_path(
         model, params, data, information(model, params, data), reference.level
     )
-    factors = jnp.arange(model.factors)[:, None]
-    bounded = factors < model.square_root_factors
     ranks = jnp.argsort(-reference.slope, axis=0)
-    order = ranks[:, None] == factors
+    order = ranks[:, None] == jnp.arange(model.factors)[:, None]
 
     def arranged(x: Array) -> Array:
         return jnp.take_along_axis(x, ranks, axis=0)
@@ -143,15 +152,14 @@ def build_transport(
         moves[k] = widths[k] * grip[k] * (units[k] - sum(below[i, k] * moves[i] for i in moves))
     response = sm.total(order[k][:, None] * move for k, move in moves.items())
     link = sm.matmul(sm.matmul(sm.transpose(response), normal.link), lagged(response))
-    scaled = reference.scaled_coordinate
     return Transport(
         centre=centre,
         whitener=whitener,
         level=reference.level,
         force=jnp.where(settled, normal.force, 0.0),
         order=order,
-        anchor=arranged(jnp.where(bounded, jnp.maximum(scaled, 0.0), scaled)),
-        depth=arranged(jnp.where(bounded, jnp.minimum(reference.coordinate, 0.0), 0.0)),
+        anchor=arranged(jnp.maximum(reference.scaled_coordinate, 0.0)),
+        depth=arranged(jnp.minimum(reference.coordinate, 0.0)),
         spread=arranged(spread),
         grip=grip,
         coupling=factorize_coupling(link),
@@ -160,44 +168,76 @@ def build_transport(
     )
 
 
+class Conditional(NamedTuple):
+    """The part of the map that depends on the parameters alone. Lists run over the places."""
+
+    params: Params
+    log_prior: Array
+    measured: Information
+    widths: list[Array]
+    below: dict[tuple[int, int], Array]
+    pushes: Array  # (K, T), the force on the whitened residual
+    shapes: list[Array]  # of the boundary at zero
+
+
+def condition(
+    space: ParameterSpace, data: Observations, transport: Transport, position: Array
+) -> Conditional:
+    """The map given the parameters of `position`."""
+    model, order, stored = space.model, transport.order, transport.coupling.stored
+    params, log_prior = space.evaluate(transport.vector(position))
+    measured = information(model, params, data)
+    normal = approximate_path(model, params, data, measured, transport.level)
+    widths, below = _eliminate(order, transport.grip, normal.block, stored)
+
+    pushes: list[Array] = []
+    forces = stored(_arrange(order, stored(normal.force - transport.force)))
+    for k, force in enumerate(jnp.unstack(forces)):
+        force = stored(force - sum(below[k, j] * push for j, push in enumerate(pushes)))
+        pushes.append(force * widths[k] * transport.grip[k])
+    shapes = _arrange(order, jnp.broadcast_to(model.boundary_shape(params)[:, None], forces.shape))
+    return Conditional(
+        params, log_prior, measured, widths, below, jnp.stack(pushes), list(jnp.unstack(shapes))
+    )
+
+
+def date_moves(transport: Transport, given: Conditional, position: Array) -> Array:
+    """The (K, T) residuals after the coupling. Each date's factors depend on its own alone."""
+    residual = transport.offset + transport.scale * position[len(transport.centre) :]
+    return transport.coupling.move(residual.reshape(given.pushes.shape), given.pushes)
+
+
+def place_factors(
+    transport: Transport, given: Conditional, moves: Array
+) -> tuple[Landing, Array, Array]:
+    """The factors at these `date_moves`, their logs, and each date's log Jacobian."""
+    order, stored, widths = transport.order, transport.coupling.stored, given.widths
+    references = _arrange(order, transport.level)
+    placed: dict[int, _Placed] = {}
+    for k, move in reversed(list(enumerate(jnp.unstack(moves)))):
+        move -= sum(given.below[i, k] * (placed[i].level - references[i]) for i in placed)
+        t = transport.anchor[k] / widths[k] + transport.depth[k] + transport.spread[k] * move
+        placed[k] = _place(stored(t), widths[k], given.shapes[k])
+    by_place = [placed[k] for k in range(len(moves))]
+    factors = _Placed(*(_restore(order, jnp.stack(rows)) for rows in zip(*by_place, strict=True)))
+    log_jacobian = fast_log(math.prod(place.jacobian for place in by_place))
+    return Landing(stored(factors.level), *factors[1:4]), stored(factors.log_level), log_jacobian
+
+
 def land(
     space: ParameterSpace, data: Observations, transport: Transport, position: Array
 ) -> tuple[Array, Landing]:
     """The joint log density of `position` and the yields, and the factors there."""
-    model, order = space.model, transport.order
-    size, bounded = model.factors, model.square_root_factors
-    params, log_prior = space.evaluate(transport.vector(position))
-    measured = information(model, params, data)
-    normal = approximate_path(model, params, data, measured, transport.level)
-    widths, below = _eliminate(order, transport.grip, normal.block)
-
-    pushes: list[Array] = []
-    for k, force in enumerate(_arrange(order, normal.force - transport.force)):
-        force -= sum(below[k, j] * push for j, push in enumerate(pushes))
-        pushes.append(force * widths[k] * transport.grip[k])
-    residual = (transport.offset + transport.scale * position[space.size :]).reshape(size, -1)
-    moves = transport.coupling.move(residual, jnp.stack(pushes))
-
-    by_factor = jnp.concatenate([model.boundary_shape(params), jnp.ones(size - bounded)])
-    shapes = _arrange(order, by_factor[:, None])
-    references = _arrange(order, transport.level)
-    placed: dict[int, _Placed] = {}
-    for k in reversed(range(size)):
-        move = moves[k] - sum(below[i, k] * (placed[i].level - references[i]) for i in placed)
-        t = transport.anchor[k] / widths[k] + transport.depth[k] + transport.spread[k] * move
-        is_bounded = order[k, :bounded].any(0) if 0 < bounded < size else bool(bounded)
-        placed[k] = _place(t, widths[k], shapes[k], is_bounded)
-    by_place = [placed[k] for k in range(size)]
-    factors = _Placed(*(_restore(order, list(rows)) for rows in zip(*by_place, strict=True)))
-
-    level, log_level = map(transport.coupling.stored, (factors.level, factors.log_level[:bounded]))
+    given = condition(space, data, transport, position)
+    moves = date_moves(transport, given, position)
+    landing, log_level, log_jacobian = place_factors(transport, given, moves)
     log_density = (
-        log_prior
-        + measured.log_density(level)
-        + path_logpdf(model, params, data, level, log_level)
-        + fast_log(math.prod(place.jacobian for place in by_place)).sum()
+        given.log_prior
+        + given.measured.log_density(landing.level)
+        + path_logpdf(space.model, given.params, data, landing.level, log_level)
+        + log_jacobian.sum()
     )
-    return log_density, Landing(level, *factors[1:4])
+    return log_density, landing
 
 
 def constant_log_jacobian(transport: Transport) -> Array:
@@ -215,17 +255,10 @@ class _Placed(NamedTuple):
     scaled_coordinate: Array
     slope: Array
     log_level: Array
-    jacobian: Array  # d(log level)/dt, or d(level)/dt for a Gaussian factor
+    jacobian: Array  # d(log level)/dt
 
 
-def _place(t: Array, width: Array, shape: Array, is_bounded: Array | bool) -> _Placed:
+def _place(t: Array, width: Array, shape: Array) -> _Placed:
     """One factor on every date, at coordinate `t` in units of `width`."""
-    scaled = t * width
-    gaussian = _Placed(scaled, t, scaled, jnp.ones_like(t), jnp.zeros_like(t), width)
-    if is_bounded is False:
-        return gaussian
     x, log_x, log_slope = stretch(t, shape)
-    positive = _Placed(width * x, t, scaled, x * log_slope, log_x + fast_log(width), log_slope)
-    if is_bounded is True:
-        return positive
-    return jax.tree.map(lambda a, b: jnp.where(is_bounded, a, b), positive, gaussian)
+    return _Placed(width * x, t, t * width, x * log_slope, log_x + fast_log(width), log_slope)

@@ -32,6 +32,8 @@ from jaxterm.samplers.transport import Reference, Transport
 _SETTLING = (1, 1, 2, 3)
 _TUNING = (3, 5, 2)
 _RIDGE = 1e-3
+# Trajectories suit a direction with this variance, and grow with its root up to `_LONGEST_REACH`.
+_ORDINARY_VARIANCE, _LONGEST_REACH = 2.0, 4.0
 
 _build_transport = jax.jit(build_map, static_argnames="frozen")
 
@@ -72,7 +74,10 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: bool) -> Chains:
     transport, size = chains.transport, len(chains.transport.centre)
     mean, mean_gradient = moments.first
     head = moments.first[:, :size]
-    whitener = _whitening(*(moments.outer - head[:, :, None] * head[:, None]))
+    spread, stiffness = moments.outer - head[:, :, None] * head[:, None]
+    whitener = _whitening(spread, stiffness)
+    widest = jnp.linalg.eigvalsh(jnp.linalg.solve(whitener, jnp.linalg.solve(whitener, spread).T))
+    reach = jnp.sqrt(jnp.clip(widest[-1] / _ORDINARY_VARIANCE, 1.0, _LONGEST_REACH**2))
     variances = (moments.second - moments.first**2)[:, size:] + _RIDGE
     scale = jnp.where(rebuilding, 1 / transport.scale, (variances[0] / variances[1]) ** 0.25)
     newton = jnp.concatenate(
@@ -91,14 +96,15 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: bool) -> Chains:
         ),
         position=jnp.concatenate(position, axis=1),
         adaptation=start_adaptation(adapted_step(chains.adaptation)),
+        reach=jnp.where(rebuilding, 1.0, reach),
     )
 
 
 @functools.partial(jax.jit, static_argnames="shape")
-def _first_position(key: Array, shape: tuple[int, int]) -> tuple[Array, object]:
+def _first_position(key: Array, shape: tuple[int, int]) -> tuple[Array, object, Array]:
     # Nested R-hat needs the chains of a superchain to start together.
     starts = np.arange(shape[0]) % (superchains(shape[0]) or shape[0])
-    return 0.5 * jax.random.normal(key, shape)[starts], start_adaptation(0.2)
+    return 0.5 * jax.random.normal(key, shape)[starts], start_adaptation(0.2), jnp.ones(())
 
 
 @jax.jit

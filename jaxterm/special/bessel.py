@@ -28,6 +28,8 @@ _SWITCH = 30.0
 _SERIES_TERMS = 41
 _DEBYE_TERMS = 10
 _TINY = 1e-290
+# Where the series applies the shape is below this. Elsewhere the cap keeps the series finite.
+_LARGEST_SHAPE = _SWITCH + 2
 _SCALE = float(math.factorial(_SERIES_TERMS))
 # The asymptotic series of digamma, in 1 / w^2; w is at least 41 where it is used.
 _DIGAMMA = (1 / 12, -1 / 120, 1 / 252, -1 / 240)
@@ -86,7 +88,7 @@ class _Point(NamedTuple):
     ratio: Array  # the saddle point, v / half_sum, which is 1 at the centre of the density
     excess: Array  # ratio - 1, without the cancellation
     log_ratio: Array  # in the series regime, log w
-    total: Array  # the sum of whichever expansion applies
+    inverse: Array  # 1 over the sum of whichever expansion applies
 
 
 # Jitted so that their thousand operations are traced and batched once, not at every use.
@@ -103,10 +105,10 @@ def _locate(shape: Array, u: Array, v: Array, log_v: Array) -> _Point:
     ratio = jnp.where(near, w, jnp.maximum(v, _TINY)) / jnp.where(near, 1.0, half_sum)
     excess = (v - u - q) / (half_sum + u)
     underflow = jnp.where(near | (v >= _TINY), 0.0, log_v - math.log(_TINY))
-    series, _ = _series(jnp.where(near, shape, 1.0), y, _SERIES_TERMS)
+    series, _ = _series(jnp.minimum(shape, _LARGEST_SHAPE), y, _SERIES_TERMS)
     # Dividing last makes XLA store the sum once instead of recomputing it for each use.
-    total = jnp.where(near, series, _debye_sum(_DEBYE, r, p2)) / jnp.where(near, _SCALE, 1.0)
-    return _Point(near, y, w, r, p2, half_sum, ratio, excess, fast_log(ratio) + underflow, total)
+    inverse = jnp.where(near, _SCALE, 1.0) / jnp.where(near, series, _debye_sum(_DEBYE, r, p2))
+    return _Point(near, y, w, r, p2, half_sum, ratio, excess, fast_log(ratio) + underflow, inverse)
 
 
 def _assemble(of_log: bool, at: _Point, shape: Array, u: Array, v: Array, log_v: Array) -> Array:
@@ -114,8 +116,8 @@ def _assemble(of_log: bool, at: _Point, shape: Array, u: Array, v: Array, log_v:
     stirling = at.w * (at.log_ratio - 1) + stirling_remainder(at.r)
     near = (shape if of_log else q) * log_v - u - v - stirling
     far = q * (at.log_ratio - (at.ratio - 1)) - u * at.excess**2 + (log_v if of_log else 0.0)
-    root = jnp.sqrt(jnp.where(at.near, at.w, at.r) / (2 * math.pi))
-    return fast_log(at.total * root) + jnp.where(at.near, near, far)
+    root = jnp.sqrt(jnp.where(at.near, at.r, at.w) * math.tau)
+    return jnp.where(at.near, near, far) - fast_log(at.inverse * root)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -144,18 +146,16 @@ def _partials(
 ) -> tuple[Array, ...]:
     """Derivatives by hand, in differentiable operations so that higher orders follow."""
     q = shape - 1
-    capped = jnp.where(at.near, shape, 1.0)
+    capped = jnp.minimum(shape, _LARGEST_SHAPE)
     series_by_y, _ = _series(capped, at.y, _SERIES_TERMS, first=1)
-    # The extra term keeps XLA from merging this recurrence with that of the value.
-    longer, longer_by_shape = _series(capped, at.y, _SERIES_TERMS + 1)
-    by_y = (
-        jnp.where(at.near, series_by_y / _SCALE, _debye_sum(_DEBYE_BY_LOG_R, at.r, at.p2))
-        / at.total
+    _, series_by_shape = _series(capped, at.y, _SERIES_TERMS)
+    by_y, by_order = (
+        jnp.where(at.near, series, _debye_sum(table, at.r, at.p2))
+        * at.inverse
+        / jnp.where(at.near, _SCALE, 1.0)
+        for series, table in ((series_by_y, _DEBYE_BY_LOG_R), (series_by_shape, _DEBYE_BY_P2))
     )
-    by_order = jnp.where(
-        at.near, longer_by_shape, _debye_sum(_DEBYE_BY_P2, at.r, at.p2)
-    ) / jnp.where(at.near, longer, at.total)
-    digamma = at.log_ratio + at.r / 2 - at.r**2 * polynomial(_DIGAMMA, at.r**2)  # at w + 1
+    digamma = at.log_ratio - at.r / 2 - at.r**2 * polynomial(_DIGAMMA, at.r**2)
     by_half_w2 = -(0.5 + by_y) * at.r**2
     return (
         jnp.where(

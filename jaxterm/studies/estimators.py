@@ -43,6 +43,12 @@ from jaxterm.studies.one_by_one import one_by_one
 _REACH = norm.ppf(0.975)
 
 
+def _with_interval(estimate: Any, se: Any) -> dict[str, Any]:
+    """The columns of an estimate with its 95% Wald interval."""
+    reach = _REACH * se
+    return {"estimate": estimate, "se": se, "low": estimate - reach, "high": estimate + reach}
+
+
 @jax.jit
 def _delta_method(space: ParameterSpace, optimum: Optimum, sandwich: bool) -> tuple[Array, ...]:
     def values(vector: Array) -> Array:
@@ -62,10 +68,7 @@ def _wald(batch: Batch, space: ParameterSpace, results: tuple[Any, ...]) -> Outc
         names,
         np.array([OK, *STATUSES[1:]])[status],
         truth=batch.true_values(space.model, names),
-        estimate=estimate,
-        se=se,
-        low=estimate - _REACH * se,
-        high=estimate + _REACH * se,
+        **_with_interval(estimate, se),
     ).beside(loglik=loglik)
 
 
@@ -168,8 +171,7 @@ class MLE(Estimator):
         def fit(key: Array, panel: Panel, _: Any) -> tuple[Any, str]:
             estimate = mle(model, panel, key=key, particles=self.particles, starts=self.starts)
             table = estimate.summary()
-            reach = _REACH * table.se
-            table = table.assign(low=table.estimate - reach, high=table.estimate + reach)
+            table = table.assign(**_with_interval(table.estimate, table.se))
             return table, OK if estimate.converged else estimate.status
 
         return fit
@@ -214,15 +216,8 @@ class Function(Estimator):
         def alone(key: Array, panel: Panel, _: Any) -> tuple[Any, str]:
             named, errors = self._columns(key, panel)
             estimate, se = (np.asarray(flatten(x), float) for x in (named, errors))
-            columns = {
-                "estimate": estimate,
-                "se": se,
-                "low": estimate - _REACH * se,
-                "high": estimate + _REACH * se,
-            }
-            return pd.DataFrame(columns, labels(named)), OK if np.isfinite(
-                estimate
-            ).all() else "not finite"
+            status = OK if np.isfinite(estimate).all() else "not finite"
+            return pd.DataFrame(_with_interval(estimate, se), labels(named)), status
 
         if not self.vectorized:
             return one_by_one(batch, batch.design.model, alone)
@@ -237,8 +232,5 @@ class Function(Estimator):
             names,
             np.where(np.isfinite(estimate).all(1), OK, "not finite"),
             truth=batch.true_values(batch.design.model, names),
-            estimate=estimate,
-            se=se,
-            low=estimate - _REACH * se,
-            high=estimate + _REACH * se,
+            **_with_interval(estimate, se),
         )

@@ -11,7 +11,7 @@ from jaxterm.api.marginal import fit_mixture, logliks, propose
 from jaxterm.filters.methods import Method
 from jaxterm.filters.observations import Observations
 from jaxterm.models.space import ParameterSpace
-from jaxterm.optimize.search import Candidate
+from jaxterm.optimize.search import Candidate, standard_vectors
 from jaxterm.samplers.chains import CHUNK, Plan, advance
 from jaxterm.samplers.warmup import settle, start_chains, tune
 from jaxterm.studies.batch import flatten, reported
@@ -57,14 +57,6 @@ def summarise(
 
 
 @jax.jit
-def _sorted(space: ParameterSpace, vectors: Array) -> Array:
-    def one(vector: Array) -> Array:
-        return space.unconstrain(space.in_standard_order(space.constrain(vector))[0])
-
-    return jax.vmap(one)(vectors.reshape(-1, space.size))
-
-
-@jax.jit
 def _log_mean(log_weights: Array) -> tuple[Array, Array]:
     log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
     variance = jnp.sum(jax.nn.softmax(log_weights) ** 2) - 1 / len(log_weights)
@@ -80,7 +72,7 @@ def log_evidence(
     batches: int,
 ) -> tuple[Array, Array]:
     """Importance sampling of one labelling, with the prior as `evaluate` has it; and its error."""
-    vectors = _sorted(space, vectors)
+    vectors = standard_vectors(space, vectors.reshape(-1, space.size))
     mixture, log_weights = fit_mixture(vectors, np.ones((1, len(vectors)))), []
     for draw_key, filter_key in jax.random.split(key, (batches, 2)):
         drawn, ratios, _ = propose(draw_key, space, mixture, np.zeros(space.size), 1.0)

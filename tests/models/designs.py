@@ -23,7 +23,7 @@ def paper_params(model=PAPER):
         theta_q=0.02,
         shift=0.02,
         sigma=[0.025, 0.004, 0.005],
-        noise=0.01 * np.exp((-5 + 0.25 * MATURITIES - 0.04 * MATURITIES**2) / 2),
+        noise=0.01 * np.exp((-5 + 0.25 * MATURITIES - 0.01 * MATURITIES**2) / 2),
     )
 
 

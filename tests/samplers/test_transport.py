@@ -11,6 +11,7 @@ from jaxterm.filters.observations import Observations
 from jaxterm.models.space import ParameterSpace
 from jaxterm.samplers.annealing import bennett
 from jaxterm.samplers.coupling import factorize_coupling
+from jaxterm.samplers.hops import hop
 from jaxterm.samplers.stretch import stretch
 from jaxterm.samplers.transport import Reference, build_transport, constant_log_jacobian, land
 
@@ -98,3 +99,41 @@ def test_bennett_is_centred_with_an_honest_error():
     values, errors = np.array([bennett(run) for run in runs]).T
     assert abs(values.mean() - 7) < 4 * values.std() / 20
     assert 0.8 < np.sqrt(np.mean(errors**2)) / values.std() < 1.3
+
+
+def test_hops_alone_draw_the_factors_given_the_parameters():
+    model, maturities, dates, chains = jt.CIR(factors=2), [0.5, 2, 10], 9, 1000
+    params = model.params(
+        kappa=[0.3, 0.9], theta=[0.004, 0.01], sigma=[0.15, 0.2], kappa_q=[-0.3, 1.5], noise=5e-4
+    )
+    level = 1e-4 * np.array([[0, 0, 3, 5, 0, 0, 2, 6, 9], [30, 20, 25, 10, 0, 0, 8, 0, 15]])
+    panel = jt.Panel(model.yields(params, level.T, maturities), maturities, 1 / 12)
+    data, space = Observations.of(panel), ParameterSpace(model, 3)
+    slope = np.where(level > 0, 0.7, 0.3)
+    reference = Reference(level, slope - 0.5, level, slope, slope**1.5)
+    whole = jax.jit(build_transport)(
+        space, data, space.unconstrain(params), np.eye(9), reference, slope > 0
+    )
+    whole = whole._replace(scale=np.linspace(0.7, 1.3, 2 * dates))
+    cut = whole._replace(coupling=whole.coupling.truncated(1))
+
+    def chain(key):
+        position = hop(key, space, data, whole, 1, jnp.zeros(9 + 2 * dates), 600)
+        return land(space, data, cut, position)[1].level.T
+
+    draws = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), chains))
+    exact = jt.smooth(model, params, panel)
+    assert np.all(np.abs(draws.mean(0) - exact.mean) < 4 * exact.sd / np.sqrt(chains))
+
+
+def test_a_truncated_coupling_is_inverted_exactly():
+    rng = np.random.default_rng(3)
+    link, noise = rng.uniform(-0.3, 0.3, (2, 2, 7)), rng.normal(size=(2, 7))
+    link[..., 0] = 0
+
+    @jax.jit
+    def round_trips(link):
+        whole = factorize_coupling(link)
+        return [whole.noise_for(whole.truncated(n).move(noise, 0 * noise), n) for n in (1, None)]
+
+    np.testing.assert_allclose(round_trips(link), [noise, noise], atol=1e-12)

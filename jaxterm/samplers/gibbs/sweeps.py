@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxterm.deferred import blackjax
 from jaxterm.filters.factors import smooth_kalman
 from jaxterm.filters.kalman import kalman_filter
-from jaxterm.filters.observations import Information, information, lagged
-from jaxterm.models.base import Params, State
+from jaxterm.filters.observations import Information, information, step_logpdfs
+from jaxterm.models.base import Params
+from jaxterm.samplers.by_date import accept_by_date
 from jaxterm.samplers.gibbs.composer import GibbsState, Target, Update, tuned
 from jaxterm.samplers.normal_path import approximate_path
 from jaxterm.special import small_matrix as sm
@@ -72,14 +72,8 @@ def _date_terms(target: Target, params: Params, measured: Information, level: Ar
     """(2, T): the log densities of each date's yields and of the step into it."""
     model = target.chart.space.model
     log_level = fast_log(level[: model.square_root_factors])
-    first, earlier, later = (
-        State(level[:, dates].T, log_level[:, dates].T) for dates in (0, slice(-1), slice(1, None))
-    )
-    steps = model.transition_logpdf(params, earlier, later, target.data.dt)
-    steps = jnp.append(model.initial_logpdf(params, first), steps) - log_level.sum(0)
-    return jnp.stack(
-        [sm.dot(level, measured.score - sm.matvec(measured.precision, level) / 2), steps]
-    )
+    steps = step_logpdfs(model, params, target.data, level, log_level) - log_level.sum(0)
+    return jnp.stack([measured.date_terms(level), steps])
 
 
 def single_site_sweep(target: Target, propose: Proposal, tunes: str | None = None) -> Update:
@@ -105,14 +99,15 @@ def single_site_sweep(target: Target, propose: Proposal, tunes: str | None = Non
             tried = (jnp.arange(data.dates) % 2 == parity) & allowed
             changed = level.at[row].set(jnp.where(tried, values, level[row]))
             new_terms = _date_terms(target, params, measured, changed)
-            fit, step = new_terms - terms
-            log_odds = fit + step + lagged(step, -1) + log_ratio(changed)
-            log_odds = jnp.where(tried & ~jnp.isnan(log_odds), log_odds, -jnp.inf)
-            kept, (accepted, probability, _) = jax.vmap(
-                blackjax.mcmc.proposal.static_binomial_sampling
-            )(jax.random.split(accept_key, data.dates), log_odds, level[row], changed[row])
-            moved = jnp.stack([accepted, accepted | lagged(accepted)]) | (parity < 0)
-            return (level.at[row].set(kept), jnp.where(moved, new_terms, terms)), probability
+            kept, terms, probability = accept_by_date(
+                jax.random.uniform(accept_key, (data.dates,)),
+                tried,
+                terms,
+                new_terms,
+                log_ratio(changed),
+            )
+            level = jnp.where(kept, changed, level)
+            return (level, jnp.where(parity < 0, new_terms, terms)), probability
 
         inputs = (jax.random.split(key, (len(rows), 2)), rows, parities)
         (level, terms), rates = jax.lax.scan(
