@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint bench experiments experiments-quick
 
 demo: $(VENV)/.data
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,13 @@ lint: $(VENV)/.test $(VENV)/.lint
 
 bench: $(VENV)/.data $(VENV)/.bench
 	$(BIN)/python -m benchmarks
+
+experiments: $(VENV)/.data
+	$(BIN)/python -m experiments
+
+# In a new folder each time, since a run resumes from whatever it finds.
+experiments-quick: $(VENV)/.data
+	$(BIN)/python -m experiments --quick --out "$$(mktemp -d)"
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -1,11 +1,13 @@
 """Timing, data and reporting shared by the benchmarks."""
 
+import multiprocessing
 import os
 import platform
 import resource
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,13 +48,24 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def real_panel(name: str = "panel_a_liu_wu_1964_1993.csv", **options: Any) -> jt.Panel:
-    """A panel from the folder JAXTERM_DATA. Without it the benchmark is skipped."""
+def real_file(name: str = "panel_a_liu_wu_1964_1993.csv") -> Path:
+    """A file in the folder JAXTERM_DATA. Without it the benchmark is skipped."""
     path = DATA / "tidy" / name
     if not path.exists():
         print(f"Skipped: {name} is absent; set JAXTERM_DATA to the folder of real yield files.")
         sys.exit(0)
-    return jt.read_yields(path, **options)
+    return path
+
+
+def real_panel(*name: str, **options: Any) -> jt.Panel:
+    """The yields of a `real_file`."""
+    return jt.read_yields(real_file(*name), **options)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A call that starts cold, and whose peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 class Report:

@@ -7,11 +7,12 @@ import sys
 import time
 
 import jaxterm as jt
+from benchmarks.command import judge_command
 from benchmarks.harness import Report, ess_per_second, peak_gigabytes, real_panel
 from benchmarks.nuts_peer import run_nuts
 
 # By factors: the target ratio, and the peer's warm-up and draws.
-CASES = {3: (300, 300, 500), 2: (100, 400, 1000), 1: (5, 1000, 4000)}
+CASES = {3: (300, 300, 1000), 2: (100, 400, 1000), 1: (5, 1000, 4000)}
 
 
 def main() -> None:
@@ -37,8 +38,7 @@ def main() -> None:
         report.at_least(f"{factors} factors, over NumPyro", ours / theirs, target)
         if factors == 2:
             # The peer's time to an ESS of 400 is projected from its rate.
-            cold = peer.compiling + peer.warmup + 400 / theirs
-            report.at_least("From cold to convergence, times sooner", cold / walls[0], 5)
+            judge_command(report, peer.compiling + peer.warmup + 400 / theirs)
     report.finish()
 
 

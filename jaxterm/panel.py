@@ -66,10 +66,6 @@ class Panel(eqx.Module):
         """The calendar dates as `datetime64[D]`, or None if the panel has none."""
         return None if self._days is None else np.asarray(self._days).astype("datetime64[D]")
 
-    def without_dates(self) -> "Panel":
-        """The same numbers, so that dated and undated panels share compiled code."""
-        return eqx.tree_at(lambda panel: panel._days, self, None, is_leaf=lambda x: x is None)
-
 
 def as_maturities(maturities: Any) -> Any:
     """Maturities as a checked vector of years."""

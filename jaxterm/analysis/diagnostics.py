@@ -81,3 +81,9 @@ def _describe_batch(draws: Array) -> Description:
     sd = jnp.where(moves, pooled.std(0, ddof=1), 0.0)
     interval = shortest_interval(pooled, 0.95)
     return Description(mean, sd, *interval, r_hat, bulk, tail, len(pooled) / bulk)
+
+
+@jax.jit
+def tail_index(log_weights: Array) -> Array:
+    """The Pareto k of the largest weights. Above 0.7 their mean and its error are unreliable."""
+    return blackjax.diagnostics.pareto_khat(jnp.exp(log_weights - log_weights.max()), "upper")

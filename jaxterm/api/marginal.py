@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp, softmax
 
-from jaxterm.analysis.importance import StudentMixture, tail_index
+from jaxterm.analysis.diagnostics import tail_index
 from jaxterm.analysis.newey_west import newey_west_variance
 from jaxterm.analysis.ordinate import log_arrivals
 from jaxterm.api.fit import Fit
@@ -23,6 +23,7 @@ from jaxterm.models.space import ParameterSpace
 from jaxterm.samplers.gibbs import runner
 from jaxterm.samplers.gibbs.blocked import blocked, blocked_target, parameter_blocks
 from jaxterm.samplers.gibbs.chart import Chart
+from jaxterm.samplers.mixture import StudentMixture
 
 BATCH = 100
 _FEWEST_BATCHES = 3

@@ -10,24 +10,16 @@ from jax import Array
 from scipy.special import softmax
 
 from jaxterm.analysis.diagnostics import describe
-from jaxterm.api.convergence import LARGEST_DIVERGENT_SHARE, find_problems
-from jaxterm.api.driver import (
-    Advance,
-    Draws,
-    Run,
-    Settings,
-    as_columns,
-    mode_at,
-    named_draws,
-    run_chains,
-)
+from jaxterm.api.convergence import find_problems
+from jaxterm.api.driver import Run, Settings, as_columns, mode_at, named_draws
+from jaxterm.api.transport_draws import sample_mode, should_leap
 from jaxterm.checks import require_count
 from jaxterm.errors import InputError
 from jaxterm.filters.observations import Observations
 from jaxterm.models.space import ParameterSpace
 from jaxterm.optimize.search import Candidate, find_candidates, is_same_mode, promising_candidates
 from jaxterm.samplers.annealing import LogMass, anneal, bennett
-from jaxterm.samplers.chains import Chains, Plan, adapted_step, advance, start_adaptation
+from jaxterm.samplers.chains import Chains
 from jaxterm.samplers.maps import Unfrozen
 from jaxterm.samplers.warmup import settle, start_chains, tune
 
@@ -39,8 +31,6 @@ _LARGEST_WEIGHT_SE = 0.1
 # The coupling between dates is cut off where the sum of squares of the rest is below this.
 _NEGLIGIBLE_COUPLING = 2.0
 _FEWEST_DOUBLINGS, _FEW_RESTING = 2, 0.02
-# All chains wait while one retries a trajectory, so more than these do so only after divergences.
-_MOST_CHAINS_TO_RETRY = 16
 
 
 @dataclasses.dataclass
@@ -53,13 +43,18 @@ class _Basin:
     careful_runs: list[np.ndarray] = dataclasses.field(default_factory=list)
     run: Run | None = None
 
-    def contains(self, vector: Array) -> bool:
-        return is_same_mode(vector, self.chains.transport.centre, self.chains.transport.whitener)
+    def contains(self, centre: Array, whitener: Array) -> bool:
+        """Whether the mode there is part of this one."""
+        return is_same_mode(centre, *_region(self.chains)) or self.has_visited(centre, whitener)
 
-    def is_visited_by(self, run: Run) -> bool:
-        """If so, this mode is already in that run's draws, at its true weight."""
-        vectors = run.draws.vector[:, ::5]
-        return any(map(self.contains, vectors.reshape(-1, vectors.shape[-1])))
+    def has_visited(self, centre: Array, whitener: Array) -> bool:
+        """If its draws have reached the mode there, that is already in them at its true weight."""
+        vectors = () if self.run is None else np.concatenate(self.run.draws.vector[:, ::5])
+        return any(is_same_mode(vector, centre, whitener) for vector in vectors)
+
+
+def _region(chains: Chains) -> tuple[Array, Array]:
+    return chains.transport.centre, chains.transport.whitener
 
 
 def choose_doublings(chains: Chains) -> int | None:
@@ -72,26 +67,6 @@ def choose_doublings(chains: Chains) -> int | None:
     )
 
 
-def transport_advance(
-    space: ParameterSpace, data: Observations, doublings: int | None, retry: bool
-) -> Advance:
-    """The tuned kernel in the form that the driver takes."""
-
-    def step(key: Array, chains: Chains, thin: int) -> tuple[Chains, Draws]:
-        chains, trace, _ = advance(
-            key, space, data, chains, Plan(thin=thin, retry=retry), doublings
-        )
-        trace = jax.tree.map(lambda x: np.asarray(x).swapaxes(0, 1), trace)
-        stats = {
-            "acceptance": trace.acceptance,
-            "divergent": trace.divergences / thin,
-            "gradients": trace.steps / thin,
-        }
-        return chains, Draws(trace.vector, trace.level.swapaxes(2, 3), stats)
-
-    return step
-
-
 @dataclasses.dataclass
 class _Job:
     """What the stages share."""
@@ -100,23 +75,28 @@ class _Job:
     space: ParameterSpace
     data: Observations
     settings: Settings
+    candidates: list[Candidate]
     doublings: int | None = None
     frozen: bool = True
 
-    def warm_up(self, candidates: list[Candidate]) -> list[_Basin]:
+    def warm_up(self) -> list[_Basin]:
         """Tuned chains in each distinct mode that the candidates lead to."""
         basins: list[_Basin] = []
-        with self.settings.progress.stage("Warming up", len(candidates)) as tick:
-            for candidate in candidates:
-                if chains := self._new_chains(candidate, basins):
-                    new = _Basin(chains, float(candidate.value))
-                    if np.isfinite(chains.position).all() and not any(
-                        old.contains(chains.transport.centre)
-                        or new.contains(old.chains.transport.centre)
-                        for old in basins
-                    ):
-                        basins.append(new)
-                tick(1)
+        for candidate in self.candidates:
+            with self.settings.progress.stage("Warming up"):
+                chains = self._new_chains(candidate, basins)
+            if chains is None or not np.isfinite(chains.position).all():
+                continue
+            new = _Basin(chains, float(candidate.value))
+            if any(
+                old.contains(*_region(chains)) or new.contains(*_region(old.chains))
+                for old in basins
+            ):
+                continue
+            # Leaps are likely to reach the other candidates, which then need no warm-up.
+            if not basins and should_leap(chains):
+                new.run = self.sample(new)
+            basins.append(new)
         return basins
 
     def _start(self, candidate: Candidate, is_first: bool) -> Chains:
@@ -135,12 +115,12 @@ class _Job:
     def _new_chains(self, candidate: Candidate, basins: list[_Basin]) -> Chains | None:
         """Tuned chains from a candidate, unless it lies in a known mode or settles into one."""
         space, data = self.space, self.data
-        if any(old.contains(candidate.vector) for old in basins):
+        if any(old.contains(candidate.vector, candidate.whitener) for old in basins):
             return None
         chains = self._start(candidate, is_first=not basins)
         chains = settle(next(self.keys), space, data, chains, self.doublings)
         tuning_key = next(self.keys)
-        if any(old.contains(chains.transport.centre) for old in basins):
+        if any(old.contains(*_region(chains)) for old in basins):
             return None
         return tune(tuning_key, space, data, chains, self.doublings)
 
@@ -165,18 +145,8 @@ class _Job:
                         basin.mass = bennett(np.concatenate(basin.careful_runs, axis=1))
 
     def sample(self, basin: _Basin) -> Run:
-        """Draws from one mode, taken again with more care if too many transitions diverge."""
-        chains, retry = basin.chains, self.settings.chains <= _MOST_CHAINS_TO_RETRY
-        for _ in range(3):
-            step = transport_advance(self.space, self.data, self.doublings, retry)
-            chains, run = run_chains(next(self.keys), self.space, step, chains, self.settings)
-            if run.draws.stats["divergent"].mean() < LARGEST_DIVERGENT_SHARE:
-                break
-            if retry:
-                shorter = start_adaptation(adapted_step(chains.adaptation) / 2)
-                chains = chains._replace(adaptation=shorter)
-            retry = True
-        return run
+        shared = (self.keys, self.space, self.data, self.settings)
+        return sample_mode(*shared, basin.chains, self.candidates, self.doublings)
 
     def sample_those_that_matter(self, basins: list[_Basin]) -> list[_Basin]:
         """The modes that remain distinct, heaviest first, with a run in each that would have draws.
@@ -184,17 +154,22 @@ class _Job:
         The heaviest is sampled first, since its chains may show that a rival is part of it.
         """
         least = np.log(10 * self.settings.chains * self.settings.draws)
+        weighed = False
         while True:
-            basins = sorted(basins, key=lambda basin: -basin.mass.value)
+            basins = [
+                b
+                for b in basins
+                if b.run or not any(a.has_visited(*_region(b.chains)) for a in basins)
+            ]
+            if not weighed and len(basins) > 1 and any(basin.run for basin in basins):
+                self.weigh_rivals(basins)
+                weighed = True
+            basins.sort(key=lambda basin: -basin.mass.value)
             floor = basins[0].mass.value - least
             due = next((b for b in basins if b.run is None and b.mass.value >= floor), None)
             if due is None:
                 return sorted(basins, key=lambda basin: basin.run is None)
-            is_first = all(basin.run is None for basin in basins)
-            due.run = run = self.sample(due)
-            basins = [b for b in basins if b.run is not None or not b.is_visited_by(run)]
-            if is_first and len(basins) > 1:
-                self.weigh_rivals(basins)
+            due.run = self.sample(due)
 
     def mix(self, runs: list[Run], weights: np.ndarray, errors: np.ndarray) -> Run:
         """Take each draw from a mode chosen by weight, after checking each mode's own draws."""
@@ -231,11 +206,12 @@ def sample_by_transport(
 ) -> Run:
     """Run the whole method. `starts` is the size of the search, by default 32 per factor."""
     starts = 32 * space.model.factors if starts is None else require_count(starts, "starts")
-    job = _Job((jax.random.fold_in(key, i) for i in itertools.count()), space, data, settings)
+    keys = (jax.random.fold_in(key, i) for i in itertools.count())
     with settings.progress.stage("Searching for modes"):
-        candidates = find_candidates(next(job.keys), space, data, starts, _MOST_MODES)
+        candidates = find_candidates(next(keys), space, data, starts, _MOST_MODES)
     promising = promising_candidates(space, candidates)
-    basins = job.warm_up(promising)
+    job = _Job(keys, space, data, settings, promising)
+    basins = job.warm_up()
     if not basins:
         raise InputError(
             "No parameters were found that give these yields a finite posterior density. Check "

@@ -101,17 +101,20 @@ class Affine(DiffusionModel):
         sigma = positive("sigma", (size,), np.where(np.arange(size) < bounded, 0.05, 0.008), 0.6)
         # The order of Gaussian factors that share their coupling between measures has a meaning.
         ascending = tuple(i for i in range(1, bounded + general) if i != bounded)
+        speeds = [
+            speed_parameter((size,)),
+            pricing(positive("kappa", (size,), 0.4, 1.25), ascending=ascending),
+        ]
+        levels = [
+            dataclasses.replace(theta, role="level"),
+            Parameter("theta_gaussian", (general,), Normal(0.0, 0.03), scale=0.01, role="level"),
+            pricing(theta, prior=LogNormal(math.log(0.04), 1.25)),
+        ]
         # Each comes after those that its `floor` or `frame` depends on.
         parameters = [
             dataclasses.replace(sigma, pooled=tuple(range(bounded, size))),
-            dataclasses.replace(theta, role="level"),
-            Parameter("theta_gaussian", (general,), Normal(0.0, 0.03), scale=0.01, role="level"),
-            feed,
-            speed_parameter((size,)),
+            *([*levels, feed, pricing(feed), *speeds] if self._feeds else [*speeds, *levels]),
             positive("beta", (general, bounded), 30.0, 1.0),
-            pricing(theta, prior=LogNormal(math.log(0.04), 1.25)),
-            pricing(feed),
-            pricing(positive("kappa", (size,), 0.4, 1.25), ascending=ascending),
             Parameter(
                 "shift", (), Normal(0.0, 0.05), scale=0.02, role="pricing", adds_to_yields=True
             ),
@@ -156,7 +159,13 @@ class Affine(DiffusionModel):
         return origins, units
 
     def feller_floor(self, name: str, earlier: Mapping[str, Array]) -> Array | None:
-        return self._speed_floor(name, earlier, feller=True) if self.square_root_factors else None
+        if self._feeds:
+            return self._speed_floor(name, earlier, feller=True)
+        if name not in {"theta", "theta_q"}:
+            return None
+        # A floor under a speed would bend the thin ridge that the yields leave for it.
+        speed = earlier[name.replace("theta", "kappa")]
+        return (earlier["sigma"] ** 2 / 2 / speed)[: self.square_root_factors]
 
     def diffusion(self, params: Params, measure: Measure) -> Diffusion:
         bounded, values = self.square_root_factors, params.values

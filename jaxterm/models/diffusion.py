@@ -93,18 +93,22 @@ class Diffusion(eqx.Module):
     def conditions(self, bounded: int) -> dict[str, Any]:
         """Whether each condition holds that keeps variances from turning negative."""
         xp: Any = jnp if is_traced(self) else np
-        feeds = xp.array([value for (i, _), value in self.coupling.items() if i < bounded])
-        return {
-            "every sigma must be positive": xp.all(self.sigma > 0),
-            "a square-root factor's drift at zero must be positive": xp.all(
-                self.drift[:bounded] > 0
-            ),
-            "couplings between square-root factors must not be positive": xp.all(feeds <= 0),
-            "beta must not be negative": xp.all(xp.array(list(self.beta.values())) >= 0),
-            "the correlations must form a positive definite matrix": (
-                xp.linalg.eigvalsh(self._correlation_matrix())[0] > 0
-            ),
-        }
+        feeds = [-value for (i, _), value in self.coupling.items() if i < bounded]
+        holds = {"every sigma must be positive": xp.all(self.sigma > 0)}
+        # Empty conditions are left out: under `vmap`, XLA takes seconds to fold them.
+        if bounded:
+            rule = "a square-root factor's drift at zero must be positive"
+            holds[rule] = xp.all(self.drift[:bounded] > 0)
+        for rule, values in (
+            ("couplings between square-root factors must not be positive", feeds),
+            ("beta must not be negative", list(self.beta.values())),
+        ):
+            if values:
+                holds[rule] = xp.all(xp.array(values) >= 0)
+        if self.correlation:
+            rule = "the correlations must form a positive definite matrix"
+            holds[rule] = xp.linalg.eigvalsh(self._correlation_matrix())[0] > 0
+        return holds
 
     @property
     def rate_weights(self) -> Array:

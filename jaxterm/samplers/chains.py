@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,9 @@ from jaxterm.deferred import blackjax
 from jaxterm.filters.observations import Observations
 from jaxterm.models.space import ParameterSpace
 from jaxterm.samplers.hops import hop
+from jaxterm.samplers.leaps import propose_leap, settle_leap
 from jaxterm.samplers.maps import Map, land, truncated
+from jaxterm.samplers.mixture import StudentMixture
 from jaxterm.samplers.rotation import Evaluation, rotation_step
 from jaxterm.samplers.transport import Landing, Reference, Transport
 
@@ -29,6 +32,7 @@ CHUNK = 25
 _DURATIONS = (math.pi / 2, 2.2)
 # Where steps are longer than this, trajectories leave zero easily enough without single-date moves.
 _HOPPING_STEP = 0.4
+_ONE_GRADIENT = np.array([[0.0], [0.0], [1.0]])
 
 
 def _dual_averaging() -> Any:
@@ -59,7 +63,8 @@ class Chains(NamedTuple):
     transport: Map
     position: Array  # (chains, D + K T)
     adaptation: Any  # BlackJAX's dual averaging of the step size
-    reach: Array  # lengthens trajectories, where some parameters spread wider than a unit normal
+    reach: Any  # lengthens trajectories, where some parameters spread wider than a unit normal
+    proposal: StudentMixture | None  # of leaps, for a map with no frozen coupling
 
 
 class Plan(NamedTuple):
@@ -69,6 +74,7 @@ class Plan(NamedTuple):
     thin: int = 1  # transitions per recorded draw
     most_steps: int = 128  # in one trajectory
     hops: float = 1.0  # passes of single-date moves for each step of a trajectory, where they help
+    leaps: int = 0  # before each trajectory
     retry: bool = False  # whether a trajectory that fails is run again in shorter steps
     # Per draw, the weight of the posterior against a standard normal in the target.
     temperature: Any = np.ones(CHUNK)
@@ -117,13 +123,40 @@ def _log_normal(position: Array) -> Array:
     return -jnp.sum(position**2 + math.log(math.tau), axis=-1) / 2
 
 
-def _hop_passes(chains: Chains, plan: Plan) -> tuple[Any, Any]:
-    """Whether to make single-date moves, which is a plain False if never, and how many passes."""
+def _move_aside(
+    space: ParameterSpace, data: Observations, chains: Chains, plan: Plan, doublings: int | None
+) -> tuple[Callable[[Array, Array], Array] | None, Any]:
+    """The leap or hop that can change the positions before a trajectory, and how many to make."""
     transport, step = chains.transport, adapted_step(chains.adaptation)
-    if not isinstance(transport, Transport) or len(transport.level) == 1:
-        return False, 0
+    if chains.proposal is not None:
+        return functools.partial(propose_leap, chains.proposal), plan.leaps
+    if not isinstance(transport, Transport) or space.model.factors == 1:
+        return None, 0
     pairs = jnp.round(plan.hops * jnp.minimum(_DURATIONS[1] / step, 16) / 2).astype(int)
-    return (pairs > 0) & (step < _HOPPING_STEP) & jnp.any(transport.depth < 0), 2 * pairs
+
+    def hopped(key: Array, positions: Array) -> Array:
+        return jax.vmap(lambda key, x: hop(key, space, data, transport, doublings, x, 2 * pairs))(
+            jax.random.split(key, len(positions)), positions
+        )
+
+    return hopped, (pairs > 0) & (step < _HOPPING_STEP) & jnp.any(transport.depth < 0)
+
+
+def _trajectory(key: Array, adaptation: Any, reach: Array, plan: Plan) -> tuple[Array, Array]:
+    """The angle of a step, and how many to take."""
+    # Random lengths avoid resonance; now and then a short step frees a chain in a corner.
+    length, shortening = jax.random.uniform(key, (2,))
+    tuned = jnp.exp(jnp.where(plan.adapt, adaptation.log_step_size, adaptation.log_step_size_avg))
+    largest = tuned * jnp.where(shortening < 0.1, 0.5, 1.0)
+    duration = jnp.where(tuned > 0.8, *_DURATIONS) * reach * (0.7 + 0.6 * length)
+    steps = jnp.clip(jnp.ceil(duration / largest), 1, plan.most_steps).astype(int)
+    return jnp.minimum(duration / steps, largest), steps
+
+
+def _adapted(adaptation: Any, acceptance: Array, due: Array) -> Any:
+    tuned = _dual_averaging()[1](adaptation, acceptance.mean())
+    tuned = tuned._replace(log_step_size=jnp.minimum(tuned.log_step_size, 1.0))
+    return jax.tree.map(lambda new, old: jnp.where(due, new, old), tuned, adaptation)
 
 
 @functools.partial(jax.jit, static_argnames="doublings")
@@ -138,14 +171,7 @@ def advance(
     """Record CHUNK more draws of every chain, with the coupling cut to `doublings` jumps."""
     count = len(chains.position)
     transport = truncated(chains.transport, doublings)
-
-    hopping, passes = _hop_passes(chains, plan)
-
-    def hopped(key: Array, position: Array) -> Array:
-        whole = cast(Transport, chains.transport)
-        return jax.vmap(lambda key, x: hop(key, space, data, whole, doublings, x, passes))(
-            jax.random.split(key, count), position
-        )
+    move_aside, asides = _move_aside(space, data, chains, plan, doublings)
 
     def draw(carry: tuple[Any, ...], inputs: tuple[Array, Array, Array]) -> tuple[Any, Any]:
         key, temperature, stale = inputs
@@ -154,48 +180,33 @@ def advance(
             exact, landing = land(space, data, transport, position)
             return temperature * exact + (1 - temperature) * _log_normal(position), landing
 
-        def transition(
-            index: Array, carry: tuple[blackjax.mcmc.hmc.HMCState, Any, Array]
-        ) -> tuple[Any, ...]:
-            state, adaptation, tally = carry
-            jitter_key, chain_key, hop_key = jax.random.split(jax.random.fold_in(key, index + 1), 3)
-            # Random lengths avoid resonance; now and then a short step frees a chain in a corner.
-            length, shortening = jax.random.uniform(jitter_key, (2,))
-            tuned_step = jnp.exp(
-                jnp.where(plan.adapt, adaptation.log_step_size, adaptation.log_step_size_avg)
-            )
-            largest = tuned_step * jnp.where(shortening < 0.1, 0.5, 1.0)
-            duration = (
-                jnp.where(tuned_step > 0.8, *_DURATIONS) * chains.reach * (0.7 + 0.6 * length)
-            )
-            steps = jnp.clip(jnp.ceil(duration / largest), 1, plan.most_steps).astype(int)
-            angle = jnp.minimum(duration / steps, largest)
+        def one_pass(index: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, ...]:
+            before, adaptation, tally = carry
+            keys = jax.random.split(jax.random.fold_in(key, index + 1), 4)
+            angle, steps = _trajectory(keys[0], adaptation, chains.reach, plan)
             # A step of length zero from a density of zero is always accepted. It refreshes the
             # density and gradient without compiling a second copy of them. Such a pass is made
-            # when they are stale, as pass -1, and after the hops that precede each real one.
-            real = index >= 0
-            if hopping is not False:
-                due = hopping & (index % 2 == 0)
-                position = jax.lax.cond(due, hopped, lambda _, x: x, hop_key, state.position)
-                state, real = state._replace(position=position), real & ~due
-            steps, angle = jnp.where(real, steps, 1), jnp.where(real, angle, 0.0)
-            state = state._replace(logdensity=jnp.where(real, state.logdensity, -jnp.inf))
-            state, outcome = rotation_step(
-                chain_key, state, log_density, angle, steps, real & plan.retry
+            # when they are stale, as pass -1, and after each move aside.
+            aside, position = index % (asides + 1) < asides, before.position
+            real = (index >= 0) & ~aside
+            if move_aside:
+                position = jax.lax.cond(aside, move_aside, lambda _, x: x, keys[2], position)
+            angle, steps = jnp.where(real, angle, 0.0), jnp.where(real, steps, 1)
+            state = before._replace(
+                position=position, logdensity=jnp.where(real, before.logdensity, -jnp.inf)
             )
-            tuned = _dual_averaging()[1](adaptation, outcome.acceptance.mean())
-            tuned = tuned._replace(log_step_size=jnp.minimum(tuned.log_step_size, 1.0))
-            adaptation = jax.tree.map(
-                lambda new, old: jnp.where(real & plan.adapt, new, old), tuned, adaptation
-            )
-            counts = [outcome.acceptance / plan.thin, outcome.divergent, outcome.steps]
-            return state, adaptation, tally + jnp.where(real, jnp.stack(counts), 0.0)
+            retry = real & plan.retry
+            state, outcome = rotation_step(keys[1], state, log_density, angle, steps, retry)
+            if chains.proposal is not None:
+                choice = (keys[3], chains.proposal, before, state)
+                state = jax.lax.cond(aside, settle_leap, lambda *choice: choice[-1], *choice)
+            counts = jnp.stack([outcome.acceptance / plan.thin, outcome.divergent, outcome.steps])
+            tally += jnp.where(real, counts, aside * _ONE_GRADIENT)
+            return state, _adapted(adaptation, outcome.acceptance, real & plan.adapt), tally
 
+        passes = (jnp.where(stale, -1, 0), plan.thin * (asides + 1))
         state, adaptation, tally = jax.lax.fori_loop(
-            jnp.where(stale, -1, 0),
-            plan.thin * (1 + hopping),
-            transition,
-            (*carry, jnp.zeros((3, count))),
+            *passes, one_pass, (*carry, jnp.zeros((3, count)))
         )
         excess = (state.logdensity - _log_normal(state.position)) / temperature
         return (state, adaptation), (state, excess, tally)

@@ -24,6 +24,7 @@ from jaxterm.samplers.chains import (
     start_adaptation,
     superchains,
 )
+from jaxterm.samplers.leaps import blank_proposal
 from jaxterm.samplers.maps import build_map
 from jaxterm.samplers.transport import Reference, Transport
 
@@ -153,7 +154,9 @@ def start_chains(
     transport = _build_transport(
         space, data, candidate.vector, candidate.whitener, reference, resting, frozen
     )
-    return Chains(transport, *_first_position(key, (count, space.size + transport.scale.size)))
+    first = _first_position(key, (count, space.size + transport.scale.size))
+    proposal = None if isinstance(transport, Transport) else blank_proposal(space.size)
+    return Chains(transport, *first, proposal)
 
 
 def settle(

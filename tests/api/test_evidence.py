@@ -9,9 +9,10 @@ import pytest
 from scipy import stats
 
 import jaxterm as jt
-from jaxterm.analysis.importance import StudentMixture, tail_index
+from jaxterm.analysis.diagnostics import tail_index
 from jaxterm.analysis.newey_west import newey_west_variance
 from jaxterm.cli import main
+from jaxterm.samplers.mixture import StudentMixture
 from tests import small
 from tests.reference import reference_case
 from tests.shared_data import data_file

@@ -53,8 +53,8 @@ def test_a1_3_is_calibrated():
     assert largest_score(jt.Affine.a1_3(noise="common"), prior) < LIMIT
 
 
-def check_mixing(model, panel):
-    fit = jt.sample(model, panel, key=0)
+def check_mixing(model, panel, prior=None):
+    fit = jt.sample(model, panel, key=0, prior=prior)
     with warnings.catch_warnings(action="ignore", category=jt.IdentificationWarning):
         summary = fit.summary()
     r_hat, inefficiency = summary["r_hat"].max(), summary["inefficiency"].max()

@@ -48,7 +48,7 @@ def test_five_keys_converge_and_agree(case):
             f"{case}, key {key}: R-hat {summary.r_hat.max():.4f}, ESS "
             f"{summary[['ess_bulk', 'ess_tail']].min(axis=None):.0f}, thin {fit.thin}, "
             f"{fit.stats['gradients'].mean():.0f} gradients a transition, "
-            f"{time.perf_counter() - began:.0f} s {dict((k, round(x)) for k, x in fit.seconds.items())}, "
+            f"{time.perf_counter() - began:.0f} s, "
             f"log masses {[round(mode.log_mass) for mode in fit.modes]}, "
             f"kappa_q {fit.draws['kappa_q'].mean((0, 1)).round(4)}",
             flush=True,

@@ -1,4 +1,4 @@
-"""Importance sampling of the marginal likelihood, from a mixture of skewed Student t laws."""
+"""A mixture of skewed Student t laws, to propose parameters from."""
 
 import math
 from typing import NamedTuple, Self
@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
-
-from jaxterm.deferred import blackjax
 
 # Heavier than any normal tail, yet light enough to waste few draws.
 _DEGREES_OF_FREEDOM = 16
@@ -90,9 +88,3 @@ class StudentMixture(NamedTuple):
     def log_density(self, vectors: Array) -> Array:
         """The mixture's log density at each of (N, D) vectors."""
         return logsumexp(self.log_terms(vectors), axis=0)
-
-
-@jax.jit
-def tail_index(log_weights: Array) -> Array:
-    """The Pareto k of the largest weights. Above 0.7 their mean and its error are unreliable."""
-    return blackjax.diagnostics.pareto_khat(jnp.exp(log_weights - log_weights.max()), "upper")

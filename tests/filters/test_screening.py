@@ -1,0 +1,23 @@
+"""The likelihood that the search climbs."""
+
+import jax
+import numpy as np
+
+import jaxterm as jt
+from jaxterm.filters.observations import Observations
+from jaxterm.filters.screening import screen
+
+
+def test_blank_dates_add_nothing_and_are_not_taken_for_a_fall_to_zero():
+    model, maturities = jt.CIR(2), np.array([0.5, 2, 10])
+    params = model.params(
+        kappa=[0.2, 0.9], theta=[0.04, 0.02], sigma=[0.05, 0.1], kappa_q=[0.1, 0.7], noise=5e-4
+    )
+    level = np.array([0.04, 0.02]) + 1e-3 * np.random.default_rng(0).normal(size=(6, 2))
+    yields = np.asarray(model.yields(params, level, maturities))
+    (value, path), (padded_value, padded_path) = (
+        jax.jit(screen)(model, params, Observations.from_arrays(rows, maturities, 1 / 12))
+        for rows in (yields, np.r_[yields, np.full((3, 3), np.nan)])
+    )
+    np.testing.assert_allclose(padded_value, value, rtol=1e-9)
+    np.testing.assert_allclose(padded_path, np.pad(path, [(0, 0), (0, 3)], "edge"), rtol=1e-9)
