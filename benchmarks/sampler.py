@@ -12,7 +12,7 @@ from benchmarks.harness import Report, ess_per_second, peak_gigabytes, real_pane
 from benchmarks.nuts_peer import run_nuts
 
 # By factors: the target ratio, and the peer's warm-up and draws.
-CASES = {3: (300, 300, 1000), 2: (100, 400, 1000), 1: (5, 1000, 4000)}
+CASES = {3: (300, 300, 750), 2: (100, 400, 1000), 1: (5, 1000, 4000)}
 
 
 def main() -> None:

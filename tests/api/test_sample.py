@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxterm as jt
-from jaxterm.api import transport_method
+from jaxterm.api import transport_draws
 from jaxterm.samplers import warmup
 from jaxterm.samplers.chains import advance
 from tests import small
@@ -56,7 +56,7 @@ def test_a_stopped_run_resumes_from_its_checkpoint(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return advance(*arguments)
 
-    monkeypatch.setattr(transport_method, "advance", counted)
+    monkeypatch.setattr(transport_draws, "advance", counted)
     with pytest.raises(KeyboardInterrupt):
         jt.sample(small.CIR, small.panel(), key=1, checkpoint=tmp_path)
     calls.clear()
@@ -84,7 +84,7 @@ def test_a_slow_kernel_is_thinned_until_it_converges(monkeypatch):
         chains = chains._replace(adaptation=warmup.start_adaptation(0.3))
         return advance(key, space, data, chains, plan._replace(most_steps=1), doublings)
 
-    monkeypatch.setattr(transport_method, "advance", short_steps)
+    monkeypatch.setattr(transport_draws, "advance", short_steps)
     with pytest.warns(jt.ConvergenceWarning, match="Raise draws"):
         assert not jt.sample(small.CIR, small.panel(), key=1, max_thin=1).converged
     thinned = jt.sample(small.CIR, small.panel(), key=1)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
+from tests.reference import assert_matches, reference_case
 from tests.shared_data import data_file
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxterm.IdentificationWarning")]
@@ -44,6 +45,8 @@ def test_five_keys_converge_and_agree(case):
         fit = jt.sample(model, panel, key=key)
         summaries.append(summary := fit.summary())
         problems += fit.problems
+        if case == "panel_a":
+            assert_matches(fit, reference_case("A, three factors")[0], reference_ess=79)
         print(
             f"{case}, key {key}: R-hat {summary.r_hat.max():.4f}, ESS "
             f"{summary[['ess_bulk', 'ess_tail']].min(axis=None):.0f}, thin {fit.thin}, "

@@ -15,6 +15,7 @@ def test_leaps_find_the_true_weights_of_two_far_lobes():
     chains, weight = 4000, 0.1
     rng = np.random.default_rng(0)
     proposal = fit_proposal(rng.normal(size=(600, 2)) + np.repeat([[0, 0], [12, 0]], 300, axis=0))
+    proposal = jax.device_put(proposal)
 
     def state(position):
         lobes = -jnp.sum((position[:, None] - np.array([[0, 0], [12, 0]])) ** 2, axis=-1) / 2

@@ -7,25 +7,9 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from tests.reference import reference_case
+from tests.reference import assert_matches, reference_case
 
 pytestmark = pytest.mark.slow
-
-
-def assert_matches(fit, case, reference_ess):
-    """Means and standard deviations agree within four combined Monte Carlo errors."""
-    summary = fit.summary()
-    for name, record in case["posterior"].items():
-        draws = fit.draws[name].reshape(fit.states.shape[0] * fit.states.shape[1], -1)
-        rows = summary[summary.index.str.fullmatch(rf"{name}(\[\d\])?")]
-        mean, sd = np.atleast_1d(record["mean"]), np.atleast_1d(record["sd"])
-        error = np.sqrt(1 / rows.ess_bulk.to_numpy() + 1 / reference_ess)
-        # The reference quotes four figures of a mean and two of a standard deviation.
-        assert np.all(np.abs(draws.mean(0) - mean) < 4 * error * sd + 5e-4 * np.abs(mean)), name
-        kurtosis = np.mean(((draws - draws.mean(0)) / draws.std(0)) ** 4, axis=0)
-        assert np.all(np.abs(draws.std(0) / sd - 1) < 2 * error * np.sqrt(kurtosis - 1) + 0.05), (
-            name
-        )
 
 
 @pytest.mark.parametrize("key", range(10))
@@ -44,14 +28,6 @@ def test_every_key_converges_in_the_best_mode(name, key):
     best = fit.modes[0]
     log_evidence = best.log_mass + math.lgamma(model.factors + 1)
     assert abs(log_evidence - case["log_evidence"]) < 0.1 + 5 * best.log_mass_se
-
-
-@pytest.mark.parametrize("key", range(3))
-def test_three_factors_reach_the_best_mode(key):
-    case, model, panel = reference_case("A, three factors")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jt.ConvergenceWarning)
-        assert_matches(jt.sample(model, panel, key=key, max_thin=2), case, reference_ess=79)
 
 
 @pytest.mark.parametrize("name", ["A, one factor", "A, two factors"])
