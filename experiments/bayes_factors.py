@@ -120,11 +120,12 @@ def log_bayes_factor(results: dict[str, tuple[float, float]]) -> dict[str, float
 def comparison_table(fits: dict[str, jt.Fit], sweeps: int) -> pd.DataFrame:
     """The evidence by both estimators, and under priors with ten times the variance."""
     rows = {}
-    for title, options in {
+    estimators: dict[str, dict[str, Any]] = {
         "importance sampling": {},
         "ten times the prior variance": {"prior_variance": 10.0, "se": 0.1},
         "Chib and Jeliazkov": {"method": "chib-jeliazkov", "sweeps": sweeps},
-    }.items():
+    }
+    for title, options in estimators.items():
         results = {name: jt.evidence(fit, key=0, **options) for name, fit in fits.items()}
         rows[title] = log_bayes_factor({name: (e.log_value, e.se) for name, e in results.items()})
         rows[title]["problems"] = sum(len(e.problems) for e in results.values())

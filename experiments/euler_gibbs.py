@@ -1,6 +1,7 @@
 """Feng and Xie: CIR for an observed bill rate, with Euler points between the observations."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,7 @@ def bill_rates(run: Experiment, years: int) -> jt.Panel:
     return run.read("us_tbill_weekly.csv", maturities=["6M"], quote="zero", **window)
 
 
-def in_percent(drift: float, kappa: float, variance: float) -> dict[str, float]:
+def in_percent(drift: Any, kappa: Any, variance: Any) -> dict[str, Any]:
     """The paper's dy = (alpha - beta y) dt + sigma sqrt(y) dB, for y in percent."""
     return {"alpha": 100 * drift, "beta": kappa, "sigma2": 100 * variance}
 
@@ -69,7 +70,7 @@ def estimates(run: Experiment) -> None:
     for years in list(STARTS)[: sizes.windows]:
         panel = bill_rates(run, years)
         fit = run.fit(f"{years}_years", MODEL, panel, prior=PRIOR, draws=sizes.draws, **options)
-        tables[years] = run.table(f"{years}_years", lambda fit=fit: three_estimates(fit))
+        tables[years] = run.table(f"{years}_years", partial(three_estimates, fit))
         means[years] = 100 * panel.yields.mean()
         # Each figure is drawn again for a longer window, until that of the paper.
         run.save("figure_1", series_figure(panel))

@@ -1,6 +1,7 @@
 """Maximum likelihood for CIR by particle filter."""
 
 import time
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -51,7 +52,7 @@ def accuracy(run: Experiment) -> None:
     runs = {
         (proposal, count): run.table(
             f"{proposal}_{count}",
-            lambda p=proposal, n=count: repeated_filter(panel, sizes.runs, particles=n, proposal=p),
+            partial(repeated_filter, panel, sizes.runs, particles=count, proposal=proposal),
         )
         for proposal, count in cases
     }
@@ -76,8 +77,9 @@ def accuracy(run: Experiment) -> None:
 
 def grid_search(particles: int) -> Any:
     def estimate(key: jax.Array, panel: jt.Panel) -> dict[str, Any]:
-        options = {"particles": particles, "proposal": "measurement", "optimizer": "grid"}
-        found = jt.mle(MODEL, panel, key=key, **options)
+        found = jt.mle(
+            MODEL, panel, key=key, particles=particles, proposal="measurement", optimizer="grid"
+        )
         return found.params.values | {"lambda": found.derived["lambda"]}
 
     return jt.studies.Function(estimate)

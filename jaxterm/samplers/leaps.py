@@ -22,7 +22,7 @@ _POOLED_DRAWS = 15
 
 
 def _mixture(weights: Any, centres: Any, roots: Any) -> StudentMixture:
-    zeros = np.zeros(np.shape(centres))
+    zeros: Any = np.zeros(np.shape(centres))
     return StudentMixture(np.log(weights), zeros, zeros + 1, zeros, centres, roots)
 
 

@@ -154,9 +154,9 @@ def start_chains(
     transport = _build_transport(
         space, data, candidate.vector, candidate.whitener, reference, resting, frozen
     )
-    first = _first_position(key, (count, space.size + transport.scale.size))
+    position, adaptation, reach = _first_position(key, (count, space.size + transport.scale.size))
     proposal = None if isinstance(transport, Transport) else blank_proposal(space.size)
-    return Chains(transport, *first, proposal)
+    return Chains(transport, position, adaptation, reach, proposal)
 
 
 def settle(
