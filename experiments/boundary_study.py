@@ -13,9 +13,10 @@ class Sizes(NamedTuple):
     replications: int
     months: int
     every: int  # of the values of q, to use one in this many
+    chunk: int  # replications in lock-step; all wait for the slowest, so a CPU wants few
 
 
-FULL, QUICK = Sizes(1000, 120, 1), Sizes(2, 30, 4)
+FULL, QUICK = Sizes(1000, 120, 1, 5), Sizes(2, 30, 4, 2)
 ORDERS = (10.0, 2.0, 0.0, -0.5, -0.9)
 KAPPA, THETA, KAPPA_Q, NOISE = 0.5, 0.04, 0.3, 1e-3
 MATURITIES = [0.5, 2.0, 7.0]
@@ -33,7 +34,7 @@ def bias_and_coverage(run: Experiment) -> None:
     sizes = run.sizes
     designs = {f"{q:g}": design(q, sizes.months) for q in ORDERS[:: sizes.every]}
     estimators = {"QML": QML(sandwich=True), "ML": MLE(nodes=32), "Bayes": Sampler()}
-    result = run.study("study", designs, estimators, sizes.replications)
+    result = run.study("study", designs, estimators, sizes.replications, sizes.chunk)
     # Leaving out the replications that ended badly would flatter an estimator.
     table = result.summary(statuses=result.runs.status.unique()).rename_axis(index={"design": "q"})
     for column in ("bias", "bias_se", "rmse"):

@@ -62,11 +62,12 @@ class Experiment:
             draft.replace(path)
         return pd.read_json(path, orient="split", convert_axes=False, dtype=False)
 
-    def study(self, name: str, designs: Any, estimators: Any, replications: int) -> Any:
+    def study(
+        self, name: str, designs: Any, estimators: Any, replications: int, chunk: int | None = None
+    ) -> Any:
         """`jt.study`, and its failures."""
-        result = jt.study(
-            designs, estimators, replications=replications, key=0, out=self.folder / name
-        )
+        sizes: dict[str, Any] = {"replications": replications, "chunk": chunk}
+        result = jt.study(designs, estimators, key=0, out=self.folder / name, **sizes)
         print(f"{name}: {result!r}", flush=True)
         if len(failures := result.failures()):
             self.show(f"{name}_failures", "Replications that did not end well", failures)

@@ -20,7 +20,7 @@ from jaxterm.models.space import ParameterSpace
 from jaxterm.optimize.search import Candidate, find_candidates, is_same_mode, promising_candidates
 from jaxterm.samplers.annealing import LogMass, anneal, bennett
 from jaxterm.samplers.chains import Chains
-from jaxterm.samplers.maps import Unfrozen
+from jaxterm.samplers.maps import Kind, Unfrozen, usual_kind
 from jaxterm.samplers.warmup import settle, start_chains, tune
 
 _MOST_MODES = 6
@@ -77,7 +77,7 @@ class _Job:
     settings: Settings
     candidates: list[Candidate]
     doublings: int | None = None
-    frozen: bool = True
+    kind: Kind | None = None
 
     def warm_up(self) -> list[_Basin]:
         """Tuned chains in each distinct mode that the candidates lead to."""
@@ -102,14 +102,19 @@ class _Job:
     def _start(self, candidate: Candidate, is_first: bool) -> Chains:
         """Chains round a candidate. The first one decides on the kind of map."""
         arguments = (next(self.keys), self.space, self.data, candidate, self.settings.chains)
-        chains = start_chains(*arguments, self.frozen)
+        bounded = candidate.level[: self.space.model.square_root_factors]
+        rests = np.sum(bounded <= 0) > _FEW_RESTING * bounded.size
+        # Bridges know of the wall at zero only once they come to a date.
+        if is_first and rests and usual_kind(self.space.model) == "bridges":
+            self.kind = "smoother"
+        chains = start_chains(*arguments, self.kind)
         if is_first and not isinstance(chains.transport, Unfrozen):
             self.doublings = choose_doublings(chains)
             # Where noise is large against the steps, the coupling between dates is long and moves
             # with the parameters, so it is worth factorising anew; unless factors rest at zero.
-            if self.doublings != _FEWEST_DOUBLINGS and np.mean(candidate.level <= 0) < _FEW_RESTING:
-                self.frozen, self.doublings = False, None
-                return start_chains(*arguments, self.frozen)
+            if self.doublings != _FEWEST_DOUBLINGS and not rests:
+                self.kind, self.doublings = "smoother", None
+                return start_chains(*arguments, self.kind)
         return chains
 
     def _new_chains(self, candidate: Candidate, basins: list[_Basin]) -> Chains | None:

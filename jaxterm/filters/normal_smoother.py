@@ -17,8 +17,16 @@ from jaxterm.filters.observations import (
     information,
     lagged,
 )
-from jaxterm.filters.reduction import applied, draw_by_reduction, flipped, inverse_cholesky, product
+from jaxterm.filters.reduction import (
+    System,
+    applied,
+    draw_by_reduction,
+    flipped,
+    inverse_cholesky,
+    product,
+)
 from jaxterm.models.base import Model, Params
+from jaxterm.models.dynamics import Dynamics
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
 
@@ -34,26 +42,39 @@ class NormalSteps(NamedTuple):
         """The whitened steps of a (K, T) path."""
         return applied(self.root, level) - applied(self.reach, lagged(level)) - self.drift
 
-    def posterior(self, measured: Information, one: Array) -> tuple[Array, Array, Array]:
-        """The blocks, links and linear term that `draw_by_reduction` takes."""
+    def posterior(self, measured: Information, one: Array) -> System:
+        """The path's law under these steps, given the yields."""
         root, reach = flipped(self.root), flipped(self.reach)
         block = product(root, self.root) + lagged(product(reach, self.reach), -1)
         force = measured.score + applied(root, self.drift) - lagged(applied(reach, self.drift), -1)
-        return (measured.precision + block) / one, product(root, self.reach) / one, force / one
+        link = product(root, self.reach)
+        return System((measured.precision + block) / one, link / one, force / one)
+
+
+def assumed_covariance(
+    model: Model, dynamics: Dynamics, measured: Information, one: Array
+) -> Array:
+    """The covariance that the step into each date is given, from `dynamics_by_date`."""
+    covariance = sm.dense(dynamics.base_covariance)
+    if not model.square_root_factors:
+        return covariance
+    level = _rough_levels(covariance[..., :1], dynamics.offset[:, :1], measured)
+    return sm.dense(dynamics.covariance(lagged(level / one)))
+
+
+def whitened_steps(offset: Array, matrix: Array, covariance: Array, one: Array) -> NormalSteps:
+    """Normal steps with these moments. `one` is as in `reduction`."""
+    root = inverse_cholesky(covariance / one)
+    return NormalSteps(root, product(root, matrix / one) / one, applied(root, offset / one) / one)
 
 
 def normal_steps(
     model: Model, params: Params, data: Observations, measured: Information, one: Array
 ) -> NormalSteps:
-    """The steps' normal stand-ins. `one` is as in `reduction`."""
+    """The normal stand-ins for a model's steps."""
     dynamics = dynamics_by_date(model.without_euler(), params, data)
-    covariance = dynamics.base_covariance
-    if model.square_root_factors:
-        first = sm.dense(covariance)[..., :1], dynamics.offset[:, :1]
-        covariance = dynamics.covariance(lagged(_rough_levels(*first, measured) / one))
-    root = inverse_cholesky(sm.dense(covariance) / one)
-    reach = product(root, sm.dense(dynamics.matrix) / one)
-    return NormalSteps(root, reach / one, applied(root, dynamics.offset / one) / one)
+    covariance = assumed_covariance(model, dynamics, measured, one)
+    return whitened_steps(dynamics.offset, sm.dense(dynamics.matrix), covariance, one)
 
 
 def _rough_levels(covariance: Array, mean: Array, measured: Information) -> Array:
@@ -74,9 +95,10 @@ def screen_by_smoother(model: Model, params: Params, data: Observations) -> tupl
     """
     measured, one = information(model, params, data), 1 + 0 * data.maturities[0]
     steps = normal_steps(model, params, data, measured, one)
-    block, link, force = steps.posterior(measured, one)
-    mean, log_jacobian = draw_by_reduction(block, link, force, jnp.zeros_like(force), one)
+    system = steps.posterior(measured, one)
+    mean, log_jacobian = draw_by_reduction(system, jnp.zeros_like(system.force), one)
     level = truncate(model, mean)
-    misfit = jnp.sum(steps.shocks(mean) ** 2 + (level - mean) ** 2 * sm.diagonal(block)) / 2
+    stiffness = sm.diagonal(system.block)
+    misfit = jnp.sum(steps.shocks(mean) ** 2 + (level - mean) ** 2 * stiffness) / 2
     log_jacobian += fast_log(sm.diagonal(steps.root)).sum()
     return measured.log_density(mean) - misfit + log_jacobian, level

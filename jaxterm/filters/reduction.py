@@ -8,6 +8,8 @@ which run three times as fast as those that autodiff finds. Results are divided 
 the compiler cannot see: XLA keeps a quotient in memory, where it would recompute a sum.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,40 +67,72 @@ def _inverse_cholesky_transposed(own: Array, cotangent: Array) -> tuple[Array]:
 inverse_cholesky.defvjp(lambda block: (inverse_cholesky(block),) * 2, _inverse_cholesky_transposed)
 
 
-def draw_by_reduction(
-    block: Array, link: Array, force: Array, noise: Array, one: Array
-) -> tuple[Array, Array]:
-    """L'^-1 (noise + L^-1 force), (K, T), and its log Jacobian in `noise`.
+class System(NamedTuple):
+    """A normal law of a path, by its precision and the linear term of its log density."""
 
-    L L' has the (K, K, T) `block` on its diagonal, and minus `link` between each date and the one
-    before.
-    """
-    size, dates = force.shape
-    if dates <= _DENSE:
-        return _draw_dense(block, link, force, noise)
-    if dates % 2:
-        # One more date that is tied to nothing.
-        block = jnp.concatenate([block, sm.identity(size, 1)], axis=-1)
-        link, noise, force = (
-            jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, 1)]) for x in (link, noise, force)
-        )
-    (block, kept_block), (link, kept_link), (noise, kept_noise), (force, kept_force) = (
-        [half / one for half in jnp.unstack(x.reshape(*x.shape[:-1], -1, 2), axis=-1)]
-        for x in (block, link, noise, force)
-    )
+    block: Array  # (K, K, T), the precision within each date
+    link: Array  # (K, K, T), minus the precision between each date and the one before
+    force: Array  # (K, T)
+
+    def padded(self, dates: int) -> "System":
+        """With more dates at the end, which are tied to nothing."""
+        block, link, force = (pad_dates(x, dates) for x in self)
+        added = np.arange(dates) >= self.force.shape[-1]
+        return System(block + (sm.identity(len(force), 1) & added), link, force)
+
+
+class Round(NamedTuple):
+    """The law of every second date given the dates between: own' (centre + a standard normal)."""
+
+    own: Array
+    back: Array
+    ahead: Array
+    push: Array
+
+    def centre(self, kept: Array) -> Array:
+        """That, for a path on the dates between."""
+        return self.push + applied(self.ahead, kept) + applied(self.back, lagged(kept))
+
+
+def pad_dates(x: Array, dates: int) -> Array:
+    """`x` filled out with zeros to this many dates."""
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, dates - x.shape[-1])])
+
+
+def halves(x: Array, one: Array) -> list[Array]:
+    """The dates that a round removes, and those that it keeps. Their number must be even."""
+    return [half / one for half in jnp.unstack(x.reshape(*x.shape[:-1], -1, 2), axis=-1)]
+
+
+def interleaved(removed: Array, kept: Array) -> Array:
+    """The inverse of `halves`."""
+    return jnp.stack([removed, kept], axis=-1).reshape(len(kept), -1)
+
+
+def eliminate(system: System, one: Array) -> tuple[Round, System]:
+    """One round, and the law of the dates that it keeps."""
+    (block, kept_block), (link, kept_link), (force, kept_force) = (halves(x, one) for x in system)
     own = inverse_cholesky(block)
     back, ahead = product(own, link) / one, product(own, flipped(kept_link)) / one
     to_earlier, to_later, push = flipped(back), flipped(ahead), applied(own, force) / one
-    kept, log_jacobian = draw_by_reduction(
+    return Round(own, back, ahead, push), System(
         (kept_block - product(to_later, ahead) - lagged(product(to_earlier, back), -1)) / one,
         product(to_later, back) / one,
         (kept_force + applied(to_later, push) + lagged(applied(to_earlier, push), -1)) / one,
-        kept_noise,
-        one,
     )
-    whitened = (noise + push + applied(ahead, kept) + applied(back, lagged(kept))) / one
-    draw = jnp.stack([applied(flipped(own), whitened), kept], axis=-1).reshape(size, -1)
-    return draw[:, :dates] / one, log_jacobian + fast_log(sm.diagonal(own)).sum()
+
+
+def draw_by_reduction(system: System, noise: Array, one: Array) -> tuple[Array, Array]:
+    """L'^-1 (noise + L^-1 force), (K, T), and its log Jacobian, for the precision L L'."""
+    dates = noise.shape[-1]
+    if dates <= _DENSE:
+        return _draw_dense(*system, noise)
+    if dates % 2:
+        system, noise = system.padded(dates + 1), pad_dates(noise, dates + 1)
+    (removed, kept_system), (noise, kept_noise) = eliminate(system, one), halves(noise, one)
+    kept, log_jacobian = draw_by_reduction(kept_system, kept_noise, one)
+    draw = interleaved(applied(flipped(removed.own), (noise + removed.centre(kept)) / one), kept)
+    return draw[:, :dates] / one, log_jacobian + fast_log(sm.diagonal(removed.own)).sum()
 
 
 def _draw_dense(block: Array, link: Array, force: Array, noise: Array) -> tuple[Array, Array]:

@@ -1,18 +1,20 @@
 """Chooses the transport map that suits a model, and gives all maps one interface.
 
-Square-root factors alone take that of `transport`, and models with Gaussian factors that of
-`smoother_map`. If error-free yields reveal the factors, the position holds only the parameters.
+The kinds are those of `transport`, `smoother_map` and `bridge_map`. If error-free yields reveal the
+factors, the position holds only the parameters.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxterm.filters.inversion import inversion_loglik, revealed_factors
 from jaxterm.filters.observations import Observations
+from jaxterm.models.base import Model
 from jaxterm.models.space import ParameterSpace
 from jaxterm.samplers import transport
+from jaxterm.samplers.bridge_map import Bridges, land_by_bridges
 from jaxterm.samplers.smoother_map import Smoother, build_smoother, land_by_smoother
 from jaxterm.samplers.transport import Landing, Reference, Transport
 
@@ -23,7 +25,7 @@ class Unfrozen(NamedTuple):
     centre: Array
     whitener: Array
     level: Array
-    smoother: Smoother | None
+    smoother: Smoother | Bridges | None
     offset: Array
     scale: Array
 
@@ -33,6 +35,21 @@ class Unfrozen(NamedTuple):
 
 
 Map = Transport | Unfrozen
+Kind = Literal["frozen", "smoother", "bridges"]
+
+
+def usual_kind(model: Model) -> Kind:
+    """The kind that suits most panels of this model."""
+    if model.square_root_factors == model.factors:
+        return "frozen"
+    return "bridges" if model.square_root_factors else "smoother"
+
+
+def kind_of(chosen: Map) -> Kind:
+    """The kind that builds this map."""
+    if isinstance(chosen, Transport):
+        return "frozen"
+    return "bridges" if isinstance(chosen.smoother, Bridges) else "smoother"
 
 
 def build_map(
@@ -42,17 +59,18 @@ def build_map(
     whitener: Array,
     reference: Reference,
     settled: Array,
-    frozen: bool = True,
+    kind: Kind,
 ) -> Map:
-    """The map round a reference point. The arguments are those of `build_transport`.
-
-    Without `frozen`, square-root factors too take the map of `smoother_map`.
-    """
-    model, smoother, size = space.model, None, 0
+    """The map round a reference point. The other arguments are those of `build_transport`."""
+    model, size = space.model, 0
+    smoother: Smoother | Bridges | None = None
     if not model.error_free:
-        if frozen and model.square_root_factors == model.factors:
+        if kind == "frozen":
             return transport.build_transport(space, data, centre, whitener, reference, settled)
-        smoother = build_smoother(model, space.constrain(centre), data, reference)
+        if kind == "bridges":
+            smoother = Bridges(jnp.ones(()))
+        else:
+            smoother = build_smoother(model, space.constrain(centre), data, reference)
         size = reference.level.size
     return Unfrozen(centre, whitener, reference.level, smoother, jnp.zeros(size), jnp.ones(size))
 
@@ -75,7 +93,10 @@ def land(
         level = revealed_factors(model, params, data)
         return log_prior + inversion_loglik(model, params, data), Landing(*[level] * 4)
     noise = (chosen.offset + chosen.scale * position[space.size :]).reshape(model.factors, -1)
-    log_density, landing = land_by_smoother(model, params, data, chosen.smoother, noise)
+    if isinstance(chosen.smoother, Bridges):
+        log_density, landing = land_by_bridges(model, params, data, chosen.smoother, noise)
+    else:
+        log_density, landing = land_by_smoother(model, params, data, chosen.smoother, noise)
     return log_prior + log_density, landing
 
 

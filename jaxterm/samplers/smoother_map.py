@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxterm.filters.normal_smoother import normal_steps
 from jaxterm.filters.observations import Observations, information, lagged, path_logpdf
-from jaxterm.filters.reduction import applied, draw_by_reduction, flipped
+from jaxterm.filters.reduction import System, applied, draw_by_reduction, flipped
 from jaxterm.models.base import Model, Params
 from jaxterm.samplers.stretch import stretch
 from jaxterm.samplers.transport import Landing, Reference
@@ -75,7 +75,7 @@ def land_by_smoother(
         wall = sm.dense(sm.Diagonal(((1 - slope) / width) ** 2 / 2))
         block, link = slope[:, None] * block * slope + wall, slope[:, None] * link * lagged(slope)
         force = slope * (force - smoother.force)
-    move, log_density = draw_by_reduction(block, link, force, noise, one)
+    move, log_density = draw_by_reduction(System(block, link, force), noise, one)
 
     level = scaled = smoother.anchor + smoother.depth * width + move
     coordinate, log_level, slope = scaled / width, level[:0], jnp.ones_like(level)

@@ -25,7 +25,7 @@ from jaxterm.samplers.chains import (
     superchains,
 )
 from jaxterm.samplers.leaps import blank_proposal
-from jaxterm.samplers.maps import build_map
+from jaxterm.samplers.maps import Kind, build_map, kind_of, usual_kind
 from jaxterm.samplers.transport import Reference, Transport
 
 # Chunks in each stage. The map is rebuilt after each stage of `settle`, and rescaled after each
@@ -36,7 +36,7 @@ _RIDGE = 1e-3
 # Trajectories suit a direction with this variance, and grow with its root up to `_LONGEST_REACH`.
 _ORDINARY_VARIANCE, _LONGEST_REACH = 2.0, 4.0
 
-_build_transport = jax.jit(build_map, static_argnames="frozen")
+_build_transport = jax.jit(build_map, static_argnames="kind")
 
 
 @jax.jit
@@ -147,12 +147,13 @@ def start_chains(
     data: Observations,
     candidate: Candidate,
     count: int,
-    frozen: bool = True,
+    kind: Kind | None = None,
 ) -> Chains:
     """`count` chains scattered round a point that the search found."""
     reference, resting = _first_reference(space, candidate.level)
+    kind = kind or usual_kind(space.model)
     transport = _build_transport(
-        space, data, candidate.vector, candidate.whitener, reference, resting, frozen
+        space, data, candidate.vector, candidate.whitener, reference, resting, kind
     )
     position, adaptation, reach = _first_position(key, (count, space.size + transport.scale.size))
     proposal = None if isinstance(transport, Transport) else blank_proposal(space.size)
@@ -164,7 +165,7 @@ def settle(
 ) -> Chains:
     """Bring the chains into their mode, rebuilding the map round them as they go."""
     plan = Plan(adapt=True, most_steps=32)
-    frozen = isinstance(chains.transport, Transport)
+    kind = kind_of(chains.transport)
     for stage, chunks in enumerate(_SETTLING):
         stage_key = jax.random.fold_in(key, stage)
         chains, moments = _run_stage(stage_key, space, data, chains, chunks, plan, doublings)
@@ -172,7 +173,7 @@ def settle(
         centre, whitener = chains.transport.centre, chains.transport.whitener
         everywhere = np.ones(moments.reference.level.shape, bool)
         transport = _build_transport(
-            space, data, centre, whitener, moments.reference, everywhere, frozen
+            space, data, centre, whitener, moments.reference, everywhere, kind
         )
         chains = chains._replace(transport=transport)
     return chains

@@ -57,16 +57,15 @@ def check_mixing(model, panel, prior=None):
     fit = jt.sample(model, panel, key=0, prior=prior)
     with warnings.catch_warnings(action="ignore", category=jt.IdentificationWarning):
         summary = fit.summary()
-    r_hat, inefficiency = summary["r_hat"].max(), summary["inefficiency"].max()
+    r_hat, inefficiency = summary["r_hat"].max(), fit.thin * summary["inefficiency"].max()
     print(
-        f"R-hat {r_hat:.4f}, {inefficiency:.1f} draws per ESS, thin {fit.thin}, "
+        f"R-hat {r_hat:.4f}, {inefficiency:.1f} transitions per ESS, thin {fit.thin}, "
         f"{fit.stats['gradients'].mean():.1f} gradients a transition, {fit.divergent:.2%} divergent"
     )
     assert fit.converged and r_hat <= 1.01 and inefficiency <= 10
     return fit
 
 
-@pytest.mark.xfail(run=False, reason="1.5% to 2.8% of transitions diverge; see docs/models.md")
 def test_a1_3_mixes_on_the_papers_simulated_design():
     truth = paper_params()
     fit = check_mixing(PAPER, jt.simulate(PAPER, truth, MATURITIES, 500, WEEK, key=0).panel)

@@ -8,7 +8,7 @@ from scipy import stats
 import jaxterm as jt
 from jaxterm.api.validation import free_parameters
 from jaxterm.filters.observations import Observations, measurement_logpdf, path_logpdf
-from jaxterm.filters.reduction import draw_by_reduction
+from jaxterm.filters.reduction import System, draw_by_reduction
 from jaxterm.filters.screening import screen
 from jaxterm.samplers.maps import build_map, land
 from jaxterm.samplers.smoother_map import build_smoother, land_by_smoother
@@ -35,7 +35,8 @@ def test_reduction_matches_dense_algebra_and_its_gradient_matches_differences():
     @jax.jit
     def evaluate(spread, link, force, noise):
         def total(*inputs):
-            draw, log_jacobian = draw_by_reduction(block(inputs[0]), *inputs[1:], 1.0)
+            system = System(block(inputs[0]), *inputs[1:3])
+            draw, log_jacobian = draw_by_reduction(system, inputs[3], 1.0)
             return (draw**3).sum() + log_jacobian, (draw, log_jacobian)
 
         return jax.value_and_grad(total, range(4), has_aux=True)(spread, link, force, noise)
@@ -66,7 +67,7 @@ def test_gaussian_factors_are_integrated_out_exactly():
     @jax.jit
     def densities(position):
         centre, reference = np.array([-1, 1, -4, 0.3, 1, -6.0]), Reference(*[level] * 3, 1.0, 1.0)
-        chosen = build_map(space, data, centre, 0.1 * np.eye(6), reference, True)
+        chosen = build_map(space, data, centre, 0.1 * np.eye(6), reference, True, "smoother")
         params, log_prior = space.evaluate(chosen.vector(position))
         value = land(space, data, chosen, position)[0] - log_prior
         return params, value, screen(model, params, data)[0]
