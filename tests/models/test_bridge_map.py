@@ -3,11 +3,13 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import jaxterm as jt
 from jaxterm.filters.observations import Observations, measurement_logpdf, path_logpdf
 from jaxterm.samplers.bridge_map import Bridges, land_by_bridges
+from jaxterm.samplers.smoother_map import Smoother, land_by_smoother
 from tests.models.designs import TWO_ROOTS, two_root_params
 
 HIDDEN = jt.Affine(1, 2, separable=True)
@@ -61,14 +63,22 @@ def test_the_jacobian_is_exact(model, params, dates):
     assert (above[1] + below[1]) / 2 == pytest.approx(expected, abs=1e-5)
 
 
+def effective_size(log_weights):
+    return 1 / np.sum(softmax(log_weights) ** 2)
+
+
+@pytest.mark.slow
 def test_standard_normal_noise_lands_on_the_posterior():
-    """As importance sampling it is efficient, and gives the particle filter's likelihood."""
+    """As importance sampling it beats the normal map, and gives the particle likelihood."""
     panel = uneven_panel(67)
     data, noises = Observations.of(panel), np.random.default_rng(2).standard_normal((20, 134, 134))
-    values = np.array([land(HIDDEN, PARAMS, data, some)[0] for some in noises])
-    log_weights = (values + np.sum(noises**2 + np.log(2 * np.pi), axis=-1) / 2).ravel()
-    ess = 1 / np.sum(softmax(log_weights) ** 2)
-    assert ess > len(log_weights) / 4
+    proposal = stats.norm.logpdf(noises).sum(-1).ravel()
+    log_weights = np.ravel([land(HIDDEN, PARAMS, data, some)[0] for some in noises]) - proposal
+    zero = np.zeros((2, 67))
+    smoother = Smoother(zero, zero, zero, zero + 1, zero, 1.0)
+    normal = jax.jit(jax.vmap(lambda u: land_by_smoother(HIDDEN, PARAMS, data, smoother, u)[0]))
+    ess = effective_size(log_weights)
+    assert ess > 2 * effective_size(normal(noises.reshape(-1, 2, 67)) - proposal)
 
     runs = [float(jt.loglik(HIDDEN, PARAMS, panel, key=key, particles=2000)) for key in range(10)]
     error = np.sqrt(1 / ess + np.var(runs, ddof=1) / len(runs))
