@@ -68,7 +68,8 @@ class Likelihood(eqx.Module):
         if np.max(self.code) == 2:
             return (
                 f"The {self.method} method found no factors that could explain the yields, so the "
-                "log likelihood is -inf. Check the parameters and their units."
+                "log likelihood is -inf. Check the parameters and their units, and that no noise "
+                "is below about 1e-7."
             )
         remedy = {
             "quadrature": 'Raise nodes=, or use method="particle".',

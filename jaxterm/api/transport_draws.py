@@ -15,6 +15,7 @@ from jaxterm.models.space import ParameterSpace
 from jaxterm.optimize.search import Candidate
 from jaxterm.samplers.chains import Chains, Plan, adapted_step, advance, start_adaptation
 from jaxterm.samplers.leaps import fit_proposal
+from jaxterm.samplers.maps import kind_of
 
 # All chains wait while one retries a trajectory, so more than these do so only after divergences.
 _MOST_CHAINS_TO_RETRY = 16
@@ -26,6 +27,9 @@ _SCOUTING, _NEARBY_NATS = 3, 15.0
 
 def should_leap(chains: Chains) -> bool:
     """Whether these tuned chains can leap, and are slow enough to gain by it."""
+    # A hidden factor's mean has a narrow tail towards a unit root, which long steps do not reveal.
+    if kind_of(chains.transport) == "bridges":
+        return True
     return chains.proposal is not None and bool(adapted_step(chains.adaptation) < _LEAPING_STEP)
 
 

@@ -14,6 +14,9 @@ from jaxterm.models.dynamics import Dynamics
 from jaxterm.panel import Panel
 from jaxterm.special import small_matrix as sm
 
+# Beyond this, rounding moves a log density by whole nats, and a search would climb the error.
+_LARGEST_CONSTANT = 1e15
+
 
 class Observations(NamedTuple):
     """A panel with dates last, as in `small_matrix`, and zeros for missing yields."""
@@ -69,7 +72,7 @@ class Information(NamedTuple):
         """log p(all yields | x) for factors (K, T).
 
         It is several times faster than summing `measurement_logpdf`, but cancellation leaves an
-        error near 1e-16 (yield / noise)^2 per yield: harmless to a sampler or a search.
+        error near 1e-16 (yield / noise)^2 per yield. Where that would matter, the result is -inf.
         """
         return self.constant + jnp.sum(level * (self.score - sm.matvec(self.precision, level) / 2))
 
@@ -85,10 +88,11 @@ def information(model: Model, params: Params, data: Observations) -> Information
     weighted = slope.T / noise**2
     count, total, squares = data.power_sums
     squared_errors = squares - intercept * (2 * total - count * intercept)
+    constant = -jnp.sum(squared_errors / noise**2 + count * jnp.log(math.tau * noise**2)) / 2
     return Information(
         precision=(weighted[:, None] * slope.T) @ data.seen,
         score=weighted @ data.yields - (weighted * intercept) @ data.seen,
-        constant=-jnp.sum(squared_errors / noise**2 + count * jnp.log(math.tau * noise**2)) / 2,
+        constant=jnp.where(jnp.abs(constant) > _LARGEST_CONSTANT, -jnp.inf, constant),
     )
 
 

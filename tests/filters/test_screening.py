@@ -1,7 +1,9 @@
 """The likelihood that the search climbs."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxterm as jt
 from jaxterm.filters.observations import Observations
@@ -21,3 +23,19 @@ def test_blank_dates_add_nothing_and_are_not_taken_for_a_fall_to_zero():
     )
     np.testing.assert_allclose(padded_value, value, rtol=1e-9)
     np.testing.assert_allclose(padded_path, np.pad(path, [(0, 0), (0, 3)], "edge"), rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", [jt.CIR, jt.Vasicek])
+def test_rounding_makes_no_false_peak_as_one_maturitys_noise_vanishes(kind):
+    model, maturities = kind(noise="per_maturity"), np.array([0.5, 2, 10])
+    params = model.params(kappa=0.3, theta=0.04, sigma=0.02, kappa_q=0.2, noise=1e-3)
+    random = np.random.default_rng(0)
+    curves = model.yields(params, 0.04 + 1e-3 * random.normal(size=(12, 1)), maturities)
+    data = Observations.from_arrays(curves + 1e-3 * random.normal(size=(12, 3)), maturities, 1 / 12)
+
+    def value(noise):
+        return screen(model, params.replace(noise=jnp.array([1e-3, noise, 1e-3])), data)[0]
+
+    # The true value has reached its limit by the first of these.
+    values = np.asarray(jax.jit(jax.vmap(value))(np.geomspace(1e-6, 1e-12, 100)))
+    assert np.isfinite(values[0]) and np.all(values < values[0] + 2)
