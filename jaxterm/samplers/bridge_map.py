@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxterm.filters.normal_smoother import assumed_covariance, whitened_steps
@@ -85,14 +84,12 @@ class _Factors(NamedTuple):
 
 
 def _remove(dates: _Dates, one: Array) -> tuple[_Removed, _Dates]:
-    parts = (
-        eliminate(dates.joint, one),
-        jax.vmap(eliminate, (0, None))(dates.alone, one),
-        halves(dates.noise, one),
-        halves(dates.real, one),
+    joint, kept_joint = eliminate(dates.joint, one)
+    alone, kept_alone = jax.vmap(eliminate, (0, None))(dates.alone, one)
+    (noise, kept_noise), (real, kept_real) = halves(dates.noise, one), halves(dates.real, one)
+    return _Removed(joint, alone, noise, real), _Dates(
+        kept_joint, kept_alone, kept_noise, kept_real
     )
-    removed, kept = zip(*parts, strict=True)
-    return _Removed(*removed), _Dates(*kept)
 
 
 def _positive(x: Array, softness: Array) -> Array:
@@ -122,7 +119,8 @@ def _fill_in(removed: _Removed, kept: Array, factors: _Factors) -> tuple[Array, 
     sds = removed.alone.own[:, 0, 0]
     means = sds * jax.vmap(Round.centre)(removed.alone, neighbours)[:, 0] / one
     whitened, slopes = list(centre + removed.noise), list(sm.diagonal(own))
-    levels, log_levels = [], []
+    levels: list[Array] = []
+    log_levels = []
     for j in range(bounded):
         i, typical = size - 1 - j, bounded + j
         carried = sum(own[k, i] * whitened[k] for k in range(i + 1, size))
@@ -183,8 +181,12 @@ def land_by_bridges(
     mean = jnp.broadcast_to(dynamics.offset[:, :1], noise.shape)
     decay = sm.diagonal(dynamics.matrix)[:bounded, None]
     variances = [sm.diagonal(x)[:bounded] for x in (assumed, dynamics.covariance(lagged(mean)))]
-    unseen = Information(*np.zeros(3))
-    alone = jax.vmap(lambda *moments: whitened_steps(*moments, one).posterior(unseen, one))(
+
+    def without_yields(offset: Array, matrix: Array, variance: Array) -> System:
+        unseen = Information(*jnp.zeros(3))
+        return whitened_steps(offset, matrix, variance, one).posterior(unseen, one)
+
+    alone = jax.vmap(without_yields)(
         jnp.tile(mean[:bounded, None] * (1 - decay), (2, 1, 1)),
         jnp.tile(decay, (2, 1, 1))[:, None],
         jnp.concatenate(variances)[:, None, None],
