@@ -87,9 +87,8 @@ def _remove(dates: _Dates, one: Array) -> tuple[_Removed, _Dates]:
     joint, kept_joint = eliminate(dates.joint, one)
     alone, kept_alone = jax.vmap(eliminate, (0, None))(dates.alone, one)
     (noise, kept_noise), (real, kept_real) = halves(dates.noise, one), halves(dates.real, one)
-    return _Removed(joint, alone, noise, real), _Dates(
-        kept_joint, kept_alone, kept_noise, kept_real
-    )
+    kept = _Dates(kept_joint, kept_alone, kept_noise, kept_real)
+    return _Removed(joint, alone, noise, real), kept
 
 
 def _positive(x: Array, softness: Array) -> Array:
@@ -123,9 +122,11 @@ def _fill_in(removed: _Removed, kept: Array, factors: _Factors) -> tuple[Array, 
     log_levels = []
     for j in range(bounded):
         i, typical = size - 1 - j, bounded + j
+        # Given the factors drawn before it, this one is normal. Take out its assumed bridge.
         carried = sum(own[k, i] * whitened[k] for k in range(i + 1, size))
         precision, assumed = 1 / slopes[i] ** 2, 1 / sds[j] ** 2
         score = precision * (carried + slopes[i] * centre[i]) - assumed * means[j]
+        # Put in the bridge whose variance goes with its own mean.
         per_level = sds[typical] ** 2 / factors.mean[j]
         bridge = 1 / (per_level * _positive(means[typical], per_level**2))
         variance = 1 / (jnp.maximum(precision - assumed, 0.0) + bridge)
