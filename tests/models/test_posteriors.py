@@ -98,10 +98,8 @@ def test_three_factor_vasicek_converges_on_the_fed_curve():
 
 def test_three_factor_vasicek_converges_on_the_euro_curve():
     daily = jt.read_yields(data_file("tidy/euro_ecb_aaa_zero_daily.csv"), maturities=TERMS)
-    # Every third trading day, and as many as the Fed curve has months, so the two share code.
-    yields = daily.yields[~np.isnan(daily.yields).any(1)][::3][:384]
-    assert yields.min() < -0.009 and yields.max() > 0.03
-    check_mixing(jt.Vasicek(3), jt.Panel(yields, TERMS, dt=3 / 255))
+    assert np.nanmin(daily.yields) < -0.009 and np.nanmax(daily.yields) > 0.03
+    check_mixing(jt.Vasicek(3), daily)
 
 
 @pytest.mark.parametrize(
