@@ -28,7 +28,7 @@ from jaxterm.filters.reduction import (
 from jaxterm.models.base import Model, Params
 from jaxterm.models.dynamics import Dynamics
 from jaxterm.special import small_matrix as sm
-from jaxterm.special.elementary import fast_log
+from jaxterm.special.elementary import fast_log, softly_positive
 
 
 class NormalSteps(NamedTuple):
@@ -85,7 +85,7 @@ def _rough_levels(covariance: Array, mean: Array, measured: Information) -> Arra
     spread = product(flipped(root), root)
     score = applied(prior, mean) + measured.score
     level = applied(jnp.broadcast_to(spread, (len(score), *score.shape)), score)
-    return (level + jnp.sqrt(level**2 + sm.diagonal(spread))) / 2
+    return softly_positive(level, sm.diagonal(spread) / 4)
 
 
 def screen_by_smoother(model: Model, params: Params, data: Observations) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ from jaxterm.models.base import Model, Params
 from jaxterm.samplers.stretch import Stretched, stretch
 from jaxterm.samplers.transport import Landing
 from jaxterm.special import small_matrix as sm
-from jaxterm.special.elementary import fast_log
+from jaxterm.special.elementary import fast_log, softly_positive
 
 # Rounds on this few dates are padded to one length, so that a loop compiles them once.
 _LOOPED = 64
@@ -91,16 +91,12 @@ def _remove(dates: _Dates, one: Array) -> tuple[_Removed, _Dates]:
     return _Removed(joint, alone, noise, real), kept
 
 
-def _positive(x: Array, softness: Array) -> Array:
-    return (x + jnp.sqrt(x**2 + 4 * softness)) / 2
-
-
 def _skewed(mean: Array, variance: Array, share: Array, shape: Array, noise: Array) -> Stretched:
     """A positive value near this normal law, of whose precision the bridge has a `share`.
 
     Where that is 1, the value bends with the noise as the square of a normal does.
     """
-    median, odds = _positive(mean, _WALL * variance), share / (4 - share)
+    median, odds = softly_positive(mean, _WALL * variance), share / (4 - share)
     sd = jnp.sqrt(variance * median**2 / (median**2 + _WALL * variance))
     width, step = jnp.sqrt(odds) * median, (1 + odds) * sd
     x, log_x, log_slope = stretch(((1 - odds) * median + step * noise) / width, shape)
@@ -128,7 +124,7 @@ def _fill_in(removed: _Removed, kept: Array, factors: _Factors) -> tuple[Array, 
         score = precision * (carried + slopes[i] * centre[i]) - assumed * means[j]
         # Put in the bridge whose variance goes with its own mean.
         per_level = sds[typical] ** 2 / factors.mean[j]
-        bridge = 1 / (per_level * _positive(means[typical], per_level**2))
+        bridge = 1 / (per_level * softly_positive(means[typical], per_level**2))
         variance = 1 / (jnp.maximum(precision - assumed, 0.0) + bridge)
         mean = variance * (score + bridge * means[typical]) / one
         drawn = _skewed(mean, variance, variance * bridge, factors.shape[j], removed.noise[i])

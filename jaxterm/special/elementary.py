@@ -85,3 +85,8 @@ def log_gamma(x: Array) -> Array:
 def stirling_remainder(r: Array) -> Array:
     """log Gamma(x) less Stirling's formula, at r = 1 / x, to 3e-15 for x >= 12."""
     return r * polynomial((1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188), r * r)
+
+
+def softly_positive(x: Array, softness: Array) -> Array:
+    """The positive root y of y (y - x) = `softness`, which is nearly x where x is large."""
+    return (x + jnp.sqrt(x**2 + 4 * softness)) / 2
