@@ -1,7 +1,7 @@
 """The Python blocks of each docs page run, in order, in one namespace.
 
 A block fenced as ```py instead of ```python is shown but not run, for one that needs a user's file
-or a cluster. The pages on extending the library and on forecasts are among the slow tests.
+or a cluster. The pages in `SLOW` are among the slow tests.
 """
 
 import re
@@ -17,7 +17,8 @@ PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
 
 
 EXAMPLES = [page for page in PAGES if BLOCK.search(page.read_text())]
-QUICK = [page for page in EXAMPLES if not page.name.startswith(("custom-", "forecasts"))]
+SLOW = ("custom-", "economist", "forecasts", "researcher")
+QUICK = [page for page in EXAMPLES if not page.name.startswith(SLOW)]
 
 
 @pytest.mark.parametrize("page", slow_but(EXAMPLES, *QUICK), ids=lambda page: page.name)
