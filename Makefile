@@ -11,7 +11,7 @@ NEWER_PYTHONS := $(foreach v,3.14 3.13 3.12,python$v $(wildcard $(HOME)/.pyenv/v
 QUICKEST := tests/data tests/formats/test_schema.py tests/formats/test_storage.py \
 	tests/models/test_joint_priors.py tests/test_import.py tests/test_interface.py
 
-.PHONY: demo test test-slow test-oldest test-newest lint bench experiments experiments-quick
+.PHONY: demo test test-slow test-oldest test-newest lint docs bench experiments experiments-quick
 
 # These spend their time compiling, which takes half as long without LLVM's optimiser.
 test test-oldest test-newest experiments-quick: export XLA_FLAGS ?= --xla_backend_optimization_level=0
@@ -44,6 +44,10 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual, as build/site/index.html. A broken link or an unlisted public name fails it.
+docs: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build
 
 bench: $(VENV)/.data $(VENV)/.bench
 	$(BIN)/python -m benchmarks
