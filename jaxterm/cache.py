@@ -15,23 +15,24 @@ _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 
 
 @functools.cache
-def use_compilation_cache() -> None:
-    """Keep compiled code in the user's cache folder, unless that is off or JAX has its own."""
+def use_compilation_cache() -> Path | None:
+    """Keep compiled code in the user's cache folder, and return that; unless JAX has its own."""
     settings, wish = jax.config.values, os.environ.get("JAXTERM_CACHE", "")
     has_own = settings["jax_compilation_cache_dir"] is not None
     if has_own or not settings["jax_enable_compilation_cache"] or wish.lower() in _OFF:
-        return
+        return None
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxterm"
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         tidy(folder, MOST_BYTES)
     except (OSError, RuntimeError):
-        return  # without a home to write to, the work is only compiled again
+        return None  # without a home to write to, the work is only compiled again
     jax.config.update("jax_compilation_cache_dir", str(folder))
     if settings[_LEAST_SECONDS] == 1.0 and _LEAST_SECONDS.upper() not in os.environ:
         jax.config.update(_LEAST_SECONDS, 0.05)
     # JAX looks for a cache at its first compilation only.
     reset_cache()
+    return folder
 
 
 def tidy(folder: Path, most_bytes: int) -> None:

@@ -1,7 +1,8 @@
-"""`jax.jit` for the few large programs, whose compiling is most of a first fit's time."""
+"""`jax.jit` for a fit's own programs, whose tracing and compiling is most of a first fit's time."""
 
 import functools
 import os
+import threading
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar, cast
 
@@ -11,18 +12,24 @@ from jaxtyping import PyTree
 
 from jaxterm.cache import use_compilation_cache
 from jaxterm.checks import is_traced
+from jaxterm.traces import traced_once
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Value = bool | int | str
 
-# Options of XLA for a CPU, each with the words by which XLA_FLAGS shows that the user has chosen.
-_QUICKER: dict[str, tuple[bool | str, tuple[str, ...]]] = {
-    "xla_cpu_use_fusion_emitters": (False, ("fusion_emitters",)),
-    "xla_cpu_opt_preset": ("CPU_OPT_PRESET_FAST_COMPILE", ("opt_preset", "xla_backend_")),
-}
+# Options of XLA for a CPU, each with the word by which XLA_FLAGS shows that the user has chosen.
+Option = tuple[str, Value, str]
+# The older code generator compiles in two thirds of the time.
+OLD_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False, "fusion_emitters")
+# Sharing each small kernel among threads costs more than the kernel.
+ONE_THREAD: Option = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner", "hlo_passes")
+UNOPTIMISED: Option = ("xla_backend_optimization_level", 0, "optimization_level")
+_SETTING_UP = threading.RLock()
 
 
-def _is_known(name: str, value: bool | str) -> bool:
+@functools.cache
+def _is_known(name: str, value: Value) -> bool:
     try:
         jax.jit(lambda x: x).lower(0.0).compile({name: value})
     except jax.errors.JaxRuntimeError:
@@ -30,30 +37,71 @@ def _is_known(name: str, value: bool | str) -> bool:
     return True
 
 
-@functools.cache
-def compiler_options() -> dict[str, bool | str]:
-    """Those that shorten compiling and that this XLA has. They come and go between releases."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    return {
-        name: value
-        for name, (value, words) in _QUICKER.items()
-        if jax.default_backend() == "cpu"
-        and not any(word in flags for word in words)
-        and _is_known(name, value)
-    }
+def compiler_options(*options: Option) -> dict[str, Value]:
+    """Those that this XLA has, and the user has left open. They come and go between releases."""
+    flags, on_cpu = os.environ.get("XLA_FLAGS", ""), jax.default_backend() == "cpu"
+    return {n: x for n, x, word in options if on_cpu and word not in flags and _is_known(n, x)}
 
 
-def large_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`jax.jit(function)`, compiled with `compiler_options` and kept in the cache."""
+def _once(make: Callable[[], Result]) -> Callable[[], Result]:
+    made = functools.cache(make)
+
+    def get() -> Result:
+        with _SETTING_UP:
+            return made()
+
+    return get
+
+
+def _jit(
+    function: Callable[Arguments, Result], static: tuple[int, ...], *options: Option
+) -> Callable[Arguments, Result]:
     # Only the outermost program may have options.
-    inner = jax.jit(function)
-    outer = functools.cache(lambda: jax.jit(function, compiler_options=compiler_options()))
+    inner = jax.jit(function, static_argnums=static)
+
+    @_once
+    def outer() -> Callable[..., Result]:
+        folder = use_compilation_cache()
+        body = function if folder is None else traced_once(function, static, folder)
+        return jax.jit(body, static_argnums=static, compiler_options=compiler_options(*options))
+
+    # Two threads would each compile the same program. A call only starts its work, so they take
+    # turns at that.
+    locks: dict[object, threading.RLock] = {}
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Result:
-        if not trace_state_clean() or is_traced(arguments):
+        leaves, structure = jax.tree.flatten(arguments)
+        if not trace_state_clean() or is_traced(leaves):
             return inner(*arguments)
+        with locks.setdefault(structure, threading.RLock()):
+            result = outer()(*arguments)
+        # A stored trace ties its results to a device, for which JAX would compile the next anew.
+        return jax.device_get(result) if jax.default_backend() == "cpu" else result
+
+    return cast(Callable[Arguments, Result], call)
+
+
+def large_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a long loop of small kernels. It is kept in the cache, and takes no keywords."""
+    return _jit(function, (), OLD_EMITTERS, ONE_THREAD)
+
+
+def brief_jit(
+    function: Callable[Arguments, Result], static: tuple[int, ...] = ()
+) -> Callable[Arguments, Result]:
+    """The same for work that runs in far less time than an optimiser would spend on it."""
+    return _jit(function, static, OLD_EMITTERS, ONE_THREAD, UNOPTIMISED)
+
+
+def batch_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a large batch, which may span devices, and whose kernels are worth sharing."""
+    compiled = functools.cache(
+        lambda: jax.jit(function, compiler_options=compiler_options(OLD_EMITTERS))
+    )
+
+    def call(*arguments: PyTree) -> Result:
         use_compilation_cache()
-        return outer()(*arguments)
+        return compiled()(*arguments)
 
     return cast(Callable[Arguments, Result], call)

@@ -28,10 +28,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from pandas import DataFrame
+    from scipy import stats
 else:
-    blackjax, pd, xr = map(_Deferred, ("blackjax", "pandas", "xarray"))
+    blackjax, pd, stats, xr = map(_Deferred, ("blackjax", "pandas", "scipy.stats", "xarray"))
     # For annotations only.
     Axes, Figure, DataFrame = "matplotlib.axes.Axes", "matplotlib.figure.Figure", "pandas.DataFrame"
     SamplingAlgorithm = "blackjax.base.SamplingAlgorithm"
 
-__all__ = ["Axes", "DataFrame", "Figure", "SamplingAlgorithm", "blackjax", "pd", "xr"]
+__all__ = ["Axes", "DataFrame", "Figure", "SamplingAlgorithm", "blackjax", "pd", "stats", "xr"]

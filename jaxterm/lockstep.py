@@ -18,7 +18,7 @@ from greenlet import getcurrent, greenlet
 from jaxtyping import PyTree
 
 from jaxterm.checks import is_traced
-from jaxterm.compiling import Arguments, Result, large_jit
+from jaxterm.compiling import Arguments, Result, batch_jit, large_jit
 
 
 class _Call(NamedTuple):
@@ -30,10 +30,15 @@ class _Run(greenlet):
     """One of the runs of `run_together`."""
 
 
+def is_in_lockstep() -> bool:
+    """Whether this code is one of the runs of `run_together`."""
+    return isinstance(getcurrent(), _Run)
+
+
 def shared_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`large_jit(function)`, except that inside `run_together` its calls are batched."""
     alone: Callable[..., Result] = large_jit(function)
-    batched = large_jit(jax.vmap(function))
+    batched = batch_jit(jax.vmap(function))
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Result:

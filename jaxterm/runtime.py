@@ -6,7 +6,7 @@ import warnings
 import jax
 from jax._src import lib, xla_bridge
 
-_FEWEST_THREADS = 4
+_THREADS_PER_PROGRAM = 4
 _FUSIONS = "--xla_cpu_experimental_ynn_fusion_type"
 
 
@@ -16,16 +16,25 @@ def enable_double_precision() -> None:
         jax.config.update("jax_enable_x64", True)
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def reserve_threads() -> None:
-    """Give XLA's CPU thread pool a few more threads than a very small machine has cores.
+    """Give XLA's CPU thread pool enough threads for two programs, on a machine with few cores.
 
     A batched LAPACK call holds one of the pool's threads while it waits for others. With as many
     such calls at once as there are threads, as two cores easily allow, the process hangs for ever.
     """
-    has_affinity = hasattr(os, "sched_getaffinity")
-    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-    if 1 < cores < _FEWEST_THREADS:
-        os.environ.setdefault("PJRT_NPROC", str(_FEWEST_THREADS))
+    if not xla_bridge.backends_are_initialized() and 1 < _cores() < 2 * _THREADS_PER_PROGRAM:
+        os.environ.setdefault("PJRT_NPROC", str(2 * _THREADS_PER_PROGRAM))
+
+
+def programs_at_once() -> int:
+    """How many the cores and that pool have room for."""
+    stated = os.environ.get("PJRT_NPROC") or os.environ.get("NPROC", "")
+    threads = int(stated) if stated.isdigit() else _cores()
+    return max(min(_cores(), threads // _THREADS_PER_PROGRAM), 1)
 
 
 def avoid_miscompilation() -> None:

@@ -7,30 +7,52 @@ import sys
 import jax
 import pytest
 
-from jaxterm import cache, compiling
+import jaxterm as jt
+from jaxterm import cache, compiling, traces
 
 SCRIPT = """
-import jax, jaxterm
-from jaxterm.compiling import large_jit
+import sys, jax, numpy as np, jaxterm as jt
+from jaxterm.mcmc.search import _standard_vectors
+from jaxterm.models import ParameterSpace
+
+class Own(jt.CIR):
+    pass
+
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 jax.numpy.ones(2).sum()
-def doubled(x): return 2 * x
-assert large_jit(doubled)(2.0) == jax.jit(lambda: large_jit(doubled)(2.0))() == 4
+traced, plain = [], ParameterSpace.standard_vector
+ParameterSpace.standard_vector = lambda *given: traced.append(1) or plain(*given)
+vectors = np.linspace(1, 0, 18).reshape(2, 9)
+ours, own = (_standard_vectors(ParameterSpace(kind(2), 3), vectors) for kind in (jt.CIR, Own))
+assert np.allclose(ours, own) and not np.allclose(ours, vectors)
+print(len(traced))
 """
 
 
-def run_script(home):
+def run_scripts(home, count=1):
+    """How often each traced: always for the user's class, and once more without the cache."""
     kept = {n: x for n, x in os.environ.items() if not n.startswith(("JAX_", "XLA_"))}
-    command = [sys.executable, "-W", "error::UserWarning", "-c", SCRIPT]
-    subprocess.run(command, env=kept | {"XDG_CACHE_HOME": str(home)}, check=True)
-    return list(home.glob("jaxterm/jit_doubled-*"))
+    command, kept["XDG_CACHE_HOME"] = [sys.executable, "-c", SCRIPT], str(home)
+    runs = [subprocess.Popen(command, env=kept, stdout=subprocess.PIPE) for _ in range(count)]
+    return [int(run.communicate()[0]) for run in runs]
 
 
-def test_a_script_fills_the_cache_and_replaces_a_damaged_entry(tmp_path):
-    (entry,) = run_script(tmp_path)
-    entry.write_bytes(entry.read_bytes()[:40])
-    assert run_script(tmp_path) == [entry]
-    assert entry.stat().st_size > 40
+def test_scripts_share_traces_and_code_and_replace_damaged_entries(tmp_path):
+    assert max(run_scripts(tmp_path, 2)) == 2
+    (trace,), code = (list(tmp_path.glob(f"jaxterm/{x}__standard*")) for x in ("trace", "jit"))
+    assert code and run_scripts(tmp_path) == [1]
+    for entry in (trace, *code):
+        entry.write_bytes(entry.read_bytes()[:40])
+    assert run_scripts(tmp_path) == [2]
+    assert all(entry.stat().st_size > 40 for entry in (trace, *code))
+
+
+def test_a_trace_is_named_by_the_model_and_by_jaxs_settings():
+    models = [jt.CIR(), jt.CIR(), jt.CIR(shift=0.01), jt.CIR(shift=0.01 + 1e-16), jt.Vasicek()]
+    names = [traces._name(jax.tree.structure(model)) for model in models]
+    with jax.default_matmul_precision("bfloat16"):
+        names.append(traces._name(jax.tree.structure(jt.CIR())))
+    assert names[0] == names[1] and len(set(names)) == 5 and None not in names
 
 
 def test_the_entries_least_lately_used_go_first(tmp_path):
@@ -64,8 +86,7 @@ def test_jaxs_settings_change_only_if_nothing_speaks_against_it(reason, tmp_path
 
 
 def test_an_option_that_xla_lacks_or_the_user_has_set_is_left_out(monkeypatch):
-    options = {"xla_no_such_option": (True, ()), "xla_cpu_enable_fast_math": (False, ("math",))}
-    monkeypatch.setattr(compiling, "_QUICKER", options)
-    assert compiling.compiler_options.__wrapped__() == {"xla_cpu_enable_fast_math": False}
+    options = ("xla_no_such_option", True, "such"), ("xla_cpu_enable_fast_math", False, "math")
+    assert compiling.compiler_options(*options) == {"xla_cpu_enable_fast_math": False}
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
-    assert compiling.compiler_options.__wrapped__() == {}
+    assert compiling.compiler_options(*options) == {}

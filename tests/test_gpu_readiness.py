@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm.mcmc.adaptation import Design as Moves
+from jaxterm.mcmc.design import Design as Moves
 from jaxterm.mcmc.adaptation import start_chains
 from jaxterm.mcmc.search import Candidate
 from jaxterm.models.space import ParameterSpace

@@ -24,19 +24,12 @@ def window(panel: Panel, first: int, stop: int) -> Panel:
     )
 
 
-def room_for(dates: int, block: int) -> int:
-    """The first multiple of `block` above `dates`. A padded panel so always has a blank date."""
-    return (dates // block + 1) * block
-
-
-def padded(panel: Panel, dates: int, like: Panel | None = None) -> Panel:
+def padded(panel: Panel, dates: int) -> Panel:
     """The panel with blank dates at its end, up to this many.
 
     They leave every likelihood as it is, so panels of several lengths can share compiled code.
-    They take the steps of `like` as far as that goes, and then repeat the last step.
     """
     more, steps = dates - len(panel.yields), steps_of(panel)
-    steps = np.append(steps, steps_of(like or panel)[len(steps) : dates - 1])
 
     def blanked(values: Float[np.ndarray, "dates ..."]) -> Float[np.ndarray, "..."]:
         return np.concatenate([values, np.full((more, *values.shape[1:]), np.nan)])
@@ -47,7 +40,7 @@ def padded(panel: Panel, dates: int, like: Panel | None = None) -> Panel:
     return Panel(
         blanked(np.asarray(panel.yields)),
         panel.maturities,
-        np.pad(steps, (0, dates - 1 - len(steps)), "edge"),
+        np.pad(steps, (0, more), "edge"),
         days,
         units="decimal",
         series={name: blanked(np.asarray(values)) for name, values in panel.series.items()},

@@ -56,6 +56,7 @@ def _steady_pivot(block: Table, link: Table) -> Table:
 def steady_loglik(model: Model, params: Params, data: Observations) -> Scalar:
     """The log likelihood, where `is_steady`."""
     size, dates, measured = model.factors, data.dates, model.measure(params, data)
+    steps = data.real_dates - 1
     offset, matrix, spread, _ = model.dynamics(params, data.dt)
     mean, stationary = model.initial_moments(params)
     step, step_log_det = invert(sm.dense(spread), True)
@@ -65,11 +66,11 @@ def steady_loglik(model: Model, params: Params, data: Observations) -> Scalar:
     onward, back = matrix.T @ link, pull @ matrix
 
     precision = measured.precision
-    first, middle, last = (precision[..., min(t, precision.shape[2] - 1)] for t in (0, 1, dates))
+    first, middle, last = (jnp.take(precision, t, axis=2, mode="clip") for t in (0, 1, steps))
     first, middle, last = first + opening + onward, middle + step + onward, last + step
     link = link if measured.link is None else link + measured.link[..., 1]
-    is_first, is_last = np.arange(dates) == 0, np.arange(dates) == dates - 1
-    force = measured.score + jnp.stack([first_pull, pull, -back], 1) @ np.array(
+    is_first, is_last = np.arange(dates) == 0, np.arange(dates) == steps
+    force = measured.score + jnp.stack([first_pull, pull, -back], 1) @ jnp.array(
         [is_first, ~is_first, ~is_last], float
     )
 
@@ -83,15 +84,17 @@ def steady_loglik(model: Model, params: Params, data: Observations) -> Scalar:
         response = jnp.c_[response, power @ response[:, : size * (dates - 2**doubling)]]
         power @= power
     both = jnp.concatenate([force[..., None], response.reshape(size, dates, size)], axis=2)
+    both *= data.where_real(np.ones(dates))[:, None]
     weighted = (inverse @ both.reshape(size, -1)).reshape(-1, size + 1)
     gram = both.reshape(-1, size + 1).T @ weighted
-    gram += both[:, -1].T @ (last_inverse - inverse) @ both[:, -1]
+    end = is_last.astype(float) @ both
+    gram += end.T @ (last_inverse - inverse) @ end
 
     # With R R' the response's own Gram matrix, the correction stays symmetric.
     root = jnp.linalg.cholesky(gram[1:, 1:])
     correction, correction_log_det = invert(np.eye(size) + root.T @ (first - pivot) @ root, True)
     heard = root.T @ invert(gram[1:, 1:], True)[0] @ gram[1:, 0]
     explained = gram[0, 0] - heard @ heard + heard @ correction @ heard
-    at_zero = mean @ first_pull + opening_log_det + (dates - 1) * (offset @ pull + step_log_det)
-    volume = (dates - 1) * log_det + last_log_det + correction_log_det
+    at_zero = mean @ first_pull + opening_log_det + steps * (offset @ pull + step_log_det)
+    volume = steps * log_det + last_log_det + correction_log_det
     return measured.log_density(jnp.zeros_like(force)) + (explained - at_zero - volume) / 2

@@ -86,8 +86,6 @@ def _copula(
 
 def _carried_over(level: Path, known: Bool[Array, " #dates"]) -> Path:
     """The (K, T) path with each date that is not `known` at the level of the last one that is."""
-    if len(known) == 1:
-        return level
     return level[:, jax.lax.cummax(jnp.where(known, jnp.arange(len(known)), jnp.argmax(known)))]
 
 
@@ -104,7 +102,10 @@ def least_squares_surrogate(
     # Such dates would look like a fall to zero, so they and the steps into them do not count.
     counts = data.seen.sum(0)
     known = counts >= jnp.minimum(size, counts.max())
-    level, share = _carried_over(fitted, known), known.mean(dtype=float)
+    level, share = (
+        fitted if data.complete else _carried_over(fitted, known),
+        known.mean(dtype=float),
+    )
     error, precision_log_det = sm.invert((known * precision).mean(-1) / share)
     mean, scale = dynamics.mean(lagged(level)), dynamics.step_from_zero()
 

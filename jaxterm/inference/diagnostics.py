@@ -1,18 +1,21 @@
-"""Summaries of draws and checks on their convergence."""
+"""Summaries of draws and checks on their convergence.
+
+They are in NumPy, since compiling them would take a hundred times as long as they run. The figures
+are those of BlackJAX's diagnostics.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import fft
+from scipy.special import ndtri
 
-from jaxterm.checks import is_traced
 from jaxterm.deferred import blackjax
 from jaxterm.mcmc.chains import superchains
 from jaxterm.shapes import Array, Drawn, Line, Scalar, Table, Vector
 
-# Quantities go through in batches of one size, so that every model shares the compiled code.
-_BATCH = 8
 _SHORT_CHAIN = 200
 
 
@@ -31,10 +34,10 @@ class Description(NamedTuple):
 
 def shortest_interval(draws: Table, probability: float) -> tuple[Line, Line]:
     """The ends of the highest-density interval of (draws, quantities), if it has one mode."""
-    ordered = jnp.sort(draws, axis=0)
+    ordered = np.sort(draws, axis=0)
     span = int(probability * len(draws))
-    first = jnp.argmin(ordered[span:] - ordered[: len(draws) - span], axis=0)[None]
-    low, high = (jnp.take_along_axis(ordered, end, axis=0)[0] for end in (first, first + span))
+    first = np.argmin(ordered[span:] - ordered[: len(draws) - span], axis=0)[None]
+    low, high = (np.take_along_axis(ordered, end, axis=0)[0] for end in (first, first + span))
     return low, high
 
 
@@ -47,38 +50,71 @@ def nested_r_hat(draws: Drawn, groups: int) -> Vector:
     nested = draws.reshape(-1, groups, *draws.shape[1:])
     means = nested.mean(2)
     within = means.var(0, ddof=1) + nested.var(2, ddof=1).mean(0)
-    return jnp.sqrt(1 + means.mean(0).var(0, ddof=1) / within.mean(0))
+    return np.sqrt(1 + means.mean(0).var(0, ddof=1) / within.mean(0))
 
 
-def describe(draws: Drawn | np.ndarray) -> Description:
+def _normal_scores(chains: Table) -> Table:
+    """Each draw's rank among all, the mean rank for a tie, as a quantile of the normal law."""
+    _, group, counts = np.unique(chains, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return ndtri((ranks - 3 / 8) / (chains.size + 1 / 4))[group].reshape(chains.shape)
+
+
+def _r_hat(chains: Table) -> Scalar:
+    between, within = chains.mean(1).var(ddof=1), chains.var(1, ddof=1).mean()
+    return np.sqrt(between / within + 1 - 1 / chains.shape[1])
+
+
+def _effective_size(chains: Table) -> float:
+    """By Geyer's (1992) initial monotone sequence of autocorrelations, pooled over chains."""
+    length, means = chains.shape[1], chains.mean(1)
+    if np.all(chains == chains[:, :1]):
+        return 0.0
+    size = fft.next_fast_len(2 * length)
+    power = np.mean(np.abs(fft.rfft(chains - means[:, None], size)) ** 2, axis=0)
+    covariances = fft.irfft(power, size)[: length - length % 2] / length
+    within = covariances[0] * length / (length - 1)
+    correlations = 1 - (within - covariances) / (covariances[0] + means.var(ddof=1))
+    correlations[0] = 1.0
+    pairs = correlations[::2] + correlations[1::2]
+    kept = np.minimum.accumulate(pairs[np.logical_and.accumulate(pairs > 0)])
+    time = 2 * kept.sum() - 1
+    # Half a pair more steadies the estimate for antithetic chains.
+    if 0 < len(kept) < len(pairs):
+        last = max(correlations[2 * len(kept)], 0.0)
+        time += last if last <= kept[-1] else 1.5 * kept[-1]
+    elif len(kept):
+        time -= correlations[-2] if kept[-1] == pairs[-1] else kept[-1] / 2
+    return chains.size / max(time, 1 / np.log10(chains.size))
+
+
+def _diagnose(draws: Table) -> tuple[float, float, float]:
+    """R-hat, and the bulk and tail effective sizes, of one quantity's (chains, draws)."""
+    if np.isnan(draws).any() or np.all(draws == draws[0, 0]):
+        return np.nan, np.nan, np.nan
+    half = draws.shape[1] // 2
+    split = np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
+    scores, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split)))
+    low, high = np.quantile(split, [0.05, 0.95])
+    tail = min(_effective_size(1.0 * (split <= low)), _effective_size(1.0 * (split >= high)))
+    return float(np.maximum(_r_hat(scores), _r_hat(folded))), _effective_size(scores), tail
+
+
+@np.errstate(all="ignore")
+def describe(draws: Drawn) -> Description:
     """Summarise (chains, draws, quantities), with 95% intervals.
 
     R-hat and the effective sizes are the rank-normalised split ones of Vehtari, Gelman, Simpson,
     Carpenter and Buerkner (2021). Many short chains get nested R-hat instead.
     """
-    quantities = draws.shape[-1]
-    batches = np.resize(np.arange(quantities), (-(-quantities // _BATCH), _BATCH))
-    parts = [_describe_batch(draws[..., batch]) for batch in batches]
-    join = jnp.concatenate if is_traced(draws) else np.concatenate
-    return jax.tree.map(lambda *columns: join(columns)[:quantities], *parts)
-
-
-@jax.jit
-def _describe_batch(draws: Drawn) -> Description:
+    draws = np.asarray(draws)
     pooled = draws.reshape(-1, draws.shape[-1])
     moves = (pooled != pooled[0]).any(0)
-    r_hat, bulk, tail = (
-        jnp.where(moves, statistic(draws), jnp.nan)
-        for statistic in (
-            blackjax.diagnostics.rhat,
-            blackjax.diagnostics.ess_bulk,
-            blackjax.diagnostics.ess_tail,
-        )
-    )
+    r_hat, bulk, tail = np.array([_diagnose(one) for one in np.moveaxis(draws, -1, 0)]).T
     if draws.shape[1] < _SHORT_CHAIN and (groups := superchains(len(draws))):
-        r_hat = jnp.where(moves, nested_r_hat(draws, groups), jnp.nan)
-    mean = jnp.where(moves, pooled.mean(0), pooled[0])
-    sd = jnp.where(moves, pooled.std(0, ddof=1), 0.0)
+        r_hat = np.where(moves, nested_r_hat(draws, groups), np.nan)
+    mean = np.where(moves, pooled.mean(0), pooled[0])
+    sd = np.where(moves, pooled.std(0, ddof=1), 0.0)
     interval = shortest_interval(pooled, 0.95)
     return Description(mean, sd, *interval, r_hat, bulk, tail, len(pooled) / bulk)
 

@@ -1,5 +1,6 @@
 """Recorded draws, and the names of their parameters."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,9 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from jaxterm.compiling import brief_jit
 from jaxterm.models import ParameterSpace
 from jaxterm.models.space import element_names
-from jaxterm.shapes import Drawn, Key
+from jaxterm.shapes import Drawn, Key, Vectors
+
+# Vectors are named this many at a time, so that their number is no part of a program.
+_BATCH = 256
 
 
 class Draws(NamedTuple):
@@ -36,7 +41,11 @@ class Stepper(NamedTuple):
     owns: Callable[[Draws], bool] = lambda _: True
 
 
-_name_vectors = jax.jit(jax.vmap(jax.vmap(ParameterSpace.reported, (None, 0)), (None, 0)))
+@brief_jit
+def _name_vectors(space: ParameterSpace, vectors: Vectors) -> PyTree:
+    return jax.vmap(space.reported)(vectors)
+
+
 # Only its names are used, and `jit` remembers them.
 _derived = jax.jit(lambda space, vector: space.model.derived(space.constrain(vector)))
 
@@ -45,7 +54,13 @@ def named_draws(
     space: ParameterSpace, vectors: Drawn
 ) -> tuple[dict[str, np.ndarray], Int[np.ndarray, "chains draws factors"]]:
     """Parameters and derived values at the vectors, and each draw's factor order."""
-    values, order = jax.device_get(_name_vectors(space, vectors))
+    *shape, size = vectors.shape
+    count = math.prod(shape)
+    batches = np.resize(vectors, (-(-count // _BATCH), _BATCH, size))
+    values, order = jax.tree.map(
+        lambda *parts: np.concatenate(parts)[:count].reshape(*shape, *parts[0].shape[1:]),
+        *(_name_vectors(space, batch) for batch in batches),
+    )
     stated = [block.name for block in space.blocks]
     derived = _derived.eval_shape(space, vectors[0, 0])
     # A parameter that is derived too, or not kept, gives its place to the one it stands for.

@@ -54,15 +54,13 @@ class Run(NamedTuple):
 
 def mode_at(
     space: ParameterSpace,
-    settings: Settings,
     vector: Vector,
     weight: Scalar,
     log_mass: Scalar,
     log_mass_se: float = np.nan,
 ) -> Mode:
-    """The mode centred on `vector`. It is named in the shape of the draws, which is compiled."""
-    shape = (settings.chains, settings.draws, space.size)
-    values, _ = named_draws(space, np.broadcast_to(vector, shape))
+    """The mode centred on `vector`."""
+    values, _ = named_draws(space, np.asarray(vector)[None, None])
     params = {name: np.array(x[0, 0]) for name, x in values.items()}
     # It is -inf if there was no time to weigh the mode.
     log_mass = log_mass if np.isfinite(log_mass) else np.nan

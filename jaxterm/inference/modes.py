@@ -15,11 +15,19 @@ from jaxterm.inference.diagnostics import describe
 from jaxterm.inference.draws import as_columns, named_draws
 from jaxterm.inference.driver import Run, Settings, key_stream, mode_at
 from jaxterm.inference.transport_draws import has_visited, sample_mode
-from jaxterm.mcmc.adaptation import SETTLE, TUNE, WHOLE, Design, adapt, should_leap, start_chains
+from jaxterm.lanes import free_lanes, in_background
+from jaxterm.mcmc.adaptation import (
+    MANY_CHAINS,
+    adapt,
+    compile_chains,
+    design_for,
+    schedules,
+    should_leap,
+    start_chains,
+)
 from jaxterm.mcmc.annealing import LogMass, anneal, bennett
-from jaxterm.mcmc.bridge_map import BridgeMap
 from jaxterm.mcmc.chains import Chains
-from jaxterm.mcmc.frozen_map import FrozenMap
+from jaxterm.mcmc.design import Design
 from jaxterm.mcmc.search import (
     Candidate,
     find_candidates,
@@ -27,17 +35,13 @@ from jaxterm.mcmc.search import (
     promising_candidates,
     search_size,
 )
-from jaxterm.mcmc.smoother_map import SmootherMap
-from jaxterm.mcmc.target import Target
+from jaxterm.mcmc.target import Target, padded
 from jaxterm.shapes import Array, Key, Square, Vector
 
 # Modes within this many nats (and four standard errors) of the best are weighed more carefully.
 _RIVAL_NATS = 8.0
 _WANTED_MASS_SE, _MOST_ANNEALING_RUNS = 0.1, 8
 _LARGEST_WEIGHT_SE = 0.1
-# The coupling between dates is cut off where the sum of squares of the rest is below this.
-_NEGLIGIBLE_COUPLING = 2.0
-_FEWEST_DOUBLINGS, _FEW_RESTING = 2, 0.02
 
 ByMode = Float[Array, " modes"]
 
@@ -65,28 +69,6 @@ def _region(chains: Chains) -> tuple[Vector, Square]:
     return chains.tuning.transport[:2]
 
 
-def _fitting(design: Design, chains: Chains, candidates: list[Candidate], roots: int) -> Design:
-    """The usual design, changed to suit the best candidate, round which `chains` were started."""
-    factors, levels = chains.tuning.transport.factors, candidates[0].level[:roots]
-    rests = np.sum(levels <= 0) > _FEW_RESTING * levels.size
-    # Bridges know of the wall at zero only once they come to a date.
-    if isinstance(factors, BridgeMap) and rests:
-        return Design(SmootherMap, leaps=True)
-    if not isinstance(factors, FrozenMap):
-        return design
-    # Few choices mean few compiled kernels.
-    weights = np.asarray(factors.whole_coupling.weights)
-    doublings = next(
-        (n for n in (_FEWEST_DOUBLINGS, 5) if weights[n:].sum() < _NEGLIGIBLE_COUPLING), None
-    )
-    # Where noise is large against the steps, the coupling between dates is long and moves with
-    # the parameters, so it is worth factorising anew; unless factors rest at zero.
-    if doublings != _FEWEST_DOUBLINGS and not rests:
-        return Design(SmootherMap)
-    hops = design.hops and any(np.any(candidate.level <= 0) for candidate in candidates)
-    return design._replace(doublings=doublings, hops=hops)
-
-
 @dataclasses.dataclass
 class _Job:
     """What the stages share."""
@@ -100,10 +82,11 @@ class _Job:
     def warm_up(self) -> list[_Basin]:
         """Tuned chains in each distinct mode that the candidates lead to."""
         basins: list[_Basin] = []
+        chunks = sum(len(part.weight) for part in schedules(self.settings.chains))
         for candidate in self.candidates:
             if basins and self.settings.progress.must_stop():
                 break
-            with self.settings.progress.stage("Warming up", len(WHOLE.weight)) as tick:
+            with self.settings.progress.stage("Warming up", chunks) as tick:
                 chains = self._new_chains(candidate, basins, tick)
             if chains is None or not np.isfinite(chains.position).all():
                 continue
@@ -126,19 +109,17 @@ class _Job:
         if any(old.contains(candidate.vector, candidate.whitener) for old in basins):
             return None
         target, count = self.target, self.settings.chains
-        start = functools.partial(start_chains, next(self.keys), target, candidate, count)
-        if candidate is self.candidates[0]:
-            roots = target.model.square_root_factors
-            self.design = _fitting(self.design, start(self.design), self.candidates, roots)
+        start = start_chains(next(self.keys), target, candidate, count, self.design)
+        settling, tuning = schedules(count)
 
         def stops() -> bool:
             tick(1)
             return self.settings.progress.must_stop()
 
-        chains, _ = adapt(next(self.keys), target, start(self.design), self.design, SETTLE, stops)
+        chains, _ = adapt(next(self.keys), target, start, self.design, settling, stops)
         if any(old.contains(*_region(chains)) for old in basins):
             return None
-        return adapt(next(self.keys), target, chains, self.design, TUNE, stops)[0]
+        return adapt(next(self.keys), target, chains, self.design, tuning, stops)[0]
 
     def anneal(self, basin: _Basin, chunks: int) -> Float[Array, "2 chains"]:
         return anneal(next(self.keys), self.target, basin.chains, chunks)
@@ -148,7 +129,9 @@ class _Job:
             for basin in basins:
                 if self.settings.progress.must_stop():
                     break
-                runs = [self.anneal(basin, 4) for _ in range(-(-4 // self.settings.chains))]
+                count = self.settings.chains
+                chunks = 1 if count >= MANY_CHAINS else 4
+                runs = [self.anneal(basin, chunks) for _ in range(-(-4 // count))]
                 basin.mass = bennett(np.concatenate(runs, axis=1))
 
     def weigh_rivals(self, basins: list[_Basin]) -> None:
@@ -219,11 +202,14 @@ def sample_by_transport(
 ) -> Run:
     """Run the whole method. `starts` is the size of the search, by default 32 per factor."""
     space, starts = target.space, search_size(target.model, starts)
-    keys = key_stream(key)
+    keys, target, count = key_stream(key), padded(target), settings.chains
     with settings.progress.stage("Searching for modes"):
+        if free_lanes() > 1:
+            in_background(functools.partial(compile_chains, target, count, Design.likely(target)))
         candidates = find_candidates(next(keys), target, starts)
-    promising = promising_candidates(space, candidates)
-    job = _Job(keys, target, settings, promising, Design.usual(target))
+        promising = promising_candidates(space, candidates)
+        design = design_for(target, promising, count) if promising else Design.usual(target)
+    job = _Job(keys, target, settings, promising, design)
     basins = job.warm_up()
     if not basins:
         raise InputError(
@@ -239,12 +225,12 @@ def sample_by_transport(
     weights = softmax(values) if len(runs) > 1 else np.ones(1)
 
     modes = [
-        mode_at(space, settings, _region(basin.chains)[0], weight, *basin.mass)
+        mode_at(space, _region(basin.chains)[0], weight, *basin.mass)
         for basin, weight in zip(
             basins, np.pad(weights, (0, len(basins) - len(weights))), strict=True
         )
     ]
     shift = basins[0].mass.value - basins[0].surrogate
     for candidate in candidates[len(promising) :]:
-        modes.append(mode_at(space, settings, candidate.vector, 0.0, candidate.value + shift))
+        modes.append(mode_at(space, candidate.vector, 0.0, candidate.value + shift))
     return job.mix(runs, weights, errors)._replace(modes=tuple(modes))

@@ -131,7 +131,7 @@ def sample_by_pmmh(
     )
     _, run = run_chains(next(keys), space, stepper, basins[0].chains, settings)
     modes = [
-        mode_at(space, settings, b.kernel.centre, float(b is basins[0]), b.log_mass, b.log_mass_se)
+        mode_at(space, b.kernel.centre, float(b is basins[0]), b.log_mass, b.log_mass_se)
         for b in basins
     ]
     return run._replace(modes=tuple(modes), problems=_rival_problems(basins))

@@ -9,12 +9,13 @@ import functools
 import jax
 from jaxtyping import Float
 
-from jaxterm.compiling import large_jit
+from jaxterm.compiling import brief_jit, large_jit
 from jaxterm.filters.routes import quasi_loglik, quickest, route
 from jaxterm.inference.verdict import Optimum
+from jaxterm.lanes import by_rows
 from jaxterm.mcmc.search import ascend, best_end, no_whitener
 from jaxterm.models import Observations, ParameterSpace
-from jaxterm.shapes import Array, Scalar, Square, Vector, Vectors
+from jaxterm.shapes import Array, Count, Scalar, Square, Vector, Vectors
 from jaxterm.special.differences import jacobian_by_differences
 from jaxterm.special.lbfgs import Maximum, maximize
 
@@ -22,7 +23,6 @@ _MOST_EVALUATIONS = 600
 _TOLERANCE = 1e-8
 
 
-@large_jit
 def climb_kalman(
     space: ParameterSpace,
     data: Observations,
@@ -31,6 +31,17 @@ def climb_kalman(
     whitener: Square | None = None,
 ) -> Maximum:
     """Where an ascent from each of `starts` ends."""
+    return by_rows(lambda some: _climb(space, data, some, evaluations, whitener), starts)
+
+
+@large_jit
+def _climb(
+    space: ParameterSpace,
+    data: Observations,
+    starts: Vectors,
+    evaluations: Count,
+    whitener: Square | None,
+) -> Maximum:
     loglik = quickest(quasi_loglik, space.model, data)
 
     def objective(vector: Vector) -> Scalar:
@@ -41,7 +52,7 @@ def climb_kalman(
     )
 
 
-@large_jit
+@brief_jit
 def _terms(
     space: ParameterSpace, data: Observations, vectors: Vectors
 ) -> Float[Array, "points dates"]:

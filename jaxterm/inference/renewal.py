@@ -11,17 +11,18 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from scipy.special import softmax
 
+from jaxterm.compiling import brief_jit
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.diagnostics import describe
 from jaxterm.inference.draws import Draws, as_columns, named_draws
 from jaxterm.inference.driver import Run, Settings, collect
 from jaxterm.inference.reweighting import Weighted, effective_size, resample
 from jaxterm.inference.transport_draws import draw_factors, draw_with_care, stepper_for
-from jaxterm.mcmc.adaptation import LEAPS, Design, map_around, should_leap, start_chains
+from jaxterm.mcmc.adaptation import LEAPS, design_for, map_around, should_leap, start_chains
 from jaxterm.mcmc.chains import CHUNK, Chains, Plan, advance, start_adaptation
 from jaxterm.mcmc.factor_map import Image, Reference
 from jaxterm.mcmc.leaps import fit_proposal
-from jaxterm.mcmc.search import Candidate
+from jaxterm.mcmc.search import Candidate, fitted_level
 from jaxterm.mcmc.target import Target, join_position
 from jaxterm.mcmc.transport_map import TransportMap
 from jaxterm.shapes import Key, Paths, Position, States, Vector, Vectors
@@ -32,7 +33,7 @@ _FITTED_DRAWS, _ROUNDS = 128, 2
 _DURATION, _FIRST_STEPS = 2.0, (0.15, 0.7)
 
 
-@jax.jit
+@brief_jit
 def _located(target: Target, transport: TransportMap, vectors: Vectors, states: Paths) -> PyTree:
     def one(vector: Vector, factors: States) -> tuple[Position, Image | None]:
         whitened = transport.whiten(target, join_position(target, vector, factors.T))
@@ -43,7 +44,7 @@ def _located(target: Target, transport: TransportMap, vectors: Vectors, states: 
 
 def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step: float) -> Chains:
     """Chains that start among the draws, with a map and a proposal that are fitted to them."""
-    design, (count, draws, size) = Design.usual(target), weighted.vector.shape
+    count, draws, size = weighted.vector.shape
     pooled = resample(next(keys), softmax(weighted.log_weights).ravel(), count * draws)
     chain, draw = np.divmod(pooled, draws)
     # The spread is that before weighting, which few distinct draws cannot make singular.
@@ -51,11 +52,11 @@ def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step:
     centre, whitener = vectors.mean(0), np.linalg.cholesky(np.atleast_2d(spread))
     points = np.linalg.solve(whitener, (vectors - centre).T).T
     some = np.linspace(0, len(vectors) - 1, max(_FITTED_DRAWS, count)).astype(int)
-    level = np.zeros((target.model.factors, target.data.dates))
+    candidate = Candidate(centre, np.zeros(()), whitener, np.asarray(fitted_level(target, centre)))
+    design = design_for(target, [candidate], count)
     if weighted.states is not None:
         states = weighted.states[chain[some], draw[some]]
-        level = states.mean(0).T
-    candidate = Candidate(centre, np.zeros(()), whitener, level)
+        candidate = candidate._replace(level=states.mean(0).T)
     chains = start_chains(next(keys), target, candidate, count, design)
 
     transport, positions = chains.tuning.transport, points[some]
@@ -63,7 +64,7 @@ def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step:
         for _ in range(_ROUNDS):
             image = jax.device_get(_located(target, transport, vectors[some], states)[1])
             means = (x.mean(0) for x in (image.level, *image[2:], image.slope**2))
-            settled = np.ones(level.shape, bool)
+            settled = np.ones(candidate.level.shape, bool)
             transport = map_around(design, target, centre, whitener, Reference(*means), settled)
         positions = np.array(_located(target, transport, vectors[some], states)[0])
         offset = positions[:, size:].mean(0)
@@ -130,6 +131,7 @@ def renew(
         chains, more = collect(next(keys), stepper.advance, chains, due, thin, settings)
         new.append(more)
         states = weighted.vector[..., :0] if weighted.states is None else weighted.states
+        states = states[:, :, : target.data.real_dates]
         old = _thinned(pick_key, Draws(weighted.vector, states, stats), weights, total - wanted)
         _, columns = as_columns(
             named_draws(target.space, np.concatenate([x.vector for x in (old, *new)], axis=1))[0]

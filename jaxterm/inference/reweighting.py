@@ -15,37 +15,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxterm.data.panel import Panel
-from jaxterm.data.windows import padded
+from jaxterm.compiling import large_jit
 from jaxterm.filters.particle import independent_noise, systematic_resample
-from jaxterm.filters.proposals import Cloud, bootstrap, lookahead
-from jaxterm.filters.routes import Route, route
+from jaxterm.filters.proposals import Cloud, lookahead
 from jaxterm.mcmc.chains import CHUNK
-from jaxterm.mcmc.target import Target, join_position, split_position
-from jaxterm.models import Observations, ParameterSpace, Params
+from jaxterm.mcmc.target import Target, join_position, padded, room, split_position, with_blanks
+from jaxterm.models import Params
+from jaxterm.models.observations import Padding, on_date
 from jaxterm.shapes import Count, Key, Position, Scalar, States, Vector
 
 Weights = Float[np.ndarray, "*chains draws"]
 _PILOT_DRAWS, _DRAWS_PER_PARAMETER = 500, 5
 
 
-class _Gapless(Target):
-    """A target whose only gap is at its end. No error is carried across that."""
-
-    def __init__(self, space: ParameterSpace, data: Observations) -> None:
-        self.space, self.data = space, data
-
-    @property
-    def _route(self) -> Route:
-        return route(self.model, True)
-
-
-def padded_target(target: Target, panel: Panel, dates: int, like: Panel | None = None) -> Target:
-    """The posterior given `padded(panel, dates, like)`, in the coordinates of `target`."""
-    data = Observations.of(padded(panel, dates, like))
-    found = eqx.tree_at(lambda x: x.data, target, data)
-    unpadded = eqx.tree_at(lambda x: x.data, target, Observations.of(panel))
-    return found if found.has_factors == unpadded.has_factors else _Gapless(target.space, data)
+def aligned(old: Target, new: Target) -> tuple[Target, Target]:
+    """Both on one length. The first takes the coordinates of the second, and any factors' dates."""
+    before, new = old.data, padded(new, room(new, max(old.data.dates, new.data.dates)))
+    if before.dates < new.data.dates or new.data.padding:
+        before = before.padded(new.data.dates)
+    if new.has_factors and before.padding:
+        # Factors on the new dates have their own law, and nothing is seen of them.
+        dt, known = new.data.dt, old.data.dates - 1
+        if dt.ndim or before.dt.ndim or dt != before.dt:
+            dt = np.where(np.arange(new.data.dates - 1) < known, before.dt, dt)
+        is_real = np.arange(new.data.dates) < new.data.real_dates
+        before = before._replace(dt=dt, padding=Padding(is_real, before.complete))
+    return eqx.tree_at(lambda x: x.data, new, before), new
 
 
 class Weighted(NamedTuple):
@@ -72,29 +67,20 @@ def _resample(key: Key, weights: PyTree, count: int) -> PyTree:
 
 
 def _extended(
-    key: Key, target: Target, params: Params, path: Cloud, known: Count, seen: Count
+    key: Key, target: Target, params: Params, path: Cloud, known: Count
 ) -> tuple[Cloud, Scalar]:
     """New factors after the first `known` dates; and the log of their prior over their proposal."""
     model, data = target.model, target.data
     noise = independent_noise(key, model.factors, 1)
-    # The series and all later fields have a value for each date, and `pair` leaves them whole.
-    by_date = {name: getattr(data, name) for name in data._fields[data._fields.index("series") :]}
 
-    def extend(first: Count, stop: Count, proposal: PyTree, carry: PyTree) -> PyTree:
-        def step(date: Count, carry: tuple[Cloud, Scalar]) -> tuple[Cloud, Scalar]:
-            def since(tree: PyTree, dates: int) -> PyTree:
-                return jax.tree.map(
-                    lambda x: jax.lax.dynamic_slice_in_dim(x, date - 1, dates, -1), tree
-                )
+    def step(date: Count, carry: tuple[Cloud, Scalar]) -> tuple[Cloud, Scalar]:
+        last = on_date(date - 1, carry[0])
+        pair = data.pair(date)._replace(around=jnp.tile(last.level, 2))
+        new, ratio = lookahead(model, params, pair).move(jnp.array(1), last, noise(date))
+        path = Cloud(*(x.at[:, date].set(y[:, 0]) for x, y in zip(carry[0], new, strict=True)))
+        return path, carry[1] + ratio[0]
 
-            pair, last = data.pair(date)._replace(**since(by_date, 2)), since(carry[0], 1)
-            new, ratio = proposal(model, params, pair).move(jnp.array(1), last, noise(date))
-            path = Cloud(*(x.at[:, date].set(y[:, 0]) for x, y in zip(carry[0], new, strict=True)))
-            return path, carry[1] + ratio[0]
-
-        return jax.lax.fori_loop(first, stop, step, carry)
-
-    return extend(seen, data.dates, bootstrap, extend(known, seen, lookahead, (path, 0.0)))
+    return jax.lax.fori_loop(known, data.real_dates, step, (path, 0.0))
 
 
 def _log_densities(targets: Sequence[Target], positions: Sequence[Position]) -> Sequence[Scalar]:
@@ -106,13 +92,13 @@ def _log_densities(targets: Sequence[Target], positions: Sequence[Position]) -> 
     return list(jax.lax.map(lambda pair: pair[0].log_density(pair[1]), stacked))
 
 
-@jax.jit
+@large_jit
 def _reweigh_chunk(
     key: Key,
     params: Params,
     states: PyTree,
     targets: tuple[Target, Target],
-    dates: tuple[Count, Count],
+    known: Count,
     shift: Vector,
 ) -> PyTree:
     def one(key: Key, params: Params, states: States | None) -> PyTree:
@@ -121,7 +107,7 @@ def _reweigh_chunk(
         positions, log_ratio = (vector, vector + shift), jnp.zeros(())
         if states is not None:
             logs = split_position(new, join_position(new, vector, states.T))[2]
-            path, log_ratio = _extended(key, new, params, Cloud(states.T, logs), *dates)
+            path, log_ratio = _extended(key, new, params, Cloud(states.T, logs), known)
             positions, states = (join_position(new, vector, *path),) * 2, path.level.T
         before, after = _log_densities(targets, positions)
         return vector + shift, states, log_ratio + after - before
@@ -152,19 +138,17 @@ def reweigh(
     new: Target,
     params: Params,
     states: Float[np.ndarray, "chains draws _known factors"],
-    seen: int,
 ) -> Weighted:
-    """Draws from `old`, weighted for `new`. They share a space, and `new` has `seen` real dates."""
+    """Draws from `old`, weighted for `new`. They are `aligned`."""
     (chains, draws, known, _), size = states.shape, new.space.size
-    blank = [(0, 0), (0, 0), (0, max(new.data.dates - known, 0)), (0, 0)]
 
     def weighted(chosen: Int[np.ndarray, " _"], shift: Vector) -> Weighted:
         parts: list[PyTree] = []
         for some in np.resize(chosen, (-(-len(chosen) // CHUNK), CHUNK)):
             own = jax.tree.map(operator.itemgetter(np.s_[:, some]), params)
-            paths = np.pad(states[:, some], blank, "edge") if new.has_factors else None
+            paths = with_blanks(new, states[:, some]) if new.has_factors else None
             part = jax.random.fold_in(key, len(parts))
-            parts.append(_reweigh_chunk(part, own, paths, (old, new), (known, seen), shift))
+            parts.append(_reweigh_chunk(part, own, paths, (old, new), known, shift))
         return Weighted(*jax.tree.map(lambda *x: np.concatenate(x, 1)[:, : len(chosen)], *parts))
 
     # Shifted draws would leave a gap along any wall of the density, and would not suit factors.

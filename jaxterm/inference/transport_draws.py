@@ -5,19 +5,33 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from jaxterm.compiling import brief_jit
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.draws import Draws, Stepper
 from jaxterm.inference.driver import Run, Settings, run_chains
 from jaxterm.inference.progress import Progress
+from jaxterm.lanes import by_rows
 from jaxterm.lockstep import shared_jit
 from jaxterm.mcmc.adaptation import LEAPS, should_leap
 from jaxterm.mcmc.chains import CHUNK, Chains, Plan, advance, start_adaptation
 from jaxterm.mcmc.leaps import blank_proposal, fit_proposal
 from jaxterm.mcmc.search import Candidate, is_same_mode
-from jaxterm.mcmc.target import Target, join_position
-from jaxterm.shapes import Array, Drawn, Key, Paths, Position, Square, States, Vector, Vectors
+from jaxterm.mcmc.target import Target, join_position, with_blanks
+from jaxterm.shapes import (
+    Array,
+    Count,
+    Drawn,
+    Indices,
+    Key,
+    Paths,
+    Position,
+    Square,
+    States,
+    Vector,
+    Vectors,
+)
 
 # All chains wait while one retries a trajectory, so more than these do so only after divergences.
 _MOST_CHAINS_TO_RETRY = 16
@@ -72,16 +86,25 @@ def _learn_to_leap(
     return chains
 
 
-@shared_jit
 def draw_factors(
     key: Key, target: Target, vectors: Drawn
-) -> Float[Array, "chains draws dates factors"]:
+) -> Float[np.ndarray, "chains draws _real factors"]:
     """Factors given each vector, for a target that integrates them out."""
-    keys = jax.random.split(key, vectors.shape[:2])
-    return jax.vmap(jax.vmap(target.draw_factors))(keys, vectors)
+    chains = np.arange(len(vectors))
+    states = by_rows(lambda some: _draw_factors(key, some, target, vectors[some]), chains)
+    return np.asarray(states)[:, :, : target.data.real_dates]
 
 
-@jax.jit
+@shared_jit
+def _draw_factors(key: Key, chains: Indices, target: Target, vectors: Drawn) -> PyTree:
+    def one(chain: Count, vectors: Vectors) -> Paths:
+        keys = jax.random.split(jax.random.fold_in(key, chain), len(vectors))
+        return jax.vmap(target.draw_factors)(keys, vectors)
+
+    return jax.vmap(one)(chains, vectors)
+
+
+@brief_jit
 def _restart(target: Target, chains: Chains, vectors: Vectors, states: Paths) -> Chains:
     def whiten(vector: Vector, factors: States) -> Position:
         return chains.tuning.transport.whiten(target, join_position(target, vector, factors.T))
@@ -115,18 +138,18 @@ def stepper_for(target: Target, chains: Chains) -> Stepper:
         chains, trace, _ = advance(key, target, chains, Plan(thin=thin))
         trace = jax.tree.map(lambda x: np.asarray(x).swapaxes(0, 1), trace)
         if trace.level is None:
-            states = np.asarray(draw_factors(jax.random.fold_in(key, 2**31), target, trace.vector))
+            states = draw_factors(jax.random.fold_in(key, 2**31), target, trace.vector)
         else:
-            states = trace.level.swapaxes(2, 3)
+            states = trace.level.swapaxes(2, 3)[:, :, : target.data.real_dates]
         stats = {name: getattr(trace, name) for name in ("acceptance", "divergent", "gradients")}
         return chains, Draws(trace.vector, states, stats)
 
+    def restart(chains: Chains, draws: Draws) -> Chains:
+        states = with_blanks(target, draws.states[:, -1])
+        return _restart(target, chains, draws.vector[:, -1], states)
+
     region = chains.tuning.transport[:2]
-    return Stepper(
-        step,
-        lambda chains, draws: _restart(target, chains, draws.vector[:, -1], draws.states[:, -1]),
-        lambda draws: has_visited(draws.vector, *region),
-    )
+    return Stepper(step, restart, lambda draws: has_visited(draws.vector, *region))
 
 
 def draw_with_care(keys: Iterator[Key], target: Target, settings: Settings, chains: Chains) -> Run:

@@ -10,52 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxterm.checks import is_traced
+from jaxterm.checks import array_module, is_traced
+from jaxterm.compiling import brief_jit
 from jaxterm.mcmc.bridge_map import BridgeMap
 from jaxterm.mcmc.chains import Chains, Moments, Plan, advance, start_adaptation, superchains
+from jaxterm.mcmc.design import Design
 from jaxterm.mcmc.factor_map import FactorMap, Given, Reference
 from jaxterm.mcmc.frozen_map import FrozenMap
 from jaxterm.mcmc.leaps import blank_proposal
 from jaxterm.mcmc.search import Candidate
-from jaxterm.mcmc.smoother_map import SmootherMap
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_kernel import Tuning
 from jaxterm.mcmc.transport_map import TransportMap
 from jaxterm.models import is_bounded
-from jaxterm.shapes import Array, Elements, Flag, Key, Path, Scalar, Square, Vector
+from jaxterm.shapes import Array, Count, Elements, Flag, Key, Path, Scalar, Square, Vector
 
 # Chunks in each stage. The map is rebuilt after each settling stage, and rescaled after each
 # tuning one but the last, which only finds the step size.
 _SETTLING, _TUNING = (1, 1, 2, 3), (3, 5, 2)
+# From this many chains on, one chunk has more draws than any of those stages.
+MANY_CHAINS, _POOLED_SETTLING, _POOLED_TUNING = 32, (1, 1, 1), (1, 1, 1)
 _RIDGE = 1e-3
 # Trajectories suit a direction with this variance, and grow with its root up to `_LONGEST_REACH`.
 _ORDINARY_VARIANCE, _LONGEST_REACH = 2.0, 4.0
 MOST_STEPS = 128
 # Chains make this many leaps before each trajectory, if their steps are shorter than this.
 LEAPS, _LEAPING_STEP = 8, 0.45
-
-
-class Design(NamedTuple):
-    """The choices that decide what is compiled."""
-
-    factor_map: type[FactorMap] | None
-    doublings: int | None = None  # of a frozen coupling
-    hops: bool = False
-    leaps: bool = False
-
-    @classmethod
-    def usual(cls, target: Target) -> Self:
-        """One that suits most panels, chosen without looking at the yields."""
-        model = target.model
-        if not target.has_factors:
-            return cls(None, leaps=True)
-        if model.square_root_factors < model.factors:
-            return cls(BridgeMap if model.square_root_factors else SmootherMap, leaps=True)
-        # Persistent errors leave the factors' slow movements to the dynamics.
-        if model.measurement.has_memory:
-            return cls(SmootherMap, leaps=True)
-        # This much coupling serves weekly and daily steps too.
-        return cls(FrozenMap, 5, hops=model.factors > 1)
 
 
 def should_leap(tuning: Tuning) -> Flag:
@@ -66,7 +46,7 @@ def should_leap(tuning: Tuning) -> Flag:
     return tuning.step < (0.0 if isinstance(factors, FrozenMap) else limit)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(brief_jit, static=(0,))
 def _build(kind: type[FactorMap], target: Target, centre: Vector, *reference: PyTree) -> FactorMap:
     given = Given.of(target.model, target.space.constrain(centre), target.data)
     return kind.build(given, *reference)
@@ -83,7 +63,7 @@ def map_around(
     return TransportMap(centre, whitener, np.zeros(size), np.ones(size), factors)
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(brief_jit, static=(3,))
 def _scatter(key: Key, target: Target, level: Path, count: int) -> PyTree:
     """First positions; a reference from a rough path, and where that rests at zero."""
     resting = is_bounded(target.model) & (level <= 0)
@@ -92,14 +72,14 @@ def _scatter(key: Key, target: Target, level: Path, count: int) -> PyTree:
     # Nested R-hat needs the chains of a superchain to start together.
     starts = np.arange(count) % (superchains(count) or count)
     position = 0.5 * jax.random.normal(key, (count, target.size))[starts]
-    return position, start_adaptation(0.2), reference, resting
+    return position, reference, resting
 
 
 def start_chains(
     key: Key, target: Target, candidate: Candidate, count: int, design: Design
 ) -> Chains:
     """`count` chains scattered round a point that the search found."""
-    position, adaptation, *reference = _scatter(key, target, candidate.level, count)
+    position, *reference = _scatter(key, target, candidate.level, count)
     tuning = Tuning(
         map_around(design, target, candidate.vector, candidate.whitener, *reference),
         step=np.array(0.2),
@@ -110,7 +90,24 @@ def start_chains(
         leaps=np.array(0) if design.leaps else None,
         proposal=blank_proposal(target.space.size) if design.leaps else None,
     )
-    return Chains(tuning, position, adaptation)
+    return Chains(tuning, position, start_adaptation(tuning.step))
+
+
+def compile_chains(target: Target, count: int, design: Design) -> None:
+    """Compile a chunk for these chains, by running one that makes no transition."""
+    key, size = jax.random.key(0), target.space.size
+    level = np.ones((target.model.factors, target.data.dates))
+    nowhere = Candidate(np.zeros(size), np.zeros(()), np.eye(size), level)
+    advance(key, target, start_chains(key, target, nowhere, count, design), Plan(thin=0))
+
+
+def design_for(target: Target, candidates: Sequence[Candidate], count: int) -> Design:
+    """The design that suits these candidates, and above all the first."""
+    best, usual = candidates[0], Design.usual(target)
+    _, *reference = _scatter(jax.random.key(0), target, best.level, count)
+    factors = map_around(usual, target, best.vector, best.whitener, *reference).factors
+    levels = [candidate.level[: target.model.square_root_factors] for candidate in candidates]
+    return usual.suited(target, factors, levels)
 
 
 def _power(matrix: Square, exponent: float) -> Square:
@@ -126,7 +123,7 @@ def _whitening(spread: Square, stiffness: Square) -> Square:
     return _power(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root, 0.5)
 
 
-@jax.jit
+@brief_jit
 def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
     """Shift and scale the position so that it looks standard normal. No chain moves.
 
@@ -177,8 +174,14 @@ class Schedule(NamedTuple):
         return cls(weight, np.arange(len(weight)) < sum(settling), ends)
 
 
-SETTLE, TUNE = Schedule.of(_SETTLING, ()), Schedule.of((), _TUNING)
 WHOLE = Schedule.of(_SETTLING, _TUNING)
+
+
+def schedules(chains: int) -> tuple[Schedule, Schedule]:
+    """Those of settling and of tuning. Many chains pool their draws, and so need fewer each."""
+    many = chains >= MANY_CHAINS
+    settling, tuning = (_POOLED_SETTLING, _POOLED_TUNING) if many else (_SETTLING, _TUNING)
+    return Schedule.of(settling, ()), Schedule.of((), tuning)
 
 
 def _when(due: Flag, change: Callable[[Chains], Chains], chains: Chains) -> Chains:
@@ -202,10 +205,13 @@ def adapt(
     after a chunk.
     """
 
-    def chunk(carry: tuple[Chains, Moments], inputs: tuple[Key, Schedule]) -> PyTree:
-        (chains, mean), (key, row) = carry, inputs
-        chains = chains.tuned(most_steps=64 - 32 * row.settling)
-        chains, trace, moments = advance(key, target, chains, Plan(adapt=True))
+    def chunk(carry: tuple[Chains, Moments], inputs: tuple[Count, Schedule]) -> PyTree:
+        (chains, mean), (index, row) = carry, inputs
+        chains, own_key = (
+            chains.tuned(most_steps=64 - 32 * row.settling),
+            jax.random.fold_in(key, index),
+        )
+        chains, trace, moments = advance(own_key, target, chains, Plan(adapt=True))
         mean = _blend(mean, moments, row.weight)
 
         def rebuild(chains: Chains) -> Chains:
@@ -221,13 +227,13 @@ def adapt(
     reference = Reference(*[path] * 5) if target.has_factors else None
     zeros = np.zeros((2, target.size))
     carry = chains, Moments(reference, zeros, zeros, np.zeros((2, size, size)))
-    keys = jax.random.split(key, len(schedule.weight))
+    count = len(schedule.weight)
     if is_traced((key, target, chains)):
-        carry, vectors = jax.lax.scan(chunk, carry, (keys, schedule))
+        carry, vectors = jax.lax.scan(chunk, carry, (np.arange(count), schedule))
     else:
         rows = []
-        for index, part in enumerate(keys):
-            carry, row = chunk(carry, (part, Schedule(*(x[index, ...] for x in schedule))))
+        for index in range(count):
+            carry, row = chunk(carry, (index, Schedule(*(x[index, ...] for x in schedule))))
             rows.append(row)
             if stops():
                 break
@@ -235,6 +241,6 @@ def adapt(
     return carry[0].tuned(most_steps=MOST_STEPS), vectors
 
 
-@jax.jit
 def _blend(mean: Moments, new: Moments, weight: Scalar) -> Moments:
-    return jax.tree.map(lambda a, b: jnp.where(weight < 1, a + weight * (b - a), b), mean, new)
+    xp = array_module((mean, new, weight))
+    return jax.tree.map(lambda a, b: xp.where(weight < 1, a + weight * (b - a), b), mean, new)

@@ -13,12 +13,13 @@ from jaxtyping import Float
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from jaxterm.compiling import brief_jit
 from jaxterm.mcmc.chains import CHUNK, Chains, Plan, advance
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_map import TransportMap
 from jaxterm.shapes import Array, Key
 
-_constant_log_jacobian = jax.jit(TransportMap.constant_log_jacobian)
+_constant_log_jacobian = brief_jit(TransportMap.constant_log_jacobian)
 
 
 class LogMass(NamedTuple):

@@ -14,7 +14,9 @@ import numpy as np
 import optax
 from jaxtyping import Float, PyTree
 
+from jaxterm.checks import array_module
 from jaxterm.deferred import blackjax
+from jaxterm.lanes import in_lanes
 from jaxterm.lockstep import shared_jit
 from jaxterm.mcmc.factor_map import Reference
 from jaxterm.mcmc.kernels import Chain
@@ -33,9 +35,11 @@ def _dual_averaging() -> PyTree:
 
 def start_adaptation(step: Scalar) -> PyTree:
     """Dual averaging that starts from `step` and shrinks towards it."""
-    log_step = jnp.log(jnp.asarray(step, float))
-    state = _dual_averaging()[0](step)._replace(log_step_size_avg=log_step, mu=log_step)
-    return jax.tree.map(lambda x: jnp.asarray(x, float), state)
+    xp = array_module(step)
+    log_step, one = xp.log(xp.asarray(step, float)), np.ones(())
+    return blackjax.adaptation.step_size.DualAveragingAdaptationState(
+        log_step_size=log_step, log_step_size_avg=log_step, step=one, avg_error=0 * one, mu=log_step
+    )
 
 
 def superchains(chains: int) -> int:
@@ -115,9 +119,27 @@ def _adapted(adaptation: PyTree, acceptance: Scalar, due: Flag) -> PyTree:
     return optax.tree.where(due, tuned, adaptation)
 
 
-@shared_jit
 def advance(key: Key, target: Target, chains: Chains, plan: Plan) -> tuple[Chains, Trace, Moments]:
     """Record CHUNK more draws of every chain."""
+    positions, traces, *means = zip(
+        *in_lanes(
+            lambda lane, part: _advance(key, lane, target, chains._replace(position=part), plan),
+            chains.position,
+        ),
+        strict=True,
+    )
+    xp = array_module(positions)
+    # Dual averaging is linear in the acceptance rates, so the mean of its states pools the lanes.
+    adaptation, log_step, moments = (
+        jax.tree.map(lambda *x: xp.mean(xp.stack(x), axis=0), *parts) for parts in means
+    )
+    step = xp.where(plan.adapt, xp.exp(log_step), chains.tuning.step)
+    moved = Chains(chains.tuning._replace(step=step), xp.concatenate(positions), adaptation)
+    return moved, jax.tree.map(lambda *x: xp.concatenate(x, axis=1), *traces), moments
+
+
+@shared_jit
+def _advance(key: Key, lane: Count, target: Target, chains: Chains, plan: Plan) -> PyTree:
     tuning, count = chains.tuning, len(chains.position)
 
     def draw(carry: PyTree, inputs: tuple[Key, Scalar, Flag]) -> tuple[PyTree, PyTree]:
@@ -143,10 +165,10 @@ def advance(key: Key, target: Target, chains: Chains, plan: Plan) -> tuple[Chain
 
     start = jax.vmap(functools.partial(stale_chain, target))(chains.position)
     changed = jnp.diff(plan.temperature, prepend=-1.0) != 0
+    keys = jax.random.split(jax.random.fold_in(key, lane), CHUNK)
     (state, adaptation), (drawn, *measures) = jax.lax.scan(
-        draw, (start, chains.adaptation), (jax.random.split(key, CHUNK), plan.temperature, changed)
+        draw, (start, chains.adaptation), (keys, plan.temperature, changed)
     )
-    step = jnp.where(plan.adapt, _dual_averaging()[2](adaptation), tuning.step)
-    image, tuned = drawn.extra.image, tuning._replace(step=step)
+    image, moments = drawn.extra.image, _moments(drawn, target.space.size)
     trace = Trace(tuning.transport.vector(drawn.position), image and image.level, *measures)
-    return Chains(tuned, state.position, adaptation), trace, _moments(drawn, target.space.size)
+    return state.position, trace, adaptation, adaptation.log_step_size_avg, moments

@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxterm.checks import is_traced, require_count
+from jaxterm.checks import array_module, is_traced, require_count
+from jaxterm.compiling import brief_jit
 from jaxterm.filters.routes import quickest, route, surrogate_loglik
+from jaxterm.lanes import by_rows
 from jaxterm.lockstep import shared_jit
 from jaxterm.mcmc.target import Target
 from jaxterm.models import Model, Observations, ParameterSpace, is_bounded
+from jaxterm.models.observations import BLANK_LEVEL
 from jaxterm.shapes import Count, Key, Path, Scalar, Square, Vector, Vectors
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.differences import jacobian_by_differences
@@ -42,11 +45,15 @@ class Candidate(NamedTuple):
     level: Path  # the factors fitted there
 
 
-@shared_jit
 def climb(
     target: Target, starts: Vectors, evaluations: Count, whitener: Square | None = None
 ) -> Maximum:
     """Maximise the surrogate posterior from each start."""
+    return by_rows(lambda some: _climb(target, some, evaluations, whitener), starts)
+
+
+@shared_jit
+def _climb(target: Target, starts: Vectors, evaluations: Count, whitener: Square | None) -> Maximum:
     loglik = quickest(surrogate_loglik, target.model, target.data)
 
     def objective(vector: Vector) -> Scalar:
@@ -58,11 +65,12 @@ def climb(
     )
 
 
-@jax.jit
 def whitener_from_hessian(hessian: Square) -> Square:
     """A square root of minus the inverse Hessian, no wider than 2 in a flat direction."""
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(-(hessian + hessian.T) / 2))
-    return vectors / jnp.sqrt(jnp.maximum(jnp.abs(values), 0.25))
+    xp = array_module(hessian)
+    finite = xp.where(xp.isfinite(hessian), hessian, 0.0)
+    values, vectors = xp.linalg.eigh(-(finite + finite.T) / 2)
+    return vectors / xp.sqrt(xp.maximum(xp.abs(values), 0.25))
 
 
 def no_whitener(space: ParameterSpace) -> Square | None:
@@ -85,10 +93,10 @@ def ascend(
     return ends
 
 
-@jax.jit
 def best_end(ends: Maximum) -> Maximum:
     """The highest."""
-    return jax.tree.map(lambda x: x[jnp.argmax(ends.value)], ends)
+    xp = array_module(ends)
+    return jax.tree.map(lambda x: xp.asarray(x)[xp.argmax(xp.asarray(ends.value)), ...], ends)
 
 
 def is_same_mode(vector: Vector, centre: Vector, whitener: Square) -> bool:
@@ -97,10 +105,12 @@ def is_same_mode(vector: Vector, centre: Vector, whitener: Square) -> bool:
     return bool(distance @ distance < _SAME_MODE + len(distance))
 
 
-_standard_vectors = jax.jit(jax.vmap(ParameterSpace.standard_vector, (None, 0)))
+@brief_jit
+def _standard_vectors(space: ParameterSpace, vectors: Vectors) -> Vectors:
+    return jax.vmap(space.standard_vector)(vectors)
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(brief_jit, static=(2,))
 def draw_starts(
     key: Key, space: ParameterSpace, count: int, data: Observations | None = None
 ) -> Vectors:
@@ -108,13 +118,15 @@ def draw_starts(
     return jax.vmap(space.draw_start, (0, None))(jax.random.split(key, count), data)
 
 
-@jax.jit
-def _fitted_level(target: Target, vector: Vector) -> Path:
+@brief_jit
+def fitted_level(target: Target, vector: Vector) -> Path:
+    """The surrogate's factors at these parameters."""
     if not target.has_factors and not target.model.square_root_factors:
         # No map is built round them, so they are not worth compiling.
         return jnp.zeros((target.model.factors, target.data.dates))
     params = target.space.constrain(vector)
-    return route(target.model).surrogate(target.model, params, target.data)[1]
+    level = route(target.model).surrogate(target.model, params, target.data)[1]
+    return target.data.where_real(level, BLANK_LEVEL)
 
 
 def search_size(model: Model, starts: object = None) -> int:
@@ -126,22 +138,24 @@ def _ascents(key: Key, target: Target, starts: int) -> Maximum:
     """Where at least this many ascents end, with the factors in their standard order."""
     space, size = target.space, min(_BATCH, target.model.search_size)
 
-    def batch(key: Key) -> Maximum:
-        points = draw_starts(key, space, size, target.data)
+    def batch(index: Count) -> Maximum:
+        points = draw_starts(jax.random.fold_in(key, index), space, size, target.data)
         end = ascend(functools.partial(climb, target), space, points, _EVALUATIONS)
         return end._replace(point=_standard_vectors(target.space, end.point))
 
-    keys = jax.random.split(key, -(-starts // size))
+    count = -(-starts // size)
     if is_traced((key, target)):
-        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(batch, keys))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *map(batch, keys))
+        return jax.tree.map(
+            lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(batch, np.arange(count))
+        )
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *map(batch, range(count)))
 
 
 def _candidate(target: Target, vector: Vector, value: Scalar) -> Candidate:
     batch = 2 * len(vector) if is_traced(vector) else min(_BATCH, target.model.search_size)
     plain = no_whitener(target.space)
     hessian = jacobian_by_differences(lambda x: climb(target, x, 1, plain).gradient, vector, batch)
-    return Candidate(vector, value, whitener_from_hessian(hessian), _fitted_level(target, vector))
+    return Candidate(vector, value, whitener_from_hessian(hessian), fitted_level(target, vector))
 
 
 def best_candidate(key: Key, target: Target, starts: int) -> Candidate:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxterm.checks import as_key
 from jaxterm.data.panel import Panel
@@ -15,6 +15,7 @@ from jaxterm.deferred import SamplingAlgorithm, blackjax
 from jaxterm.errors import InputError
 from jaxterm.filters.routes import Route, route
 from jaxterm.models import Model, Observations, ParameterSpace, Params, path_logpdf
+from jaxterm.models.observations import BLANK_LEVEL, room_for
 from jaxterm.models.validation import check_identified, free_parameters, require_concrete
 from jaxterm.shapes import (
     ByName,
@@ -31,6 +32,7 @@ from jaxterm.shapes import (
 
 # Where the log of a factor is not known and its level has underflowed, it is taken to be this.
 _TINY = np.finfo(float).tiny
+_FEWEST_TO_PAD = 3
 
 
 class Target(eqx.Module):
@@ -154,6 +156,31 @@ def join_position(
     if log_level is None:
         log_level = jnp.log(jnp.where(roots < 0, jnp.nan, jnp.maximum(roots, _TINY)))
     return jnp.concatenate([vector, log_level.ravel(), others.ravel()])
+
+
+def room(target: Target, dates: int) -> int:
+    """The length to pad this many dates to. Blank ones cost little if the factors integrate out."""
+    return room_for(dates, coarse=not target.has_factors)
+
+
+def padded_data(model: Model, data: Observations, dates: int) -> Observations:
+    """`data.padded(dates)`, unless they are padded already or the model does not allow it."""
+    is_due = not data.padding and data.dates >= _FEWEST_TO_PAD and model.measurement.allows_padding
+    return data.padded(dates) if is_due else data
+
+
+def padded(target: Target, dates: int | None = None) -> Target:
+    """The same posterior on one of a few lengths, or on this one. Blank dates have factors too."""
+    data = padded_data(target.model, target.data, dates or room(target, target.data.dates))
+    return eqx.tree_at(lambda x: x.data, target, data)
+
+
+def with_blanks(
+    target: Target, states: Float[np.ndarray, "*batch _real factors"]
+) -> Float[np.ndarray, "*batch dates factors"]:
+    """Factors on the real dates, and then on any blank ones."""
+    widths = [(0, 0)] * (states.ndim - 2) + [(0, target.data.dates - states.shape[-2]), (0, 0)]
+    return np.pad(states, widths, constant_values=BLANK_LEVEL)
 
 
 def require_target(target: object) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxterm.checks import as_key, require_choice
-from jaxterm.mcmc.adaptation import LEAPS, WHOLE, Design, adapt, should_leap, start_chains
+from jaxterm.mcmc.adaptation import LEAPS, WHOLE, adapt, should_leap, start_chains
+from jaxterm.mcmc.design import Design
 from jaxterm.mcmc.gibbs import runner
 from jaxterm.mcmc.gibbs.runner import fading_gain
 from jaxterm.mcmc.leaps import fit_proposal

@@ -244,7 +244,7 @@ class Gaussian(DiffusionModel):
         slope = self.loadings(params, data.maturities).slope[:, :size]
         # The intercepts are small, since they vanish at the anchors.
         level, _ = projected_factors(data, 0 * data.maturities, slope, self.macro)
-        found["kappa"], found["theta"], covariance = autoregression(level, jnp.mean(data.dt))
+        found["kappa"], found["theta"], covariance = autoregression(level, data)
         found["sigma"] = sigma = jnp.sqrt(jnp.diagonal(covariance))
         if self.factors > 1:
             pairs = np.triu_indices(self.factors, 1)
@@ -259,7 +259,7 @@ class Gaussian(DiffusionModel):
         base, moved = jax.vmap(residuals)(jnp.array([0.0, 1.0]))
         found["drift_q"] = jnp.sum(base * (base - moved)) / (jnp.sum((base - moved) ** 2) + 1e-6)
         squares = jnp.sum((base + found["drift_q"] * (moved - base)) ** 2)
-        spare = jnp.maximum(data.power_sums[0].sum() - size * data.dates, data.dates)
+        spare = jnp.maximum(data.power_sums[0].sum() - size * data.real_dates, data.real_dates)
         found["noise"] = jnp.sqrt(squares / spare + 1e-8)
         found["lower_bound"] = jnp.min(data.yields, where=data.seen > 0, initial=0.0)
         return Params({name: found.get(name, x) + 0 * x for name, x in params.values.items()})

@@ -74,7 +74,8 @@ class LowerBound(eqx.Module):
         if self.is_free:
             return cast(Params, params).lower_bound + np.zeros(len(days))
         if not self._is_dated:
-            return np.array(self.setting) + np.zeros(len(days))
+            # Values by row keep their last on blank dates.
+            return np.atleast_1d(self.setting).take(np.arange(len(days)), mode="clip")
         changes, floors = _days_and_floors(self.setting)
         passed = (days[:, None] >= np.array(changes, float)[1:]).sum(1)
         return array_module(days).asarray(floors)[passed]
@@ -86,7 +87,7 @@ class LowerBound(eqx.Module):
 
     def latest(self, params: Params) -> Scalar:
         """Its last value."""
-        return self.by_date(params, np.full(1, np.inf))[-1]
+        return self.by_date(params, np.full(np.size(self.setting), np.inf))[-1]
 
     def check(self, panel: Panel) -> None:
         """Refuse a panel that it does not cover."""

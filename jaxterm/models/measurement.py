@@ -122,6 +122,11 @@ class Measurement(eqx.Module):
         return self._overrides("log_density")
 
     @property
+    def allows_padding(self) -> bool:
+        """Whether it is sure to ignore dates on which nothing is seen."""
+        return not self._overrides("log_density", "given", "normal_errors")
+
+    @property
     def is_normal(self) -> bool:
         """Whether the errors are normal, so that Gaussian factors integrate out."""
         return not self._overrides("shock_logpdf", "log_density")
@@ -247,8 +252,10 @@ class Measurement(eqx.Module):
             return Measured(precision, score, link, jnp.zeros(()), exact, ahead)
         variance = self._usual_variance(process, params, data)
         weighted = slope.T / variance
-        precision = (weighted[:, None] * slope.T) @ data.seen
-        score = weighted @ data.yields - (weighted * intercept) @ data.seen
+        # In a complete panel each date has all the yields, or none if it is blank.
+        seen, any_seen = (data.seen[:, :1], data.seen[0]) if data.complete else (data.seen, 1.0)
+        precision = (weighted[:, None] * slope.T) @ seen * any_seen
+        score = weighted @ data.yields - (weighted * intercept) @ seen * any_seen
         if not self.is_independent_normal:
             return Measured(precision, score, None, jnp.zeros(()), exact)
 

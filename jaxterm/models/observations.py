@@ -1,16 +1,28 @@
 """Yields laid out for the likelihoods, and shifts along their dates."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree, Shaped
+from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from jaxterm.checks import array_module, is_traced
 from jaxterm.data.panel import Panel
 from jaxterm.shapes import Array, ByDate, ByMaturity, Count, Elements, Named, Table
+
+# On a blank date each factor is normal with this mean and spread, whatever the parameters and the
+# other dates. That law has all its mass above zero, so it leaves every integral as it is.
+BLANK_LEVEL, BLANK_SD = 1e-3, 1e-4
+
+
+class Padding(eqx.Module):
+    """Blank dates at the end of a panel, by which panels of many lengths share compiled code."""
+
+    is_real: Bool[Array, " dates"]
+    complete: bool = eqx.field(static=True)  # whether the dates before them lack no yield
 
 
 class Observations(NamedTuple):
@@ -25,6 +37,7 @@ class Observations(NamedTuple):
     days: Array  # (T,), since 1970; NaN if the panel has no dates
     # (K, T) factors, at which a model that is not linear takes its tangent. NaN ignores the bound.
     around: Array | None = None
+    padding: Padding | None = None
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
@@ -72,14 +85,58 @@ class Observations(NamedTuple):
     @property
     def complete(self) -> bool:
         """Whether it is known, from the shapes alone, that no yield is missing."""
-        return self.seen.shape[1] < self.dates
+        return self.padding.complete if self.padding else self.seen.shape[1] < self.dates
+
+    @property
+    def real_dates(self) -> Count:
+        """T, without any padding."""
+        if self.padding is None:
+            return self.dates
+        return array_module(self.padding).asarray(self.padding.is_real).sum()
+
+    def where_real(self, x: Elements, blank: Elements = 0.0) -> Elements:
+        """`x`, whose last axis is dates, with `blank` on those of any padding."""
+        return x if self.padding is None else jnp.where(self.padding.is_real, x, blank)
+
+    def padded(self, dates: int) -> Self:
+        """Concrete data with blank dates at their end, up to this many."""
+        more = dates - self.dates
+
+        def longer(x: Elements, *mode: Any, **value: Any) -> Elements:
+            return np.pad(x, [(0, 0)] * (np.ndim(x) - 1) + [(0, more)], *mode, **value)
+
+        found = self._replace(
+            yields=longer(self.yields),
+            seen=longer(np.broadcast_to(self.seen, self.yields.shape)),
+            dt=longer(self.dt, "edge") if self.dt.ndim else self.dt,
+            series={n: longer(x, constant_values=np.nan) for n, x in self.series.items()},
+            days=longer(self.days, "edge"),
+            padding=Padding(np.arange(dates) < self.dates, self.complete),
+        )
+        return jax.tree.map(jax.device_put, found)
 
     def pair(self, date: Count) -> Self:
         """One date and the date before it, which is blank before the first."""
-        both = jnp.stack([self.yields, jnp.broadcast_to(self.seen, self.yields.shape)])
-        both = jnp.pad(both, ((0, 0), (0, 0), (1, 0)))
-        yields, seen = jax.lax.dynamic_slice_in_dim(both, date, 2, -1)
-        return self._replace(yields=yields, seen=seen, dt=steps_by_date(self)[date])
+
+        def two(x: Elements, blank: float = 0.0) -> Elements:
+            longer = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(1, 0)], constant_values=blank)
+            return jax.lax.dynamic_slice_in_dim(longer, date, 2, -1)
+
+        return self._replace(
+            yields=two(self.yields),
+            seen=two(jnp.broadcast_to(self.seen, self.yields.shape)),
+            dt=steps_by_date(self)[date],
+            series={name: two(values, np.nan) for name, values in self.series.items()},
+            days=two(self.days, np.nan),
+            around=None if self.around is None else two(self.around, np.nan),
+            padding=None,
+        )
+
+
+def room_for(dates: int, coarse: bool = False) -> int:
+    """The length to pad to: eight to each doubling, or four if `coarse`, and at least 16 apart."""
+    block = max(16, 2 ** (dates.bit_length() - 4 + coarse))
+    return -(-dates // block) * block
 
 
 def steps_by_date(data: Observations) -> ByDate:

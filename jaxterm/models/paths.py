@@ -1,10 +1,13 @@
 """A process over all the dates of a panel: its moments, its density and its draws."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxterm.models.dynamics import Dynamics
-from jaxterm.models.observations import Observations, steps_by_date
+from jaxterm.models.observations import BLANK_LEVEL, BLANK_SD, Observations, steps_by_date
 from jaxterm.models.parameters import Params
 from jaxterm.models.process import Measure, Process, State
 from jaxterm.shapes import ByDate, Elements, Key, Line, LogPath, Path, Scalar
@@ -43,7 +46,12 @@ def dynamics_by_date(process: Process, params: Params, data: Observations) -> Dy
     forget = jax.tree.map(lambda x: jnp.zeros(x.shape[:-1]), steps)
     first = forget._replace(offset=mean, base_covariance=covariance)
     is_first = jnp.arange(data.dates) == 0
-    return jax.tree.map(lambda a, b: jnp.where(is_first, a[..., None], b), first, steps)
+    found = jax.tree.map(lambda a, b: jnp.where(is_first, a[..., None], b), first, steps)
+    ones = np.ones(process.factors)
+    spread = sm.Diagonal(BLANK_SD**2 * ones)
+    spread = spread if isinstance(covariance, sm.Diagonal) else sm.dense(spread)
+    blank = forget._replace(offset=BLANK_LEVEL * ones, base_covariance=spread)
+    return jax.tree.map(lambda x, y: data.where_real(x, y[..., None]), found, blank)
 
 
 def _first_and_steps(
@@ -53,6 +61,10 @@ def _first_and_steps(
         State(level[:, dates].T, log_level[:, dates].T) for dates in (0, slice(-1), slice(1, None))
     )
     steps = process.transition_logpdf(params, earlier, later, data.dt)
+    if data.padding:
+        blank = -((((level - BLANK_LEVEL) / BLANK_SD) ** 2) + math.log(math.tau * BLANK_SD**2)) / 2
+        blank = sm.total([*blank, *log_level])
+        steps = jnp.where(data.padding.is_real[1:], steps, blank[1:])
     return process.initial_logpdf(params, first), steps
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxterm.models.observations import Observations
-from jaxterm.shapes import ByMaturity, Line, Scalar, Table
+from jaxterm.shapes import ByMaturity, Line, Table
 from jaxterm.special import small_matrix as sm
 
 # A start is kept at least this far from a unit root.
@@ -40,12 +40,13 @@ def _interpolated(row: Line) -> Line:
     return low + (high - low) * (dates - before) / jnp.maximum(after - before, 1)
 
 
-def autoregression(level: Table, dt: Scalar) -> tuple[Table, Line, Table]:
+def autoregression(level: Table, data: Observations) -> tuple[Table, Line, Table]:
     """A stable speed matrix, the mean and the covariance per year, by least squares."""
-    mean, unit = level.mean(1), np.eye(len(level))
-    before, change = level[:, :-1] - mean[:, None], jnp.diff(level)
+    dates, dt, unit = data.real_dates, jnp.mean(data.dt), np.eye(len(level))
+    mean, counted = data.where_real(level).sum(1) / dates, data.where_real(np.ones(data.dates))[1:]
+    before, change = counted * (level[:, :-1] - mean[:, None]), counted * jnp.diff(level)
     decay = -jnp.linalg.solve(before @ before.T + 1e-12 * unit, before @ change.T).T
     shocks = change + decay @ before
     kappa = decay / dt
     kappa += jnp.maximum(_SLOWEST - jnp.linalg.eigvals(kappa).real.min(), 0.0) * unit
-    return kappa, mean, shocks @ shocks.T / shocks.shape[1] / dt + 1e-10 * unit
+    return kappa, mean, shocks @ shocks.T / (dates - 1) / dt + 1e-10 * unit

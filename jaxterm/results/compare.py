@@ -9,11 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import stats
 from scipy.special import softmax
 
 from jaxterm.checks import FileName, as_floats, as_key, require_count
-from jaxterm.deferred import DataFrame, pd
+from jaxterm.deferred import DataFrame, pd, stats
 from jaxterm.errors import InputError
 from jaxterm.results.display import Account, printed_whole
 from jaxterm.results.evidence import Evidence, evidence, proper_target, require_usable

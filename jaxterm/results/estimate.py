@@ -124,7 +124,7 @@ def build_estimate(space: ParameterSpace, panel: Panel, optimum: Optimum) -> Est
     """Judge an optimum, and carry its covariances to the parameters by the delta method."""
     verdict = jax.device_get(_judge(optimum))
     vector, batch = np.asarray(optimum.vector), 2 * space.size
-    named, _ = named_draws(space, np.broadcast_to(vector, (1, batch, space.size)))
+    named, _ = named_draws(space, vector[None, None])
     values: dict[str, Any] = {name: np.array(x[0, 0]) for name, x in named.items()}
 
     def flattened(vectors: Vectors) -> Float[Array, "points quantities"]:

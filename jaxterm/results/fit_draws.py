@@ -150,7 +150,7 @@ class FitDraws(ReadOnly, Account):
     @functools.cached_property
     def _description(self) -> tuple[list[str], Description]:
         labels, columns = as_columns(self.draws)
-        return labels, jax.device_get(describe(columns))
+        return labels, describe(columns)
 
     def _table(self) -> DataFrame:
         labels, description = self._description

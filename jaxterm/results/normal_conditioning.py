@@ -11,9 +11,9 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
-from scipy import stats
 from scipy.integrate import cumulative_trapezoid
 
+from jaxterm.deferred import stats
 from jaxterm.models import Params
 from jaxterm.models.diffusion_model import DiffusionModel
 from jaxterm.results import economy

@@ -9,7 +9,9 @@ from jaxterm.data.panel import Panel
 from jaxterm.errors import ApproximationWarning
 from jaxterm.inference.quasi_likelihood import maximize_kalman
 from jaxterm.mcmc.search import draw_starts
+from jaxterm.mcmc.target import padded_data
 from jaxterm.models import Model, Observations
+from jaxterm.models.observations import room_for
 from jaxterm.models.validation import check_estimation, free_parameters
 from jaxterm.results.estimate import Estimate, build_estimate
 from jaxterm.shapes import Seed
@@ -35,6 +37,7 @@ def qml(model: Model, panel: Panel, *, key: Seed = 0, starts: int | None = None)
         starts = model.search_size if model.shadow_bound else _STARTS
     key, starts = as_key(key), require_count(starts, "starts")
     space, data = free_parameters(model, panel), Observations.of(panel)
+    data = padded_data(model, data, room_for(data.dates, coarse=True))
     optimum = maximize_kalman(space, data, draw_starts(key, space, starts, data))
     estimate = build_estimate(space, panel, optimum)
     estimate.warn_if_unconverged()

@@ -27,11 +27,6 @@ class Changes(NamedTuple):
     added: int  # dates after the old ones
     revision: str  # in words; empty if the shared dates are as they were
 
-    @property
-    def rolls(self) -> bool:
-        """Whether it is the next rolling window, of the same length."""
-        return self.dropped == self.added > 0
-
 
 def _table(model: Model, panel: Panel) -> Float[np.ndarray, "dates columns"]:
     return np.column_stack([panel.yields, *(panel.series[one.name] for one in model.series)])

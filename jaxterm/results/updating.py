@@ -2,30 +2,28 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxterm.checks import as_key, is_traced, require_count
+from jaxterm.compiling import brief_jit
 from jaxterm.data.panel import Panel
-from jaxterm.data.windows import room_for, window
+from jaxterm.data.windows import window
 from jaxterm.errors import DataWarning, InputError, warn
 from jaxterm.filters.routes import surrogate_loglik
 from jaxterm.inference.driver import Mode, Run, Settings, key_stream, mode_at
-from jaxterm.inference.modes import sample_by_transport
 from jaxterm.inference.progress import Progress
 from jaxterm.inference.renewal import renew
-from jaxterm.inference.reweighting import effective_size, padded_target, reweigh
-from jaxterm.mcmc.target import Target, concrete_target
-from jaxterm.models import Params
+from jaxterm.inference.reweighting import aligned, effective_size, reweigh
+from jaxterm.mcmc.target import Target, concrete_target, padded
+from jaxterm.models import Observations, Params
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.revisions import Changes, changes, check_maturities
 from jaxterm.results.sampling import METHODS, AnyFit, as_fit
 from jaxterm.shapes import Key, Seed
 
-# Panels are padded to a multiple of this many dates. Blank dates slow a sampler that has to draw
-# their factors, and hardly slow one that integrates them out.
-_BLOCK, _INTEGRATED_BLOCK = 12, 60
 # New data are a surprise if their weights leave less than this share of the draws effective.
 _SURPRISE = 0.01
 # A mode within this many nats of the best may have overtaken it, which only a search can tell.
@@ -34,7 +32,7 @@ _RIVAL_NATS = 10.0
 _UNUSABLE_R_HAT, _DRAWS_EACH = 1.1, 5
 _STATS = ("acceptance", "divergent", "gradients")
 
-_surrogate = jax.jit(surrogate_loglik)
+_surrogate = brief_jit(surrogate_loglik)
 
 
 def update(
@@ -91,13 +89,10 @@ def update(
 
     # One seed may be used month after month.
     own_key = jax.random.fold_in(key, len(panel.yields))
-    run = _from_draws(own_key, fit, target, panel, change, settings) if _can_lead(fit) else None
+    run = _from_draws(own_key, fit, target, change, settings) if _can_lead(fit) else None
     updated = None if run is None else finished(run)
     if updated is None or (fit.converged and not updated.converged):
-        if fit.method == "transport":
-            updated = finished(search_anew(key, target, panel, settings, change.rolls))
-        else:
-            updated = finished(METHODS[fit.method](key, target, settings))
+        updated = finished(METHODS[fit.method](key, target, settings))
     updated.warn_if_unconverged()
     return updated
 
@@ -111,68 +106,43 @@ def _can_lead(fit: FitDraws) -> bool:
     return bool(has_explored) and fit.modes[0].weight == 1 and fit.stats.keys() >= set(_STATS)
 
 
-def shared_length(target: Target) -> int:
-    """The number of dates to which a growing panel is padded."""
-    return room_for(target.data.dates, _BLOCK if target.has_factors else _INTEGRATED_BLOCK)
-
-
-def _without_blanks(run: Run, dates: int) -> Run:
-    states = np.ascontiguousarray(run.draws.states[:, :, :dates])
-    return run._replace(draws=run.draws._replace(states=states))
-
-
-def search_anew(
-    key: Key,
-    target: Target,
-    panel: Panel,
-    settings: Settings,
-    rolls: bool,
-    starts: int | None = None,
-) -> Run:
-    """The run of `jt.sample`; on the panel of an update, where padding that costs little.
-
-    One that `rolls` keeps its length, and so needs none.
-    """
-    if not rolls and not target.has_factors:
-        target = padded_target(target, panel, shared_length(target))
-    run = sample_by_transport(key, target, settings, starts=starts)
-    return _without_blanks(run, len(panel.yields))
-
-
 def _from_draws(
-    key: Key, fit: FitDraws, target: Target, panel: Panel, change: Changes, settings: Settings
+    key: Key, fit: FitDraws, target: Target, change: Changes, settings: Settings
 ) -> Run | None:
     """The run that the fit's draws lead to, or None if a search is needed."""
-    if change.dropped is None:
+    if change.dropped is None or not fit.model.measurement.allows_padding:
         return None
-    keys, earlier, states, dates = key_stream(key), fit.panel, fit.states, len(panel.yields)
+    keys, earlier, states = key_stream(key), fit.panel, fit.states
+
+    def beside(panel: Panel) -> tuple[Target, Target]:
+        return aligned(eqx.tree_at(lambda x: x.data, target, Observations.of(panel)), target)
+
     # Factors on dropped dates cannot be integrated out, so such weights only guide the tuning.
     is_exact = not (target.has_factors and change.dropped)
     if not is_exact:
         earlier = window(earlier, change.dropped, len(earlier.yields))
         states = states[:, :, change.dropped :]
-    room = dates if change.rolls else max(shared_length(target), len(fit.panel.yields))
-    old, new = (padded_target(target, x, room, panel) for x in (earlier, panel))
+    old, new = beside(earlier)
     if old.has_factors != new.has_factors:
         return None
 
     with settings.progress.stage("Reweighting"):
-        weighted = reweigh(next(keys), old, new, fit.params, states, dates)
+        weighted = reweigh(next(keys), old, new, fit.params, states)
         log_weights = weighted.log_weights
         if not (np.all(log_weights < np.inf) and np.isfinite(log_weights).any(1).all()):
             return None
         if effective_size(softmax(log_weights).ravel()) < _SURPRISE * log_weights.size:
             return None
         gain = logsumexp(log_weights) - np.log(log_weights.size) if is_exact else np.nan
-        whole = old if is_exact else padded_target(target, fit.panel, room)
+        whole = old if is_exact else padded(concrete_target(fit.model, fit.panel, fit.prior))
         modes = _carried_modes(fit, whole, new, float(gain))
         if any(mode.log_mass > modes[0].log_mass - _RIVAL_NATS for mode in modes[1:]):
             return None
     stats = {name: fit.stats[name] for name in _STATS}
     run = renew(keys, new, weighted, stats, fit.thin, settings, is_exact)
     centre = run.draws.vector.mean((0, 1))
-    best = mode_at(target.space, settings, centre, *modes[0][:3])
-    return _without_blanks(run, dates)._replace(modes=(best, *modes[1:]))
+    best = mode_at(target.space, centre, *modes[0][:3])
+    return run._replace(modes=(best, *modes[1:]))
 
 
 def _carried_modes(fit: FitDraws, old: Target, new: Target, gain: float) -> list[Mode]:

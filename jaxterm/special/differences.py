@@ -5,10 +5,10 @@ Compiling a second derivative of a filter takes far longer than running it a few
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxterm.checks import array_module
 from jaxterm.shapes import Array, Vectors
 
 # Coordinates are logs or of order one, and posterior standard deviations are 1e-3 or more.
@@ -25,5 +25,7 @@ def jacobian_by_differences(
     size = len(point)
     offsets = step * np.concatenate([np.eye(size), -np.eye(size)])
     batches = np.resize(offsets, (-(-2 * size // batch), batch, size))
-    values = jnp.concatenate([function(point + offsets) for offsets in batches])
+    point = array_module(point).asarray(point)
+    parts = [function(point + offsets) for offsets in batches]
+    values = array_module(parts).concatenate(parts)
     return (values[:size] - values[size : 2 * size]) / (2 * step)

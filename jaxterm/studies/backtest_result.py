@@ -5,13 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from jaxterm.checks import FileName
 from jaxterm.data.dates import calendar_day, maturity_label
 from jaxterm.data.frames import as_text
 from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS
-from jaxterm.deferred import DataFrame, Figure, pd
+from jaxterm.deferred import DataFrame, Figure, pd, stats
 from jaxterm.errors import ConvergenceWarning, InputError, warn
 from jaxterm.results.display import Account, printed_whole
 from jaxterm.results.figures import backtests as figures

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from jaxterm.checks import require_count
 from jaxterm.data.panel import Panel
@@ -36,7 +36,7 @@ from jaxterm.studies.batch import (
 from jaxterm.studies.designs import Design, Source, panel_like
 from jaxterm.studies.each import Fitted, by_name, fit_each
 
-_REACH = norm.ppf(0.975)
+_REACH = ndtri(0.975)
 
 
 def _with_interval(estimate: Any, se: Any) -> dict[str, Any]:

@@ -16,18 +16,15 @@ from jaxtyping import Float, Shaped
 from jaxterm.data.panel import Panel
 from jaxterm.data.windows import padded, window
 from jaxterm.errors import InputError, JaxtermWarning
-from jaxterm.inference.driver import Settings
-from jaxterm.inference.progress import Progress
-from jaxterm.mcmc.target import concrete_target
 from jaxterm.models import Model
+from jaxterm.models.observations import room_for
 from jaxterm.results.estimate import Estimate
 from jaxterm.results.fit import Fit
 from jaxterm.results.given import at
 from jaxterm.results.mle import mle
 from jaxterm.results.posterior import band_probabilities
 from jaxterm.results.qml import qml
-from jaxterm.results.sampling import as_fit
-from jaxterm.results.updating import search_anew, shared_length
+from jaxterm.results.sample import sample
 from jaxterm.shapes import ByName, Key
 from jaxterm.studies import naive_forecasts, scores
 from jaxterm.studies.batch import OK
@@ -70,32 +67,30 @@ class _Forecaster:
     def posterior(self, key: Key, panel: Panel) -> tuple[Fit, str]:
         plan, earlier, self.fit = self.schedule, self.fit, None
         options: dict[str, Any] = {**SAMPLING, **plan.options}
-        starts, target = options.pop("starts"), concrete_target(plan.model, panel, plan.prior)
         if earlier is None:
-            settings = Settings(thin=None, progress=Progress(False), **options)
-            run = search_anew(key, target, panel, settings, self._rolls(panel), starts)
-            self.fit = as_fit(Fit, run, target, panel, plan.prior, key, "transport", settings)
+            self.fit = sample(
+                plan.model, panel, key=key, prior=plan.prior, progress=False, **options
+            )
         else:
             self.fit = earlier.update(panel, key=key, progress=False, max_thin=options["max_thin"])
         return self.fit, OK if self.fit.converged else "not converged"
 
     def at_estimate(self, key: Key, panel: Panel, is_due: bool) -> tuple[Fit, str]:
         plan, dates = self.schedule, len(panel.yields)
-        room = dates if self._rolls(panel) else shared_length(concrete_target(plan.model, panel))
+        # At least one date is blank, since a panel without gaps is another program.
+        room = dates if dates == plan.window else room_for(dates + 1, coarse=True)
         whole, (search_key, key) = padded(panel, room), jax.random.split(key)
         if is_due or self.estimate is None:
             self.estimate = None
-            found = POINT_METHODS[plan.method](plan.model, whole, key=search_key, **plan.options)
+            given = panel if plan.method == "qml" else whole  # qml pads a panel itself
+            found = POINT_METHODS[plan.method](plan.model, given, key=search_key, **plan.options)
             if found.status == "failed":
                 raise InputError(found.message)
             self.estimate = found
-        given = at(plan.model, self.estimate.params, whole, key=key)
-        fit = dataclasses.replace(given, panel=panel, states=given.states[:, :, :dates])
+        held = at(plan.model, self.estimate.params, whole, key=key)
+        fit = dataclasses.replace(held, panel=panel, states=held.states[:, :, :dates])
         status = OK if self.estimate.converged else self.estimate.status
         return fit, "inaccurate factors" if status == OK and fit.problems else status
-
-    def _rolls(self, panel: Panel) -> bool:
-        return len(panel.yields) == self.schedule.window
 
 
 def _scored(

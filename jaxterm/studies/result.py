@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
-from jaxterm.deferred import DataFrame, Figure, pd
+from jaxterm.deferred import DataFrame, Figure, pd, stats
 from jaxterm.errors import InputError
 from jaxterm.results.display import Account, printed_whole
 from jaxterm.results.figures import studies as figures

@@ -2,9 +2,9 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy import stats
 from scipy.special import logsumexp
 
+from jaxterm.deferred import stats
 from jaxterm.special.newey_west import newey_west_variance
 
 Drawn = Float[np.ndarray, "draws *shape"]

@@ -94,12 +94,11 @@ def test_the_same_panel_gives_the_same_fit():
     assert small.fit().update(changed(small.panel(), slice(None), 1e-14), key=0) is small.fit()
 
 
-def test_blank_dates_take_the_steps_of_the_longer_panel():
+def test_blank_dates_repeat_the_last_step():
     whole = padded(small.panel(), 132)
     assert np.isnan(whole.yields[120:]).all() and whole.dt == small.panel().dt
     uneven = jt.Panel(np.full((3, 1), 0.03), [1], [0.1, 0.2])
-    later = jt.Panel(np.full((4, 1), 0.03), [1], [0.1, 0.25, 0.3])
-    assert padded(uneven, 6, later).dt.tolist() == [0.1, 0.2, 0.3, 0.3, 0.3]
+    assert padded(uneven, 5).dt.tolist() == [0.1, 0.2, 0.2, 0.2]
 
 
 def test_a_later_start_is_found_with_or_without_dates():

@@ -1,9 +1,8 @@
 """Figures of a study, from the rows of its table that belong to one quantity."""
 
 import numpy as np
-from scipy import stats
 
-from jaxterm.deferred import Axes, DataFrame, Figure
+from jaxterm.deferred import Axes, DataFrame, Figure, stats
 from jaxterm.errors import InputError
 from jaxterm.results.figures.canvas import INK, Canvas, colour, finish, line_style, panels, plain
 

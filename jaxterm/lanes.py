@@ -1,0 +1,61 @@
+"""One batch in equal parts, which run at once on a CPU's cores.
+
+XLA spreads a kernel over threads, but a sampler's kernels are too small to gain by that. Whole
+programs side by side do gain.
+"""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax._src.core import trace_state_clean
+from jaxtyping import PyTree, Shaped
+
+from jaxterm.lockstep import is_in_lockstep
+from jaxterm.runtime import programs_at_once
+from jaxterm.shapes import Array
+
+Result = TypeVar("Result")
+
+
+def free_lanes() -> int:
+    """How many programs may run at once from here."""
+    is_alone = trace_state_clean() and not is_in_lockstep() and jax.default_backend() == "cpu"
+    return programs_at_once() if is_alone else 1
+
+
+def in_background(function: Callable[[], Result]) -> Future[Result]:
+    """Start `function` in a thread of its own."""
+    # JAX keeps these settings for each thread.
+    device, x64 = jax.config.values["jax_default_device"], jax.config.values["jax_enable_x64"]
+
+    def finish() -> Result:
+        with jax.default_device(device), jax.enable_x64(x64):
+            return jax.block_until_ready(function())
+
+    future = (pool := ThreadPoolExecutor(1)).submit(finish)
+    pool.shutdown(wait=False)
+    return future
+
+
+def in_lanes(
+    function: Callable[[int, Shaped[Array, "_part ..."]], Result], rows: Shaped[Array, "rows ..."]
+) -> list[Result]:
+    """`function(lane, part)` for equal parts of the rows."""
+    count = max(n for n in range(1, free_lanes() + 1) if len(rows) % n == 0)
+    if count == 1:
+        return [function(0, rows)]
+    parts = enumerate(np.split(np.asarray(rows), count))
+    futures = [in_background(functools.partial(function, *part)) for part in parts]
+    return jax.device_get([future.result() for future in futures])
+
+
+def by_rows(
+    function: Callable[[Shaped[Array, "_part ..."]], PyTree], rows: Shaped[Array, "rows ..."]
+) -> PyTree:
+    """`function(rows)`, for a function that treats each row alone."""
+    parts = in_lanes(lambda _, part: function(part), rows)
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *parts)
