@@ -72,12 +72,11 @@ def _jit(
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
-        if not trace_state_clean() or is_traced(leaves):
-            return inner(*arguments)
+        is_outermost = trace_state_clean() and not is_traced(leaves)
         with locks.setdefault(structure, threading.RLock()):
-            result = outer()(*arguments)
+            result = (outer() if is_outermost else inner)(*arguments)
         # A stored trace ties its results to a device, for which JAX would compile the next anew.
-        return jax.device_get(result) if jax.default_backend() == "cpu" else result
+        return jax.device_get(result) if is_outermost and jax.default_backend() == "cpu" else result
 
     return cast(Callable[Arguments, Result], call)
 

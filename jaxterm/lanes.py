@@ -5,7 +5,7 @@ programs side by side do gain.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -41,6 +41,13 @@ def in_background(function: Callable[[], Result]) -> Future[Result]:
     return future
 
 
+def side_by_side(functions: Sequence[Callable[[], Result]]) -> list[Result]:
+    """The result of each function. Several run in threads."""
+    if len(functions) == 1:
+        return [functions[0]()]
+    return [future.result() for future in [in_background(function) for function in functions]]
+
+
 def in_lanes(
     function: Callable[[int, Shaped[Array, "_part ..."]], Result], rows: Shaped[Array, "rows ..."]
 ) -> list[Result]:
@@ -49,8 +56,7 @@ def in_lanes(
     if count == 1:
         return [function(0, rows)]
     parts = enumerate(np.split(np.asarray(rows), count))
-    futures = [in_background(functools.partial(function, *part)) for part in parts]
-    return jax.device_get([future.result() for future in futures])
+    return side_by_side([functools.partial(function, *part) for part in parts])
 
 
 def by_rows(

@@ -9,10 +9,19 @@ from importlib.metadata import version
 from types import ModuleType
 from typing import NoReturn
 
-from jaxterm.cli import backtest, compare, fit, from_fit, inspect, study, update
+from jaxterm.cli import backtest, compare, fit, from_fit, inspect, speed, study, update
 from jaxterm.errors import InputError, printable
 
-_COMMANDS: tuple[ModuleType, ...] = (fit, update, compare, from_fit, backtest, study, inspect)
+_COMMANDS: tuple[ModuleType, ...] = (
+    fit,
+    update,
+    compare,
+    from_fit,
+    backtest,
+    study,
+    inspect,
+    speed,
+)
 
 
 class _Parser(argparse.ArgumentParser):

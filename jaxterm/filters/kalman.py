@@ -5,14 +5,17 @@ Scott (1995), as in equations 16 to 19 of Fruehwirth-Schnatter and Geyer: the va
 taken at the filtered mean, and a negative filtered mean is set to zero.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxterm.models import Dynamics, Model, Observations, Params, dynamics_by_date
+from jaxterm.filters.associative import filtered_moments
+from jaxterm.models import Dynamics, Model, Observations, Params, dynamics_by_date, lagged
 from jaxterm.models.observations import scan_dates
-from jaxterm.shapes import Array, ByFactor, Columns, Elements, Matrices, Table
+from jaxterm.shapes import Array, Blocks, ByFactor, Columns, Elements, Matrices, Path, Table
 from jaxterm.special import small_matrix as sm
 
 
@@ -54,21 +57,40 @@ def truncate(model: Model, mean: Columns) -> Columns:
     return jnp.where(bounded.reshape(-1, *[1] * (mean.ndim - 1)) & (mean < 0), 0.0, mean)
 
 
-def kalman_filter(model: Model, params: Params, data: Observations) -> Filtered:
-    """Run the filter over all dates."""
-    precision, score, *_ = model.measure(params, data, banded=False)
-    precision = jnp.broadcast_to(precision, (*precision.shape[:2], data.dates))
+def _step(dynamics: Dynamics, belief: Gaussian, precision: Matrices, score: Columns) -> Filtered:
+    predicted = predict(dynamics, belief)
+    return Filtered(predicted, *update(predicted, precision, score))
+
+
+def date_by_date(model: Model, dynamics: Dynamics, precision: Blocks, score: Path) -> Filtered:
+    """The least work, which suits a CPU. `loglik` still lacks the yields' density at the mean."""
 
     def step(
         belief: Gaussian, inputs: tuple[Dynamics, Table, ByFactor]
     ) -> tuple[Gaussian, Filtered]:
-        predicted = predict(inputs[0], belief)
-        filtered, adjustment = update(predicted, *inputs[1:])
-        carried = filtered._replace(mean=truncate(model, filtered.mean))
-        return carried, Filtered(predicted, filtered, adjustment)
+        result = _step(inputs[0], belief, *inputs[1:])
+        return result.filtered._replace(mean=truncate(model, result.filtered.mean)), result
 
-    inputs = (dynamics_by_date(model, params, data), precision, score)
     nothing = Gaussian(jnp.zeros(model.factors), jnp.zeros((model.factors, model.factors)))
-    result = scan_dates(step, nothing, inputs)
+    return scan_dates(step, nothing, (dynamics, precision, score))
+
+
+def all_at_once(dynamics: Dynamics, precision: Blocks, score: Path) -> Filtered:
+    """The same for Gaussian factors by the shortest chain of steps, which suits a GPU."""
+    before = Gaussian(*map(lagged, filtered_moments(dynamics, precision, score)))
+    return _step(dynamics, before, precision, score)
+
+
+def kalman_filter(model: Model, params: Params, data: Observations) -> Filtered:
+    """Run the filter over all dates."""
+    precision, score, *_ = model.measure(params, data, banded=False)
+    precision = jnp.broadcast_to(precision, (*precision.shape[:2], data.dates))
+    inputs = (dynamics_by_date(model, params, data), precision, score)
+    in_turn = functools.partial(date_by_date, model)
+    # A square-root factor's variance depends on the last belief, so its steps do not associate.
+    if model.square_root_factors:
+        result = in_turn(*inputs)
+    else:
+        result = jax.lax.platform_dependent(*inputs, cpu=in_turn, default=all_at_once)
     fit = model.measured_log_density(params, data, result.filtered.mean)
     return result._replace(loglik=result.loglik + fit)

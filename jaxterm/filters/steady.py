@@ -39,7 +39,12 @@ def _steady_pivot(block: Table, link: Table) -> Table:
             return pivot - lost, middle, sm.matmul(sm.matmul(reach, inverse), reach), count + 1
 
         def matters(carry: PyTree) -> Flag:
-            return (jnp.abs(carry[2]).max() > 1e-14 * jnp.abs(link).max()) & (carry[3] < _DOUBLINGS)
+            def is_open() -> Flag:
+                return jnp.abs(carry[2]).max() > 1e-14 * jnp.abs(link).max()
+
+            # A GPU would wait for the host at each such test, so it makes all the doublings.
+            goes_on = jax.lax.platform_dependent(cpu=is_open, default=lambda: jnp.array(True))
+            return goes_on & (carry[3] < _DOUBLINGS)
 
         return jax.lax.while_loop(matters, double, (start, block, link, 0))[0]
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
+from jaxterm.compiling import Result
 from jaxterm.errors import InputError
 from jaxterm.inference.convergence import POLICY
 from jaxterm.inference.diagnostics import describe
@@ -16,6 +17,7 @@ from jaxterm.inference.draws import as_columns, named_draws
 from jaxterm.inference.driver import Run, Settings, key_stream, mode_at
 from jaxterm.inference.transport_draws import has_visited, sample_mode
 from jaxterm.lanes import free_lanes, in_background
+from jaxterm.lockstep import is_in_lockstep, run_together
 from jaxterm.mcmc.adaptation import (
     MANY_CHAINS,
     adapt,
@@ -42,6 +44,8 @@ from jaxterm.shapes import Array, Key, Square, Vector
 _RIVAL_NATS = 8.0
 _WANTED_MASS_SE, _MOST_ANNEALING_RUNS = 0.1, 8
 _LARGEST_WEIGHT_SE = 0.1
+# So many chains repay only a device on which the number of steps in sequence sets the time.
+_GPU_CHAINS = 128
 
 ByMode = Float[Array, " modes"]
 
@@ -82,12 +86,7 @@ class _Job:
     def warm_up(self) -> list[_Basin]:
         """Tuned chains in each distinct mode that the candidates lead to."""
         basins: list[_Basin] = []
-        chunks = sum(len(part.weight) for part in schedules(self.settings.chains))
-        for candidate in self.candidates:
-            if basins and self.settings.progress.must_stop():
-                break
-            with self.settings.progress.stage("Warming up", chunks) as tick:
-                chains = self._new_chains(candidate, basins, tick)
+        for chains, candidate in zip(self._tuned(basins), self.candidates, strict=False):
             if chains is None or not np.isfinite(chains.position).all():
                 continue
             new = _Basin(chains, float(candidate.value))
@@ -101,6 +100,29 @@ class _Job:
                 new.run = self.sample(new)
             basins.append(new)
         return basins
+
+    @property
+    def _is_wide(self) -> bool:
+        """Whether the modes advance together. That is more work, in fewer steps."""
+        has_many = self.settings.chains >= _GPU_CHAINS and len(self.candidates) > 1
+        return has_many and not is_in_lockstep()
+
+    def _each(self, tasks: list[Callable[[], Result]]) -> list[Result]:
+        if self._is_wide:
+            return run_together(tasks, len(self.candidates))
+        return [task() for task in tasks]
+
+    def _tuned(self, known: list[_Basin]) -> Iterator[Chains | None]:
+        """`_new_chains` for each candidate, while there is time."""
+        chunks = sum(len(part.weight) for part in schedules(self.settings.chains))
+        for some in [self.candidates] if self._is_wide else [[x] for x in self.candidates]:
+            if known and self.settings.progress.must_stop():
+                return
+            with self.settings.progress.stage("Warming up", chunks * len(some)) as tick:
+                found = self._each(
+                    [functools.partial(self._new_chains, x, known, tick) for x in some]
+                )
+            yield from found
 
     def _new_chains(
         self, candidate: Candidate, basins: list[_Basin], tick: Callable[[int], None]
@@ -125,14 +147,16 @@ class _Job:
         return anneal(next(self.keys), self.target, basin.chains, chunks)
 
     def weigh_roughly(self, basins: list[_Basin]) -> None:
-        with self.settings.progress.stage("Weighing modes"):
-            for basin in basins:
-                if self.settings.progress.must_stop():
-                    break
-                count = self.settings.chains
+        count = self.settings.chains
+
+        def weigh(basin: _Basin) -> None:
+            if not self.settings.progress.must_stop():
                 chunks = 1 if count >= MANY_CHAINS else 4
                 runs = [self.anneal(basin, chunks) for _ in range(-(-4 // count))]
                 basin.mass = bennett(np.concatenate(runs, axis=1))
+
+        with self.settings.progress.stage("Weighing modes"):
+            self._each([functools.partial(weigh, basin) for basin in basins])
 
     def weigh_rivals(self, basins: list[_Basin]) -> None:
         """Refine the masses of the modes that may be near the best, for as long as they may."""

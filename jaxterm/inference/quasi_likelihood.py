@@ -13,7 +13,7 @@ from jaxterm.compiling import brief_jit, large_jit
 from jaxterm.filters.routes import quasi_loglik, quickest, route
 from jaxterm.inference.verdict import Optimum
 from jaxterm.lanes import by_rows
-from jaxterm.mcmc.search import ascend, best_end, no_whitener
+from jaxterm.mcmc.search import ascend, best_end, no_whitener, whitener_from_hessian
 from jaxterm.models import Observations, ParameterSpace
 from jaxterm.shapes import Array, Count, Scalar, Square, Vector, Vectors
 from jaxterm.special.differences import jacobian_by_differences
@@ -60,12 +60,25 @@ def _terms(
     return jax.vmap(lambda v: run(space.model, space.constrain(v), data).loglik)(vectors)
 
 
-def maximize_kalman(space: ParameterSpace, data: Observations, starts: Vectors) -> Optimum:
-    """Climb from all of `starts` at once and keep the best."""
+def maximize_kalman(
+    space: ParameterSpace, data: Observations, starts: Vectors, is_near: bool = False
+) -> Optimum:
+    """Climb from all of `starts` at once and keep the best.
+
+    If they are known to be near the maximum, the outer product of the scores at the first
+    preconditions the ascent, whose first step is then that of Berndt and others (1974).
+    """
     climber, batch = functools.partial(climb_kalman, space, data), len(starts)
-    best = best_end(ascend(climber, space, starts, _MOST_EVALUATIONS))
-    hessian = jacobian_by_differences(
-        lambda vectors: climber(vectors, 1, no_whitener(space)).gradient, best.point, batch
-    )
-    scores = jacobian_by_differences(lambda v: _terms(space, data, v), best.point, batch)
-    return Optimum(best.point, best.value, best.gradient, hessian, scores @ scores.T)
+
+    def score_outer(point: Vector) -> Square:
+        scores = jacobian_by_differences(lambda v: _terms(space, data, v), point, batch)
+        return scores @ scores.T
+
+    if is_near:
+        whitener = whitener_from_hessian(-score_outer(starts[0]))
+        best = best_end(climber(starts, _MOST_EVALUATIONS, whitener))
+    else:
+        whitener = no_whitener(space)
+        best = best_end(ascend(climber, space, starts, _MOST_EVALUATIONS))
+    hessian = jacobian_by_differences(lambda v: climber(v, 1, whitener).gradient, best.point, batch)
+    return Optimum(best.point, best.value, best.gradient, hessian, score_outer(best.point))

@@ -24,13 +24,14 @@ from jaxterm.mcmc.factor_map import Image, Reference
 from jaxterm.mcmc.leaps import fit_proposal
 from jaxterm.mcmc.search import Candidate, fitted_level
 from jaxterm.mcmc.target import Target, join_position
+from jaxterm.mcmc.transport_kernel import DURATION
 from jaxterm.mcmc.transport_map import TransportMap
 from jaxterm.shapes import Key, Paths, Position, States, Vector, Vectors
 
 # The map of the factors is fitted to this many draws, in this many rounds.
 _FITTED_DRAWS, _ROUNDS = 128, 2
-# The usual length of a trajectory, and the range of the step from which tuning starts.
-_DURATION, _FIRST_STEPS = 2.0, (0.15, 0.7)
+# The range of the step from which tuning starts.
+_FIRST_STEPS = (0.15, 0.7)
 
 
 @brief_jit
@@ -120,7 +121,7 @@ def renew(
     New draws first make up for what the weights lose, and their number grows while the chains
     have not converged. Unless it may `keep` some, all are new. `stats` are the old draws'.
     """
-    step = float(np.clip(_DURATION / stats["gradients"].mean(), *_FIRST_STEPS))
+    step = float(np.clip(DURATION / stats["gradients"].mean(), *_FIRST_STEPS))
     with settings.progress.stage("Tuning"):
         chains = _tuned_chains(keys, target, weighted, step)
     weights, total = softmax(weighted.log_weights, axis=1), settings.draws

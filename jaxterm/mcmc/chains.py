@@ -21,7 +21,7 @@ from jaxterm.lockstep import shared_jit
 from jaxterm.mcmc.factor_map import Reference
 from jaxterm.mcmc.kernels import Chain
 from jaxterm.mcmc.target import Target
-from jaxterm.mcmc.transport_kernel import Tuning, stale_chain, transition
+from jaxterm.mcmc.transport_kernel import LONGEST_STEP, Tuning, stale_chain, transition
 from jaxterm.mcmc.transport_map import Located
 from jaxterm.shapes import Array, Count, Elements, Flag, Key, Position, Scalar
 
@@ -115,7 +115,7 @@ def _log_normal(position: Float[Array, "*batch position"]) -> Float[Array, " *ba
 
 def _adapted(adaptation: PyTree, acceptance: Scalar, due: Flag) -> PyTree:
     tuned = _dual_averaging()[1](adaptation, acceptance)
-    tuned = tuned._replace(log_step_size=jnp.minimum(tuned.log_step_size, 1.0))
+    tuned = tuned._replace(log_step_size=jnp.minimum(tuned.log_step_size, math.log(LONGEST_STEP)))
     return optax.tree.where(due, tuned, adaptation)
 
 

@@ -74,8 +74,9 @@ class StudentMixture(NamedTuple):
         modes = jax.random.categorical(mode_key, self.log_weights, shape=(count,))
         normals = jax.random.normal(normal_key, (count, size + _DEGREES_OF_FREEDOM))
         steps = normals[:, :size] / jnp.sqrt(jnp.mean(normals[:, size:] ** 2, 1, keepdims=True))
-        even = self.centres[modes] + jnp.einsum("nij,nj->ni", self.roots[modes], steps)
-        return self.means[modes] + self.sds[modes] * _skewed(even, self.skews[modes])
+        own = jax.tree.map(lambda x: jnp.asarray(x)[modes], self)
+        even = own.centres + jnp.einsum("nij,nj->ni", own.roots, steps)
+        return own.means + own.sds * _skewed(even, own.skews)
 
     def log_terms(self, vectors: Vectors) -> Float[Array, "modes points"]:
         """(modes, N): each mode's weight times its density, in logs."""

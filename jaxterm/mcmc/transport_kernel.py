@@ -1,7 +1,6 @@
 """The default kernel: Hamiltonian Monte Carlo through a transport map, with any further moves."""
 
 import functools
-import math
 from typing import NamedTuple, cast
 
 import jax
@@ -22,8 +21,10 @@ from jaxterm.mcmc.transport_map import Located, TransportMap
 from jaxterm.shapes import Count, Flag, Key, Position, Scalar
 
 # The mean length of a trajectory. A quarter turn gives an independent draw from a normal target.
-# One that needs short steps is not normal, and its slow directions repay a longer trajectory.
-_DURATIONS = (math.pi / 2, 2.2)
+# A third of a turn repays itself in the slow directions of one that is not quite normal.
+DURATION = 2.2
+# So a trajectory has two steps or more. One alone gives a third of the effective size.
+LONGEST_STEP = 1.45
 # Where steps are longer than this, trajectories leave zero easily enough without hops.
 _HOPPING_STEP = 0.4
 
@@ -63,11 +64,11 @@ def transition(
     # Random lengths avoid resonance; now and then a short step frees a chain in a corner.
     length, shortening = jax.random.uniform(key, (2,))
     largest = tuning.step * jnp.where(shortening < 0.1, 0.5, 1.0)
-    duration = jnp.where(tuning.step > 0.8, *_DURATIONS) * tuning.reach * (0.7 + 0.6 * length)
+    duration = DURATION * tuning.reach * (0.7 + 0.6 * length)
     steps = jnp.clip(jnp.ceil(duration / largest), 1, tuning.most_steps).astype(int)
     moves = []
     if tuning.hops is not None:
-        pairs = jnp.round(tuning.hops * jnp.minimum(_DURATIONS[1] / tuning.step, 16) / 2)
+        pairs = jnp.round(tuning.hops * jnp.minimum(DURATION / tuning.step, 16) / 2)
         rests = jnp.any(cast(FrozenMap, tuning.transport.factors).depth < 0)
         passes = 2 * pairs.astype(int) * rests * (tuning.step < _HOPPING_STEP)
         moves.append(hops(target, tuning.transport, passes))

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -130,6 +130,9 @@ class Batch:
 
 class Estimator(eqx.Module):
     """What a study does with each panel."""
+
+    # Whether parts of a chunk may run at once, in threads.
+    _runs_in_lanes: ClassVar[bool] = False
 
     @abc.abstractmethod
     def run(self, batch: Batch) -> Outcome:

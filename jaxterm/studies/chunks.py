@@ -1,13 +1,16 @@
 """One chunk of a study: its random numbers, its size, and its place on the devices."""
 
+import functools
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Int, Key, UInt32
 
-from jaxterm.shapes import Array
-from jaxterm.studies.batch import Batch, Estimator, spread
+from jaxterm.cache import use_compilation_cache
+from jaxterm.lanes import free_lanes, side_by_side
+from jaxterm.shapes import Array, Indices
+from jaxterm.studies.batch import Batch, Estimator, Outcome, spread
 from jaxterm.studies.designs import Source, panel_like
 
 Arrays: TypeAlias = dict[str, np.ndarray]
@@ -22,6 +25,7 @@ class Cell(NamedTuple):
     key_data: np.ndarray
     replications: int
     chunk: int
+    first_panels: dict[int, np.ndarray]  # by the size of a batch, once simulated
 
 
 def largest_chunk() -> int:
@@ -54,17 +58,27 @@ def _keys(key_data: UInt32[Array, " _"], indices: Int[Array, " replications"]) -
 
 def run_chunk(cell: Cell, start: int) -> Arrays:
     """Simulate and estimate the replications from `start` on, over all local devices."""
-    count = min(cell.chunk, cell.replications - start)
-    padded = cell.chunk + -cell.chunk % jax.local_device_count()
+    use_compilation_cache()
+    count, devices = min(cell.chunk, cell.replications - start), jax.local_device_count()
+    lanes = min(free_lanes(), cell.chunk) if cell.estimator._runs_in_lanes and devices == 1 else 1
+    size = (cell.chunk + -cell.chunk % (devices * lanes)) // lanes
 
-    def panels(first: int, count: int) -> tuple[Keys, Any, Any]:
-        indices = first + np.minimum(np.arange(padded), count - 1)
+    def panels(indices: Indices) -> tuple[Keys, Any, Any]:
         panel_keys, keys = _keys(cell.key_data, spread(indices))
         return keys, *spread(cell.design.batch(panel_keys, indices))
 
-    template, first = cell.design.template, np.asarray(panels(0, 1)[1])[0]
+    if size not in cell.first_panels:
+        cell.first_panels[size] = np.asarray(panels(np.zeros(size, int))[1])[0]
+    template, first = cell.design.template, cell.first_panels[size]
     is_usable = np.isfinite(first).any() and not np.isinf(first).any()
     pilot = panel_like(first, template) if is_usable else template
-    outcome = cell.estimator.run(Batch(cell.design, *panels(start, count), pilot, count))
-    values, status = outcome.values[:count], outcome.status[:count].astype(str)
-    return {"quantities": np.array(outcome.quantities, str), "values": values, "status": status}
+
+    def run(lane: int) -> Outcome:
+        indices = start + np.minimum(lane * size + np.arange(size), count - 1)
+        real = int(np.clip(count - lane * size, 1, size))
+        return cell.estimator.run(Batch(cell.design, *panels(indices), pilot, real))
+
+    outcomes = side_by_side([functools.partial(run, lane) for lane in range(lanes)])
+    values, status = (np.concatenate([x[field] for x in outcomes])[:count] for field in (1, 2))
+    quantities = np.array(outcomes[0].quantities, str)
+    return {"quantities": quantities, "values": values, "status": status.astype(str)}

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from scipy.special import ndtri
 
 from jaxterm.checks import require_count
+from jaxterm.compiling import brief_jit
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import pd
 from jaxterm.errors import InputError
@@ -45,7 +46,7 @@ def _with_interval(estimate: Any, se: Any) -> dict[str, Any]:
     return {"estimate": estimate, "se": se, "low": estimate - reach, "high": estimate + reach}
 
 
-@jax.jit
+@brief_jit
 def _delta_method(space: ParameterSpace, optimum: Optimum, sandwich: bool) -> tuple[PyTree, ...]:
     def values(vector: Vector) -> Line:
         return flatten(space.reported(vector)[0])
@@ -58,7 +59,7 @@ def _delta_method(space: ParameterSpace, optimum: Optimum, sandwich: bool) -> tu
     return values(optimum.vector), jnp.sqrt(variances), verdict.status, optimum.value
 
 
-@jax.jit
+@brief_jit
 def _starting_at(space: ParameterSpace, starts: Vectors, truth: Params) -> Vectors:
     return starts.at[0].set(space.unconstrain(truth))
 
@@ -77,6 +78,7 @@ class QML(Estimator):
     starts: int = 4
     from_truth: bool = False
     sandwich: bool = False
+    _runs_in_lanes: ClassVar[bool] = True
 
     def check(self, design: Source) -> None:
         checked_space(self.model or design.model, design)
@@ -95,7 +97,8 @@ class QML(Estimator):
         def one(key: Key, data: Observations, truth: Params | None) -> tuple[PyTree, ...]:
             starts = draw_starts(key, space, self.starts, data)
             starts = starts if truth is None else _starting_at(space, starts, truth)
-            return _delta_method(space, maximize_kalman(space, data, starts), self.sandwich)
+            optimum = maximize_kalman(space, data, starts, self.from_truth and self.starts == 1)
+            return _delta_method(space, optimum, self.sandwich)
 
         return batch.map(one, batch.truth if self.from_truth else None)
 

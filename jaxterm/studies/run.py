@@ -96,7 +96,7 @@ def study(
     tasks = {}
     for number, c in enumerate(plan):
         sizes = c["replications"], c["chunk"]
-        work = Cell(designs[c["design"]], estimators[c["estimator"]], key_data, *sizes)
+        work = Cell(designs[c["design"]], estimators[c["estimator"]], key_data, *sizes, {})
         for start in chunk_starts(*sizes):
             tasks[chunk_name(number, start)] = functools.partial(run_chunk, work, start)
     read = run_tasks(tasks, workspace, lambda: fingerprint((identity, plan)), client, progress)
