@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxterm.compiling import brief_jit
+from jaxterm.compiling import large_jit
 from jaxterm.models import ParameterSpace
 from jaxterm.models.space import element_names
 from jaxterm.shapes import Drawn, Key, Vectors
@@ -41,7 +41,7 @@ class Stepper(NamedTuple):
     owns: Callable[[Draws], bool] = lambda _: True
 
 
-@brief_jit
+@large_jit
 def _name_vectors(space: ParameterSpace, vectors: Vectors) -> PyTree:
     return jax.vmap(space.reported)(vectors)
 

@@ -30,6 +30,7 @@ from jaxterm.shapes import Key, Paths, Position, States, Vector, Vectors
 
 # The map of the factors is fitted to this many draws, in this many rounds.
 _FITTED_DRAWS, _ROUNDS = 128, 2
+_PROPOSAL_DRAWS = 1000
 # The range of the step from which tuning starts.
 _FIRST_STEPS = (0.15, 0.7)
 
@@ -73,11 +74,13 @@ def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step:
         positions[:, size:] -= offset
     starts = positions[(2 * np.arange(count) + 1) * len(positions) // (2 * count)]
     chains = chains._replace(position=starts).tuned(transport=transport)
-    if design.leaps:
-        chains = chains.tuned(proposal=fit_proposal(points, np.ones(len(points))))
     chains = chains._replace(adaptation=start_adaptation(np.array(step)))
     chains, *_ = advance(next(keys), target, chains, Plan(adapt=True))
-    return chains.tuned(leaps=LEAPS * int(should_leap(chains.tuning)), retry=True)
+    if design.leaps:
+        points = points[:: -(-len(points) // _PROPOSAL_DRAWS)]
+        leaps = LEAPS * int(should_leap(chains.tuning))
+        chains = chains.tuned(proposal=fit_proposal(points, np.ones(len(points))), leaps=leaps)
+    return chains.tuned(retry=True)
 
 
 def _thinned(

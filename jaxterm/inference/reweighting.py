@@ -18,11 +18,12 @@ from jaxtyping import Float, Int, PyTree
 from jaxterm.compiling import large_jit
 from jaxterm.filters.particle import independent_noise, systematic_resample
 from jaxterm.filters.proposals import Cloud, lookahead
+from jaxterm.lanes import by_rows
 from jaxterm.mcmc.chains import CHUNK
 from jaxterm.mcmc.target import Target, join_position, padded, room, split_position, with_blanks
 from jaxterm.models import Params
 from jaxterm.models.observations import Padding, on_date
-from jaxterm.shapes import Count, Key, Position, Scalar, States, Vector
+from jaxterm.shapes import Count, Indices, Key, Position, Scalar, States, Vector
 
 Weights = Float[np.ndarray, "*chains draws"]
 _PILOT_DRAWS, _DRAWS_PER_PARAMETER = 500, 5
@@ -95,6 +96,7 @@ def _log_densities(targets: Sequence[Target], positions: Sequence[Position]) -> 
 @large_jit
 def _reweigh_chunk(
     key: Key,
+    chains: Indices,
     params: Params,
     states: PyTree,
     targets: tuple[Target, Target],
@@ -112,7 +114,7 @@ def _reweigh_chunk(
         before, after = _log_densities(targets, positions)
         return vector + shift, states, log_ratio + after - before
 
-    keys = jax.random.split(key, jax.tree.leaves(params)[0].shape[:2])
+    keys = jax.vmap(lambda chain: jax.random.split(jax.random.fold_in(key, chain), CHUNK))(chains)
     return jax.vmap(jax.vmap(one))(keys, params, states)
 
 
@@ -143,13 +145,17 @@ def reweigh(
     (chains, draws, known, _), size = states.shape, new.space.size
 
     def weighted(chosen: Int[np.ndarray, " _"], shift: Vector) -> Weighted:
-        parts: list[PyTree] = []
-        for some in np.resize(chosen, (-(-len(chosen) // CHUNK), CHUNK)):
-            own = jax.tree.map(operator.itemgetter(np.s_[:, some]), params)
-            paths = with_blanks(new, states[:, some]) if new.has_factors else None
-            part = jax.random.fold_in(key, len(parts))
-            parts.append(_reweigh_chunk(part, own, paths, (old, new), known, shift))
-        return Weighted(*jax.tree.map(lambda *x: np.concatenate(x, 1)[:, : len(chosen)], *parts))
+        def of_chains(rows: Indices) -> Weighted:
+            parts: list[PyTree] = []
+            for some in np.resize(chosen, (-(-len(chosen) // CHUNK), CHUNK)):
+                own = jax.tree.map(operator.itemgetter(np.ix_(rows, some)), params)
+                paths = with_blanks(new, states[np.ix_(rows, some)]) if new.has_factors else None
+                part = jax.random.fold_in(key, len(parts))
+                parts.append(_reweigh_chunk(part, rows, own, paths, (old, new), known, shift))
+            joined = jax.tree.map(lambda *x: np.concatenate(x, 1)[:, : len(chosen)], *parts)
+            return Weighted(*joined)
+
+        return by_rows(of_chains, np.arange(chains))
 
     # Shifted draws would leave a gap along any wall of the density, and would not suit factors.
     if new.has_factors or new.model.square_root_factors or new.space.joint:

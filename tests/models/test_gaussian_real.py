@@ -68,6 +68,12 @@ CURVES = {
     "Fed": (3, "us_gsw_zero_monthly", {"maturities": YEARS, "start": "1972", "end": "2022"}),
     "Liu-Wu": (3, "us_liu_wu_zero_monthly", {"maturities": ["3M", "6M", *YEARS], "start": "1985"}),
     "Japan": (3, "japan_cmt_monthly", {"maturities": YEARS, "start": "1987", "quote": "par"}),
+    "euro": (3, "euro_ecb_aaa_zero_daily", {"maturities": ["3M", "6M", *YEARS]}),
+    "five": (
+        5,
+        "us_gsw_zero_monthly",
+        {"maturities": [*range(1, 11)], "start": "1972", "end": "2022"},
+    ),
 }
 
 

@@ -185,7 +185,8 @@ def test_monthly_updates_compile_once_and_agree_with_a_fresh_fit(model):
         fit = fit.update(window(longer(), 0, dates), key=0)
         months.append(bool(compiles) or searched(fit))
     jax.monitoring.unregister_event_duration_listener(listener)
-    assert not any(months[1:])
+    # The first update compiles, and so does the one that outgrows 128 dates.
+    assert set(np.flatnonzero(months)) <= {0, 129 - 121}
     fresh = jt.sample(model, fit.panel, key=2)
     assert_same_fit(fit, fresh)
     ours, theirs = fit.modes[0], fresh.modes[0]
@@ -215,7 +216,7 @@ def test_a_close_rival_mode_leads_to_a_whole_search(monkeypatch):
 
     modes = with_rival(50).update(panel, key=0).modes
     assert modes[0].log_mass - modes[1].log_mass == pytest.approx(50)
-    monkeypatch.setattr(updating, "search_anew", lambda *_: pytest.fail("searched"))
+    monkeypatch.setitem(updating.METHODS, "transport", lambda *_: pytest.fail("searched"))
     with pytest.raises(pytest.fail.Exception, match="searched"):
         with_rival(5).update(panel, key=0)
 
