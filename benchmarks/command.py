@@ -39,10 +39,10 @@ def fit_once(folder: str) -> tuple[int, float, float]:
     )
 
 
-def judge_command(report: Report, peer_seconds: float | None = None) -> None:
+def main() -> None:
     """Time both runs, the start of Python and the report included."""
     real_file()
-    walls = []
+    report, walls = Report("The command, twice"), []
     with tempfile.TemporaryDirectory() as folder:
         for name in ("First", "Second"):
             began = time.perf_counter()
@@ -54,5 +54,8 @@ def judge_command(report: Report, peer_seconds: float | None = None) -> None:
             )
     report.at_most("Exit status, which is 0 if the fit has converged", status, 0)
     report.at_most("Share of the second run spent compiling", compiling / walls[1], 0.25)
-    if peer_seconds:
-        report.at_least("From cold to convergence, times sooner", peer_seconds / walls[0], 5)
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()

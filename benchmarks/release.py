@@ -3,6 +3,7 @@
 Each case runs in a new process for each version, with no compilation cache. Arguments choose cases.
 """
 
+import contextlib
 import json
 import os
 import subprocess
@@ -10,7 +11,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
@@ -90,7 +91,7 @@ def measure(name: str) -> dict[str, float]:
 
 def in_version(folder: Path, name: str) -> dict[str, float]:
     """`measure`, with the jaxterm of this folder. The working folder comes first on the path."""
-    environment = {n: x for n, x in os.environ.items() if n != "JAX_COMPILATION_CACHE_DIR"}
+    environment = clean_environment()
     command = [sys.executable, "-m", "benchmarks.release", "--measure", name]
     environment["PYTHONPATH"] = str(ROOT)
     output = subprocess.check_output(command, cwd=folder, env=environment, text=True)
@@ -99,17 +100,31 @@ def in_version(folder: Path, name: str) -> dict[str, float]:
     return figures
 
 
-def main() -> None:
-    real_file()
-    report = Report(f"Seconds over those of {RELEASE}")
+@contextlib.contextmanager
+def release() -> Iterator[Path]:
+    """A folder with the release's package in it."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "jaxterm"], cwd=ROOT)
         subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+        yield Path(folder).resolve()
+
+
+def clean_environment() -> dict[str, str]:
+    """This one without a cache, or the settings that importing this version has made."""
+    own = {"JAX_COMPILATION_CACHE_DIR", "PJRT_NPROC", "XLA_FLAGS"}
+    return {name: x for name, x in os.environ.items() if name not in own}
+
+
+def main() -> None:
+    real_file()
+    report = Report(f"Seconds over those of {RELEASE}")
+    with release() as folder:
         for name in sys.argv[1:] or CASES:
-            old, new = (in_version(Path(place).resolve(), name) for place in (folder, ROOT))
+            old, new = (in_version(place.resolve(), name) for place in (folder, ROOT))
             for figure, seconds in new.items():
                 title = f"{name}, {figure}, {seconds:.3g} s against {old[figure]:.3g} s"
-                report.at_most(title, seconds / old[figure], SLOWEST)
+                is_doubled = (name, figure) == ("cir3", "per 1,000 ESS")
+                report.at_most(title, seconds / old[figure], 0.5 if is_doubled else SLOWEST)
     report.finish()
 
 

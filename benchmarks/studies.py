@@ -12,6 +12,7 @@ import numpy as np
 import jaxterm as jt
 from benchmarks import qml_peers
 from benchmarks.harness import Report, peak_gigabytes
+from jaxterm.runtime import programs_at_once
 
 # The design of the paper on CIR by particle filter.
 MODEL, MATURITIES, WEEKS = jt.CIR(), np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10]), 250
@@ -78,6 +79,8 @@ def main() -> None:
         for name, count in zip(qml_peers.FILTERS, (5, 20, 100), strict=True)
     ]
     report.at_least("Replications per second over NumPy's", speed / peers[0], 50)
+    # The loop is given the benefit of scaling perfectly over the cores.
+    report.at_least("Over Numba's on the same cores", speed / peers[2] / programs_at_once(), 5)
 
     if jax.default_backend() == "cpu":
         environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}

@@ -13,6 +13,8 @@ from jaxterm.data.csv_output import write_csv
 from jaxterm.errors import DataWarning
 from jaxterm.mcmc.target import concrete_target
 from jaxterm.results.display import model_name
+from jaxterm.results.estimate import Estimate
+from jaxterm.results.fit import Fit
 from jaxterm.results.mle import mle
 from jaxterm.results.qml import qml
 from jaxterm.results.sample import sample
@@ -65,20 +67,36 @@ def run(arguments: argparse.Namespace) -> int:
         max_seconds=arguments.max_seconds,
         progress=not arguments.quiet,
     )
-    fit.save(arguments.out / "fit.nc")
-    write_csv(fit.summary(), arguments.out / "summary.csv")
+    save_fit(fit, arguments.out)
     estimate = qml(model, panel) if arguments.qml else None
     if arguments.mle:
         estimate = mle(model, panel, key=arguments.seed)
         write_csv(estimate.summary(), arguments.out / "mle.csv")
         print_table(estimate.summary())
         print(f"Maximum log likelihood {estimate.loglik:.3f}. {estimate.message}")
+    return report_fit(fit, arguments.out, arguments.file, notes, estimate)
+
+
+def save_fit(fit: Fit, out: Path) -> None:
+    """Write the draws and their summary."""
+    fit.save(out / "fit.nc")
+    write_csv(fit.summary(), out / "summary.csv")
+
+
+def report_fit(
+    fit: Fit,
+    out: Path,
+    file: Path,
+    notes: list[warnings.WarningMessage],
+    estimate: Estimate | None = None,
+) -> int:
+    """Print it and write its report, with the `notes` on its data. Returns the exit status."""
     print_fit(fit)
     fit.report(
-        arguments.out / "report.html",
-        title=f"{model_name(fit.model)} fitted to {Path(arguments.file).name}",
+        out / "report.html",
+        title=f"{model_name(fit.model)} fitted to {Path(file).name}",
         estimate=estimate,
         notes=[str(note.message) for note in notes if note.category is DataWarning],
     )
-    say_where(arguments.out)
+    say_where(out)
     return 0 if fit.converged else 3

@@ -89,7 +89,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         type=lambda text: text.replace("-", "_"),
         choices=list(ERRORS),
         default="independent",
-        help="over time; real yields need persistent ones",
+        help="over time; real yields need persistent ones, which suit --model gaussian best",
     )
     group.add_argument("--tails", choices=TAILS, default="normal", help="of the errors")
     data = group.add_mutually_exclusive_group()
@@ -105,7 +105,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         help="the one series read is the short rate, or the K series are the factors",
     )
     group.add_argument(
-        "--conditional", action="store_true", help="with --observed, take the first date as given"
+        "--conditional", action="store_true", help="take the first date's exact yields as given"
     )
     group.add_argument(
         "--shift", type=_shift, help="added to the short rate: a decimal such as -0.01, or free"
@@ -148,8 +148,12 @@ def build_model(arguments: argparse.Namespace, panel: Panel) -> tuple[Model, Pan
         raise InputError(
             f"--{name.replace('_', '-')} does not apply to --model {arguments.model}; drop it."
         )
-    if arguments.conditional and not arguments.observed:
-        raise InputError("--conditional applies only with --observed; add that, or drop it.")
+    if arguments.conditional and arguments.model == "gaussian" and arguments.error_free:
+        options["conditional"] = True
+    elif arguments.conditional and not arguments.observed:
+        raise InputError(
+            "--conditional applies only with --observed, or to --model gaussian with --error-free."
+        )
     if arguments.observed and arguments.noise:
         raise InputError("--observed series have no noise; drop --noise.")
     noise = arguments.noise or ("per_maturity" if arguments.model == "a1-3" else "common")

@@ -7,16 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxterm.cli.common import Commands, add_command, begin_work, say_where
+from jaxterm.cli.common import Commands, add_command, begin_work
 from jaxterm.cli.data_options import add_data_options, reader_keywords
-from jaxterm.cli.tables import print_fit
-from jaxterm.data.csv_output import write_csv
+from jaxterm.cli.fit import report_fit, save_fit
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading import read_yields
 from jaxterm.data.reading.further_series import add_series
 from jaxterm.data.timeline import STEPS
 from jaxterm.errors import DataWarning, InputError
-from jaxterm.results.display import model_name
 from jaxterm.results.fit import Fit
 from jaxterm.results.loading import load
 
@@ -84,13 +82,5 @@ def run(arguments: argparse.Namespace) -> int:
     if fit is old and not arguments.out:
         print(f"The fit is up to date: the file has nothing new up to {_last_date(panel)}.")
         return 0 if fit.converged else 3
-    fit.save(out / "fit.nc")
-    write_csv(fit.summary(), out / "summary.csv")
-    print_fit(fit)
-    fit.report(
-        out / "report.html",
-        title=f"{model_name(fit.model)} fitted to {Path(arguments.file).name}",
-        notes=[str(note.message) for note in notes if note.category is DataWarning],
-    )
-    say_where(out)
-    return 0 if fit.converged else 3
+    save_fit(fit, out)
+    return report_fit(fit, out, arguments.file, notes)

@@ -34,13 +34,19 @@ class Settings:
 
 
 class Mode(NamedTuple):
-    """A mode of the posterior that the search found."""
+    """A mode of the posterior that the search found.
 
-    weight: float  # its share of the draws
-    # The log of the integral of prior times likelihood over it, for one labelling of the factors.
+    Attributes:
+        weight: its share of the draws.
+        log_mass: of prior times likelihood over it, for one labelling of the factors.
+        log_mass_se: NaN if the mode is so poor that its mass comes from the search's surrogate.
+        params: at its centre.
+    """
+
+    weight: float
     log_mass: float
-    log_mass_se: float  # NaN if the mode is so poor that its mass comes from the search's surrogate
-    params: dict[str, np.ndarray]  # at its centre
+    log_mass_se: float
+    params: dict[str, np.ndarray]
 
 
 class Run(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from scipy.special import softmax
 
-from jaxterm.compiling import brief_jit
+from jaxterm.compiling import large_jit
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.diagnostics import describe
 from jaxterm.inference.draws import Draws, as_columns, named_draws
@@ -35,7 +35,7 @@ _PROPOSAL_DRAWS = 1000
 _FIRST_STEPS = (0.15, 0.7)
 
 
-@brief_jit
+@large_jit
 def _located(target: Target, transport: TransportMap, vectors: Vectors, states: Paths) -> PyTree:
     def one(vector: Vector, factors: States) -> tuple[Position, Image | None]:
         whitened = transport.whiten(target, join_position(target, vector, factors.T))

@@ -117,6 +117,7 @@ class DiffusionModel(Model):
 
     @property
     def transition_law(self) -> str:
+        """What the density of a step is: `"exact"`, `"moment-matched"` or `"euler"`."""
         if self.transition == "euler":
             return "euler"
         separable = self._structure("physical").is_separable(self.square_root_factors)
@@ -133,6 +134,7 @@ class DiffusionModel(Model):
         return model
 
     def params(self, **values: Numbers) -> Params:
+        """Checked values of `parameters()` and the errors' own, which must make a valid process."""
         params = super().params(**values)
         if not is_traced(params):
             # Under `jit`, JAX would otherwise trace even the arithmetic on concrete values.

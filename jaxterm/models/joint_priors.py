@@ -1,7 +1,7 @@
 """Priors that involve several parameters, listed under `"joint"` beside the single ones.
 
-Those built in come from the paper on affine models close to a unit root. In it nu is
-exp(-kappa dt), the autoregressive matrix of the factors over one step.
+Those built in come from the paper on affine models close to a unit root (equations 18 and 19). In
+it nu is exp(-kappa dt), the autoregressive matrix of the factors over one step.
 """
 
 import abc
@@ -78,7 +78,7 @@ class Shrinkage(JointPrior):
 
 
 class EigenvaluePenalty(JointPrior):
-    """Equation 19: each eigenvalue e of nu has weight 1 between `lowest` and `highest`.
+    """Each eigenvalue e of nu = exp(-kappa dt) has weight 1 between `lowest` and `highest`.
 
     Above, the weight is ((1 - e) / (1 - highest))^power. Below, it is (e / lowest)^p, with p such
     that lowest^p = (1 - highest)^power.
@@ -151,7 +151,7 @@ class Rank(JointPrior):
 
 
 class SchotmanVanDijk(JointPrior):
-    """Equation 18: theta ~ N(mean, scale (I - nu)^-1 C (I - nu)^-T), given the other parameters.
+    """theta ~ N(mean, scale (I - nu)^-1 C (I - nu)^-T), given the other parameters.
 
     It is a density, and takes the place of theta's own prior; a square-root factor's theta stays
     positive. C is the factors' covariance per year, with each square-root factor at `level`. The

@@ -48,6 +48,9 @@ class Params(eqx.Module):
 class Parameter:
     """What estimators need to know about one parameter.
 
+    It has a `name`, a `shape`, a default `prior`, and lies between `low` and `high`. If it is
+    unbounded, `scale` is its typical size. A search starts from `start`, or else from the prior.
+
     `role` is `"speed"` for the physical speeds of mean reversion, factor by factor; `"level"` for
     what sets the physical means, likewise; and `"pricing"` for what only bond prices depend on.
     """
@@ -57,8 +60,8 @@ class Parameter:
     prior: Distribution
     low: float = -math.inf
     high: float = math.inf
-    scale: float = 1.0  # a typical size, which matters only if it is unbounded
-    start: Distribution | None = None  # where a search starts, if not from the default prior
+    scale: float = 1.0
+    start: Distribution | None = None
     role: Literal["speed", "level", "pricing"] | None = None
     ascending: tuple[int, ...] = ()  # elements that estimators keep above the one before
     # These two only choose coordinates in which the posterior is straighter.

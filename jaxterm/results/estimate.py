@@ -91,7 +91,8 @@ class Estimate(EstimateValues):
 
         The new `kappa` is that under which least squares would on average give the estimated one,
         moved back as far as it must be to stay stationary. `theta` becomes the factors' average.
-        Bond prices and the standard errors stay as they are. It serves `jt.Gaussian` on even steps.
+        Bond prices and the standard errors stay as they are. It serves `jt.Gaussian` on even steps,
+        with free physical dynamics and no surveys.
         """
         held = {"kappa", "theta", "risk_slope", "risk_level"} & dict(self.model.fixed).keys()
         if not isinstance(self.model, Gaussian) or held or self.model.surveys:

@@ -6,10 +6,12 @@ import functools
 import jax
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 import jaxterm as jt
 from jaxterm import cli
 from jaxterm.data.windows import padded, window
+from jaxterm.inference.reweighting import aligned, reweigh
 from jaxterm.results import updating
 from jaxterm.results.given import Conditional
 from jaxterm.results.revisions import changes
@@ -70,10 +72,15 @@ def test_weights_carry_the_draws_to_a_revised_history():
     old, updated = small.fit(), revised_fit()
     assert updated.converged and not searched(updated)
     before, after = old.draws["noise"], updated.draws["noise"]
-    assert np.isin(after, before).mean() > 0.1
+    assert np.isin(after, before).any()
     # The noise shrinks with the residuals, by 1.3 sd. Each fit has 400 effective draws or more.
     assert abs(after.mean() - 0.94 * before.mean()) < 4.5 * np.sqrt(2 / 400) * before.std()
     assert old.panel is small.panel()
+    # Few old draws may be left, so the weights are checked by themselves too.
+    targets = aligned(*(jt.Target(small.CIR, fit.panel) for fit in (old, updated)))
+    weights = softmax(reweigh(jax.random.key(0), *targets, old.params, old.states).log_weights)
+    error = before.std() * np.sqrt(np.sum(weights**2) * before.size / 400 + 1 / 400)
+    assert abs(np.sum(weights * before) - 0.94 * before.mean()) < 4.5 * error < 0.06 * before.mean()
 
 
 @pytest.mark.slow
