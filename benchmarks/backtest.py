@@ -1,4 +1,4 @@
-"""What a month's update and a Bayesian backtest cost, in fresh fits. It takes about an hour.
+"""What a month's update and a Bayesian backtest cost, in fresh fits. It takes about half an hour.
 
 Arguments choose among the parts: cir, gaussian and backtest.
 """
@@ -39,12 +39,24 @@ def updates(report: Report, name: str) -> None:
     """The twelve months of 2008."""
     fit, seconds, compiling = jt.sample(MODELS[name], until("2007-12"), key=0), [], 0
     for month in np.arange("2008-01", "2009-01", dtype="M8[M]"):
-        panel, before = until(month), len(COMPILES)
-        timing = timed(lambda old=fit, panel=panel: old.update(panel, key=0), repeats=1)
-        fit, compiling = timing.result, compiling + (len(COMPILES) > before)
-        seconds.append(timing.seconds)
-        print(f"{name}, {month}: {timing.seconds:.1f} s, {', '.join(fit.seconds)}", flush=True)
+        old, panel, before = fit, until(month), len(COMPILES)
+        # A month that has compiled is timed again.
+        for _ in range(2):
+            count, began = len(COMPILES), time.perf_counter()
+            fit = old.update(panel, key=0)
+            took = time.perf_counter() - began
+            if len(COMPILES) == count:
+                break
+        compiling += len(COMPILES) > before
+        seconds.append(took)
+        stages = ", ".join(f"{stage} {x:.1f}" for stage, x in fit.seconds.items())
+        print(
+            f"{name}, {month}: {took:.1f} s ({stages}), {len(COMPILES) - before} programs",
+            flush=True,
+        )
     fresh = timed(lambda: jt.sample(MODELS[name], fit.panel, key=1), repeats=1)
+    print(f"{name}, a fresh fit: {fresh.seconds:.1f} s")
+    report.at_most(f"{name}: problems", len(fit.problems + fresh.result.problems), 0)
     report.at_most(f"{name}: largest gap in errors", largest_gap(fit, fresh.result), 4)
     report.at_most(f"{name}: median update, in fresh fits", np.median(seconds) / fresh.seconds, 0.2)
     report.at_most(f"{name}: mean update, in fresh fits", np.mean(seconds) / fresh.seconds, 0.2)
@@ -52,7 +64,7 @@ def updates(report: Report, name: str) -> None:
 
 
 def backtest_cost() -> tuple[float, float, float]:
-    """Its cost in fresh fits, and the peak memory after 84 origins and after twice as many.
+    """Its cost in fresh fits, and the peak memory after 7 origins and after 84 more.
 
     A rolling window keeps one shape, so that compiled code does not count as growth.
     """
@@ -61,11 +73,11 @@ def backtest_cost() -> tuple[float, float, float]:
     options = {"start": "2001-01", "window": "10Y"}
     first = until("2004-06", start="1994-07")
     fresh = timed(lambda: jt.sample(model, first, key=0), repeats=1).seconds
-    jt.backtest(model, panel, key=0, end="2001-02", **options)
-    began = time.perf_counter()
-    jt.backtest(model, panel, key=0, **options)
-    seconds, peak = time.perf_counter() - began, peak_gigabytes()
-    jt.backtest(model, until("2014-12"), key=0, **options | {"start": "2008-01"})
+    jt.backtest(model, panel, key=0, end="2001-07", **options)
+    peak, began = peak_gigabytes(), time.perf_counter()
+    test = jt.backtest(model, panel, key=0, **options)
+    seconds = time.perf_counter() - began
+    print(f"The backtest: {seconds:.0f} s. A fresh fit: {fresh:.1f} s.", *test.problems)
     return seconds / fresh, peak, peak_gigabytes()
 
 
@@ -79,7 +91,7 @@ def main() -> None:
     if "backtest" in parts:
         cost, peak, later = in_new_process(backtest_cost)
         report.at_most("84 origins, in fresh fits", cost, 15)
-        report.at_most("Peak memory after 168 origins over that after 84", later / peak, 1.1)
+        report.at_most("Peak memory after those over that after 7", later / peak, 1.1)
     report.finish()
 
 

@@ -4,7 +4,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 from jax._src.core import trace_state_clean
@@ -16,7 +16,7 @@ from jaxterm.traces import traced_once
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-Value = bool | int | str
+Value = Any  # a flag, a number or a word, though JAX's annotation leaves out numbers
 
 # Options of XLA for a CPU, each with the word by which XLA_FLAGS shows that the user has chosen.
 Option = tuple[str, Value, str]

@@ -100,8 +100,12 @@ def traced_once(function: Callable, static: tuple[int, ...], folder: Path) -> Ca
 
         if (stored := _read(path)) is None:
             specs = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types)
-            stored = jax.export.export(jax.jit(flat))(*specs), structures[0]
-            _write(path, *stored)
+            try:
+                stored = jax.export.export(jax.jit(flat))(*specs), structures[0]
+                _write(path, *stored)
+            except (NotImplementedError, ValueError, ImportError):
+                # JAX exports only some operations. An error of the function's own comes again.
+                return function(*arguments)
         return jax.tree.unflatten(stored[1], stored[0].call(*leaves))
 
     return call

@@ -21,11 +21,12 @@ from jaxterm.models.cir import CIR
 from jaxterm.models.simulate import simulate
 from jaxterm.models.vasicek import Vasicek
 from jaxterm.results.sample import sample
+from jaxterm.shapes import ByName
 from jaxterm.studies import QML, Design
 from jaxterm.studies.run import study
 
 _GRID = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10]), 360, 1 / 12
-_VALUES = {"kappa": [0.2, 1.0], "theta": 0.03, "kappa_q": [0.05, 0.8], "noise": 1e-3}
+_VALUES: ByName = {"kappa": [0.2, 1.0], "theta": 0.03, "kappa_q": [0.05, 0.8], "noise": 1e-3}
 
 
 def _kalman() -> Callable[[], object]:

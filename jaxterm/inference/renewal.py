@@ -4,19 +4,20 @@ Each chain is resampled on its own and in order. So the chains stay independent,
 weights cost shows in their autocorrelation, where the usual diagnostics find it.
 """
 
+import math
 from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Int, PyTree
 from scipy.special import softmax
 
 from jaxterm.compiling import large_jit
 from jaxterm.inference.convergence import POLICY, divergent_share
-from jaxterm.inference.diagnostics import describe
+from jaxterm.inference.diagnostics import Description, describe
 from jaxterm.inference.draws import Draws, as_columns, named_draws
 from jaxterm.inference.driver import Run, Settings, collect
-from jaxterm.inference.reweighting import Weighted, effective_size, resample
+from jaxterm.inference.reweighting import Weighted, resample
 from jaxterm.inference.transport_draws import draw_factors, draw_with_care, stepper_for
 from jaxterm.mcmc.adaptation import LEAPS, design_for, map_around, should_leap, start_chains
 from jaxterm.mcmc.chains import CHUNK, Chains, Plan, advance, start_adaptation
@@ -26,11 +27,13 @@ from jaxterm.mcmc.search import Candidate, fitted_level
 from jaxterm.mcmc.target import Target, join_position
 from jaxterm.mcmc.transport_kernel import DURATION
 from jaxterm.mcmc.transport_map import TransportMap
-from jaxterm.shapes import Key, Paths, Position, States, Vector, Vectors
+from jaxterm.shapes import Drawn, Key, Paths, Position, States, Vector, Vectors
 
 # The map of the factors is fitted to this many draws, in this many rounds.
 _FITTED_DRAWS, _ROUNDS = 128, 2
 _PROPOSAL_DRAWS = 1000
+# New draws first bring the effective size up to this share of the number of draws.
+_EFFECTIVE_SHARE = 0.25
 # The range of the step from which tuning starts.
 _FIRST_STEPS = (0.15, 0.7)
 
@@ -83,16 +86,20 @@ def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step:
     return chains.tuned(retry=True)
 
 
-def _thinned(
-    key: Key, draws: Draws, weights: Float[np.ndarray, "chains draws"], count: int
-) -> Draws:
-    """`count` draws of each chain, by their weights."""
-    # Resampling to the full number and dropping some evenly keeps one compiled shape.
-    total = weights.shape[1]
-    keys = jax.random.split(key, len(weights))
-    picks = np.stack([resample(*pair, total) for pair in zip(keys, weights, strict=True)])
-    picks = picks[:, np.arange(count) * total // max(count, 1)]
+def _spread(draws: Draws, picks: Int[np.ndarray, "#chains some"], count: int) -> Draws:
+    """`count` of each chain's picks, evenly dropped or repeated."""
+    picks = picks[:, np.arange(count) * picks.shape[1] // count]
     return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], picks], draws)
+
+
+def _described(target: Target, vectors: Drawn) -> Description:
+    return describe(as_columns(named_draws(target.space, vectors)[0])[1])
+
+
+def _worth(target: Target, vectors: Drawn) -> float:
+    """The smallest effective size of a chain, taken to be no more than its length."""
+    sizes = _described(target, vectors).ess_bulk / len(vectors)
+    return float(np.clip(np.min(sizes, initial=np.inf, where=sizes > 0), 1, vectors.shape[1]))
 
 
 def _with_factors(key: Key, target: Target, draws: Draws) -> Draws:
@@ -121,31 +128,37 @@ def renew(
 ) -> Run:
     """Draws from the target, of which the weighted ones supply as many as the diagnostics allow.
 
-    New draws first make up for what the weights lose, and their number grows while the chains
-    have not converged. Unless it may `keep` some, all are new. `stats` are the old draws'.
+    The number of new draws grows while the chains have not converged. Old and new fill the result
+    in proportion to their effective sizes, so either may be repeated. Unless it may `keep` some,
+    all are new. `stats` are the old draws'.
     """
     step = float(np.clip(DURATION / stats["gradients"].mean(), *_FIRST_STEPS))
     with settings.progress.stage("Tuning"):
         chains = _tuned_chains(keys, target, weighted, step)
-    weights, total = softmax(weighted.log_weights, axis=1), settings.draws
-    wanted = CHUNK * max(1, round((total - effective_size(weights).mean()) / CHUNK / 2))
-    stepper, new, pick_key = stepper_for(target, chains), list[Draws](), next(keys)
-    while keep and wanted < total:
-        due = wanted - sum(part.vector.shape[1] for part in new)
+    if not keep:
+        return draw_with_care(keys, target, settings, chains)
+    total, states = settings.draws, weighted.states
+    states = weighted.vector[..., :0] if states is None else states[:, :, : target.data.real_dates]
+    old, rows = Draws(weighted.vector, states, stats), softmax(weighted.log_weights, axis=1)
+    picks = np.stack([resample(next(keys), weights, total) for weights in rows])
+    inherited = _worth(target, np.take_along_axis(old.vector, picks[..., None], axis=1))
+    wanted = CHUNK * max(1, math.ceil((_EFFECTIVE_SHARE * total - inherited) / CHUNK))
+    stepper, parts = stepper_for(target, chains), list[Draws]()
+    while wanted < total:
+        due = wanted - sum(part.vector.shape[1] for part in parts)
         chains, more = collect(next(keys), stepper.advance, chains, due, thin, settings)
-        new.append(more)
-        states = weighted.vector[..., :0] if weighted.states is None else weighted.states
-        states = states[:, :, : target.data.real_dates]
-        old = _thinned(pick_key, Draws(weighted.vector, states, stats), weights, total - wanted)
-        _, columns = as_columns(
-            named_draws(target.space, np.concatenate([x.vector for x in (old, *new)], axis=1))[0]
-        )
-        if POLICY.diverges(divergent_share(_joined(*new).stats) * wanted / total):
+        parts.append(more)
+        new = _joined(*parts)
+        share = inherited / (inherited + _worth(target, new.vector))
+        count = int(np.clip(share * total, 1, total - wanted))
+        kept, new = _spread(old, picks, count), _spread(new, np.arange(wanted)[None], total - count)
+        if POLICY.diverges(divergent_share(new.stats) * (1 - count / total)):
             break
-        if not POLICY.needs_longer_run(describe(columns), np.inf):
+        table = _described(target, np.concatenate([kept.vector, new.vector], axis=1))
+        if not POLICY.needs_longer_run(table, np.inf):
             if weighted.states is None:
                 with settings.progress.stage("Drawing the factors"):
-                    old = _with_factors(next(keys), target, old)
-            return Run(_joined(old, *new), thin)
+                    kept = _with_factors(next(keys), target, kept)
+            return Run(_joined(kept, new), thin)
         wanted += CHUNK * max(1, wanted // CHUNK // 2)
     return draw_with_care(keys, target, settings, chains)

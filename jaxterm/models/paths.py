@@ -48,7 +48,7 @@ def dynamics_by_date(process: Process, params: Params, data: Observations) -> Dy
     is_first = jnp.arange(data.dates) == 0
     found = jax.tree.map(lambda a, b: jnp.where(is_first, a[..., None], b), first, steps)
     ones = np.ones(process.factors)
-    spread = sm.Diagonal(BLANK_SD**2 * ones)
+    spread: sm.Matrix = sm.Diagonal(BLANK_SD**2 * ones)
     spread = spread if isinstance(covariance, sm.Diagonal) else sm.dense(spread)
     blank = forget._replace(offset=BLANK_LEVEL * ones, base_covariance=spread)
     return jax.tree.map(lambda x, y: data.where_real(x, y[..., None]), found, blank)

@@ -9,7 +9,7 @@ from jaxtyping import Int, Key, UInt32
 
 from jaxterm.cache import use_compilation_cache
 from jaxterm.lanes import free_lanes, side_by_side
-from jaxterm.shapes import Array, Indices
+from jaxterm.shapes import Array
 from jaxterm.studies.batch import Batch, Estimator, Outcome, spread
 from jaxterm.studies.designs import Source, panel_like
 
@@ -63,7 +63,7 @@ def run_chunk(cell: Cell, start: int) -> Arrays:
     lanes = min(free_lanes(), cell.chunk) if cell.estimator._runs_in_lanes and devices == 1 else 1
     size = (cell.chunk + -cell.chunk % (devices * lanes)) // lanes
 
-    def panels(indices: Indices) -> tuple[Keys, Any, Any]:
+    def panels(indices: Int[np.ndarray, " size"]) -> tuple[Keys, Any, Any]:
         panel_keys, keys = _keys(cell.key_data, spread(indices))
         return keys, *spread(cell.design.batch(panel_keys, indices))
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxterm as jt
-from jaxterm.inference import transport_draws
+from jaxterm.inference import modes, transport_draws
 from jaxterm.mcmc.chains import advance
 from jaxterm.mcmc.transport_map import TransportMap
 from tests import small
@@ -257,3 +257,19 @@ def test_many_short_chains_are_judged_by_nested_r_hat():
     assert not dataclasses.replace(
         fit, draws=fit.draws | {"noise": fit.draws["noise"] + offset}
     ).converged
+
+
+@pytest.mark.slow
+def test_many_chains_take_their_modes_together(monkeypatch):
+    widths, together = [], modes.run_together
+    monkeypatch.setattr(modes, "_GPU_CHAINS", 4)
+    monkeypatch.setattr(modes, "run_together", lambda x, n: widths.append(n) or together(x, n))
+    fit = jt.sample(small.CIR, small.panel(), key=0, prior={"kappa": TwoBumps()})
+    monkeypatch.undo()
+    assert widths == [2, 2] and fit.converged
+    in_turn = jt.sample(small.CIR, small.panel(), key=1, prior={"kappa": TwoBumps()})
+    for ours, theirs in zip(
+        *(sorted(x.modes, key=lambda m: m.params["kappa"]) for x in (fit, in_turn)), strict=True
+    ):
+        error = np.hypot(ours.log_mass_se, theirs.log_mass_se)
+        assert abs(ours.log_mass - theirs.log_mass) < 4.5 * error
