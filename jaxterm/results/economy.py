@@ -19,7 +19,7 @@ from jaxterm.shapes import Array, ByFactor, Count, Key, Scalar
 
 Gap = tuple[Scalar, Count]  # years, and steps
 # The longest step, in years, where the law of a step or the integral over it is approximate.
-_FINE_STEP = 1 / 52
+FINE_STEP = 1 / 52
 # Paths are drawn this many at a time, so that one shape is compiled whatever their number.
 _BATCH = 250
 
@@ -80,7 +80,7 @@ def simulate(
 ) -> Economy:
     """From the draws at `picks` on one date, to the ascending `times`: arrays (path, time, ...)."""
     law = fit.model.transition_law if measure == "physical" else None
-    longest = math.inf if law == "exact" and not discounted else _FINE_STEP
+    longest = math.inf if law == "exact" and not discounted else FINE_STEP
     # The parameters of an Euler model describe steps as long as the panel's.
     longest = usual_step(fit) if law == "euler" else longest
     gaps = np.diff(times, prepend=0.0)

@@ -27,7 +27,6 @@ from jaxterm.special import small_matrix as sm
 ByCondition = Float[np.ndarray, "draws conditions"]
 # The variance of a thousandth of a basis point. It lets ranges outnumber the factors.
 _RIDGE = 1e-14
-_FINE_STEPS_IN_YEAR = 52
 
 
 @jax.jit
@@ -109,7 +108,8 @@ class NormalRates(NamedTuple):
         reached = self.intercept[picks] + np.sum(slope * free.level[:, times.searchsorted(at)], -1)
         pull = np.linalg.solve(self.covariance[picks], (rates[picks] - reached)[..., None])
 
-        fine = np.arange(0, times[-1] * _FINE_STEPS_IN_YEAR * discounted) / _FINE_STEPS_IN_YEAR
+        per_year = round(1 / economy.FINE_STEP)
+        fine = np.arange(0, times[-1] * per_year * discounted) / per_year
         grid = np.unique(np.r_[0.0, times, on_grid(fine)])
         steps, forces = _steps(fit, grid[1:]), [np.zeros_like(slope[:, 0])]
         for time, (_, matrix, _) in zip(grid[:0:-1], steps[::-1], strict=True):
