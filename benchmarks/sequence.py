@@ -7,6 +7,7 @@ import jaxterm as jt
 from benchmarks.harness import Report, real_panel
 from benchmarks.loops import loop_lengths, lowered
 from jaxterm import lanes, lockstep
+from jaxterm.compiling import batch_jit, large_jit
 from jaxterm.mcmc import chains
 
 
@@ -31,8 +32,8 @@ def transitions() -> tuple[jt.Fit, int]:
 
     # As on a GPU, all chains go in one call.
     lanes.programs_at_once = lambda: 1
-    lockstep.large_jit, lockstep.batch_jit = map(counted, (lockstep.large_jit, lockstep.batch_jit))
-    chains._advance = lockstep.shared_jit(chains._advance.__wrapped__)
+    lockstep.batch_jit = counted(batch_jit)
+    chains._advance = lockstep.shared_jit(chains._advance.__wrapped__, counted(large_jit))
     fit = jt.sample(jt.CIR(2), real_panel(), key=0, chains=256, draws=20, progress=False)
     return fit, chains.CHUNK * sum(counts)
 

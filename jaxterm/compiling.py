@@ -86,6 +86,11 @@ def large_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     return _jit(function, (), OLD_EMITTERS, ONE_THREAD)
 
 
+def threaded_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The same for kernels that are large enough to share among threads."""
+    return _jit(function, (), OLD_EMITTERS)
+
+
 def brief_jit(
     function: Callable[Arguments, Result], static: tuple[int, ...] = ()
 ) -> Callable[Arguments, Result]:
@@ -94,7 +99,7 @@ def brief_jit(
 
 
 def batch_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a large batch, which may span devices, and whose kernels are worth sharing."""
+    """For a batch that may span devices, which a stored trace cannot."""
     compiled = functools.cache(
         lambda: jax.jit(function, compiler_options=compiler_options(OLD_EMITTERS))
     )

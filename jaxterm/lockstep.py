@@ -18,7 +18,7 @@ from greenlet import getcurrent, greenlet
 from jaxtyping import PyTree
 
 from jaxterm.checks import is_traced
-from jaxterm.compiling import Arguments, Result, batch_jit, large_jit
+from jaxterm.compiling import Arguments, Result, batch_jit, threaded_jit
 
 
 class _Call(NamedTuple):
@@ -35,9 +35,11 @@ def is_in_lockstep() -> bool:
     return isinstance(getcurrent(), _Run)
 
 
-def shared_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`large_jit(function)`, except that inside `run_together` its calls are batched."""
-    alone: Callable[..., Result] = large_jit(function)
+def shared_jit(
+    function: Callable[Arguments, Result], jit: Callable = threaded_jit
+) -> Callable[Arguments, Result]:
+    """`jit(function)`, except that inside `run_together` its calls are batched."""
+    alone: Callable[..., Result] = jit(function)
     batched = batch_jit(jax.vmap(function))
 
     @functools.wraps(function)

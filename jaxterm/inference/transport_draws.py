@@ -1,5 +1,6 @@
 """Draws from one mode by the default sampler, with more care where its chains need it."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxterm.compiling import brief_jit
+from jaxterm.compiling import brief_jit, large_jit
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.draws import Draws, Stepper
 from jaxterm.inference.driver import Run, Settings, run_chains
@@ -95,7 +96,7 @@ def draw_factors(
     return np.asarray(states)[:, :, : target.data.real_dates]
 
 
-@shared_jit
+@functools.partial(shared_jit, jit=large_jit)
 def _draw_factors(key: Key, chains: Indices, target: Target, vectors: Drawn) -> PyTree:
     def one(chain: Count, vectors: Vectors) -> Paths:
         keys = jax.random.split(jax.random.fold_in(key, chain), len(vectors))
