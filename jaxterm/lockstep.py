@@ -18,7 +18,7 @@ from greenlet import getcurrent, greenlet
 from jaxtyping import PyTree
 
 from jaxterm.checks import is_traced
-from jaxterm.compiling import Arguments, Result, batch_jit, threaded_jit
+from jaxterm.compiling import Arguments, Result, batch_jit, large_jit, threaded_jit
 
 
 class _Call(NamedTuple):
@@ -51,6 +51,11 @@ def shared_jit(
         return run.parent.switch(_Call((batched, structure, tuple(map(np.shape, leaves))), leaves))
 
     return cast(Callable[Arguments, Result], call)
+
+
+def shared_lane_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The same for a program that runs in lanes, and so keeps to one thread."""
+    return shared_jit(function, large_jit)
 
 
 def _stacked(*leaves: PyTree) -> PyTree:

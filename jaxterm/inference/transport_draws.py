@@ -1,6 +1,5 @@
 """Draws from one mode by the default sampler, with more care where its chains need it."""
 
-import functools
 import itertools
 from collections.abc import Iterator
 
@@ -8,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxterm.compiling import brief_jit, large_jit
+from jaxterm.compiling import brief_jit
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.draws import Draws, Stepper
 from jaxterm.inference.driver import Run, Settings, run_chains
 from jaxterm.inference.progress import Progress
 from jaxterm.lanes import by_rows
-from jaxterm.lockstep import shared_jit
+from jaxterm.lockstep import shared_lane_jit
 from jaxterm.mcmc.adaptation import LEAPS, should_leap
 from jaxterm.mcmc.chains import CHUNK, Chains, Plan, advance, start_adaptation
 from jaxterm.mcmc.leaps import blank_proposal, fit_proposal
@@ -96,7 +95,7 @@ def draw_factors(
     return np.asarray(states)[:, :, : target.data.real_dates]
 
 
-@functools.partial(shared_jit, jit=large_jit)
+@shared_lane_jit
 def _draw_factors(key: Key, chains: Indices, target: Target, vectors: Drawn) -> PyTree:
     def one(chain: Count, vectors: Vectors) -> Paths:
         keys = jax.random.split(jax.random.fold_in(key, chain), len(vectors))

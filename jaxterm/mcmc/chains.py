@@ -15,10 +15,9 @@ import optax
 from jaxtyping import Float, PyTree
 
 from jaxterm.checks import array_module
-from jaxterm.compiling import large_jit
 from jaxterm.deferred import blackjax
 from jaxterm.lanes import in_lanes
-from jaxterm.lockstep import shared_jit
+from jaxterm.lockstep import shared_lane_jit
 from jaxterm.mcmc.factor_map import Reference
 from jaxterm.mcmc.kernels import Chain
 from jaxterm.mcmc.target import Target
@@ -139,7 +138,7 @@ def advance(key: Key, target: Target, chains: Chains, plan: Plan) -> tuple[Chain
     return moved, jax.tree.map(lambda *x: xp.concatenate(x, axis=1), *traces), moments
 
 
-@functools.partial(shared_jit, jit=large_jit)
+@shared_lane_jit
 def _advance(key: Key, lane: Count, target: Target, chains: Chains, plan: Plan) -> PyTree:
     tuning, count = chains.tuning, len(chains.position)
 
