@@ -41,6 +41,9 @@ class Policy(NamedTuple):
         r_hat, ess = _worst(description)
         short = r_hat.max() > self.largest_r_hat or ess.min() < self.smallest_ess
         correlated = np.any(np.asarray(description.inefficiency) > _NEARLY_INDEPENDENT)
+        # Long trajectories can make the bulk look independent while the tails are not.
+        draws = np.asarray(description.inefficiency) * np.asarray(description.ess_bulk)
+        correlated |= np.any(draws > _NEARLY_INDEPENDENT * np.maximum(ess, self.smallest_ess))
         # Enough effective draws with an R-hat just too large is chance, which more draws cure.
         unlucky = ess.min() >= self.smallest_ess and r_hat.max() < 2 * self.largest_r_hat - 1
         # Small estimates of the ESS are rough, so a run is given up only if far out of reach.

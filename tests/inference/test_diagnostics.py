@@ -6,6 +6,7 @@ import pytest
 from blackjax import diagnostics
 from scipy.signal import lfilter
 
+from jaxterm.inference.convergence import POLICY
 from jaxterm.inference.diagnostics import describe
 
 
@@ -24,3 +25,11 @@ def test_they_are_blackjaxs_for_slow_antithetic_tied_and_broken_chains(shape):
         (table.ess_tail, diagnostics.ess_tail),
     ):
         np.testing.assert_allclose(ours, jax.jit(theirs)(draws), rtol=1e-9)
+
+
+def test_a_run_is_lengthened_for_slow_tails_behind_a_quick_bulk():
+    noise = np.random.default_rng(0).normal(size=(4, 300, 1))
+    table = describe(lfilter([1], [1, 0.97], noise, axis=1))
+    assert table.inefficiency < 1 and table.ess_tail < 400
+    assert POLICY.needs_longer_run(table, 32)
+    assert not POLICY.needs_longer_run(describe(noise[:, :50]), 32)
