@@ -11,13 +11,15 @@ NEWER_PYTHONS := $(foreach v,3.14 3.13 3.12,python$v $(wildcard $(HOME)/.pyenv/v
 QUICKEST := tests/data tests/formats/test_schema.py tests/formats/test_storage.py \
 	tests/models/test_joint_priors.py tests/test_import.py tests/test_interface.py
 
-.PHONY: demo test test-slow test-oldest test-newest lint docs bench experiments experiments-quick
+.PHONY: install demo test test-slow test-oldest test-newest lint docs bench experiments experiments-quick
 
 # These spend their time compiling, which takes half as long without LLVM's optimiser.
 test test-oldest test-newest experiments-quick: export XLA_FLAGS ?= --xla_backend_optimization_level=0
 
 # Idle threads of OpenBLAS spin, which starves the other process.
 experiments experiments-quick: export OPENBLAS_NUM_THREADS ?= 1
+
+install: $(VENV)/.test $(VENV)/.lint $(VENV)/.docs
 
 demo: $(VENV)/.data
 	$(BIN)/python examples/demo.py

@@ -15,6 +15,8 @@ from benchmarks.harness import Report, in_new_process, peak_gigabytes, real_pane
 
 MATURITIES = ["3M", "6M", "1Y", "2Y", "3Y", "5Y", "7Y", "10Y"]
 MODELS = {"cir": jt.CIR(2), "gaussian": jt.Gaussian(3)}
+# A calm year, and that of the crisis.
+YEARS = (2006, 2008)
 COMPILES: list[float] = []
 
 
@@ -35,10 +37,11 @@ def largest_gap(first: jt.Fit, second: jt.Fit) -> float:
     ).max()
 
 
-def updates(report: Report, name: str) -> None:
-    """The twelve months of 2008."""
-    fit, seconds, compiling = jt.sample(MODELS[name], until("2007-12"), key=0), [], 0
-    for month in np.arange("2008-01", "2009-01", dtype="M8[M]"):
+def updates(report: Report, name: str, year: int) -> None:
+    """The twelve months of a year, after a first update has compiled the weights."""
+    fit = jt.sample(MODELS[name], until(f"{year - 1}-11"), key=0)
+    fit, seconds, compiling = fit.update(until(f"{year - 1}-12"), key=0), [], 0
+    for month in np.datetime64(f"{year}-01") + np.arange(12):
         old, panel, before = fit, until(month), len(COMPILES)
         # A month that has compiled is timed again.
         for _ in range(2):
@@ -54,7 +57,8 @@ def updates(report: Report, name: str) -> None:
             f"{name}, {month}: {took:.1f} s ({stages}), {len(COMPILES) - before} programs",
             flush=True,
         )
-    fresh = timed(lambda: jt.sample(MODELS[name], fit.panel, key=1), repeats=1)
+    model, name = MODELS[name], f"{name}, {year}"
+    fresh = timed(lambda: jt.sample(model, fit.panel, key=1), repeats=1)
     print(f"{name}, a fresh fit: {fresh.seconds:.1f} s")
     report.at_most(f"{name}: problems", len(fit.problems + fresh.result.problems), 0)
     report.at_most(f"{name}: largest gap in errors", largest_gap(fit, fresh.result), 4)
@@ -87,7 +91,8 @@ def main() -> None:
     jax.monitoring.register_event_duration_secs_listener(count_compiles)
     until("2007-12")
     for name in filter(parts.__contains__, MODELS):
-        updates(report, name)
+        for year in YEARS:
+            updates(report, name, year)
     if "backtest" in parts:
         cost, peak, later = in_new_process(backtest_cost)
         report.at_most("84 origins, in fresh fits", cost, 15)

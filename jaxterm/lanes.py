@@ -7,18 +7,16 @@ programs side by side do gain.
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
 
 import jax
 import numpy as np
 from jax._src.core import trace_state_clean
 from jaxtyping import PyTree, Shaped
 
+from jaxterm.compiling import Result
 from jaxterm.lockstep import is_in_lockstep
 from jaxterm.runtime import programs_at_once
 from jaxterm.shapes import Array
-
-Result = TypeVar("Result")
 
 
 def free_lanes() -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxterm.compiling import large_jit
+from jaxterm.inference.diagnostics import Description, describe
 from jaxterm.models import ParameterSpace
 from jaxterm.models.space import element_names
 from jaxterm.shapes import Drawn, Key, Vectors
@@ -76,3 +77,9 @@ def as_columns(
     """Named (chain, draw, ...) arrays as labels and one (chain, draw, quantity) array."""
     labels = [label for name, x in values.items() for label in element_names(name, x.shape[2:])]
     return labels, np.concatenate([x.reshape(*x.shape[:2], -1) for x in values.values()], axis=2)
+
+
+def described(space: ParameterSpace, vectors: Drawn) -> tuple[list[str], Description]:
+    """The labels and the summary of every quantity that a fit would report."""
+    labels, columns = as_columns(named_draws(space, vectors)[0])
+    return labels, describe(columns)

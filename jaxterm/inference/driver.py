@@ -11,8 +11,7 @@ from jaxtyping import PyTree
 
 from jaxterm.inference.checkpoint import Checkpoint
 from jaxterm.inference.convergence import POLICY, divergent_share
-from jaxterm.inference.diagnostics import describe
-from jaxterm.inference.draws import Advance, Draws, Stepper, as_columns, named_draws
+from jaxterm.inference.draws import Advance, Draws, Stepper, described, named_draws
 from jaxterm.inference.progress import Progress
 from jaxterm.models import ParameterSpace
 from jaxterm.shapes import Key, Scalar, Vector
@@ -110,7 +109,7 @@ def run_chains(
     cost = max(np.mean(draws.stats.get("gradients", 0.0)) / _ORDINARY_GRADIENTS, 1.0)
     # No length of run cures divergences.
     while settings.thin is None and not POLICY.diverges(divergent_share(draws.stats)):
-        table = describe(as_columns(named_draws(space, draws.vector)[0])[1])
+        _, table = described(space, draws.vector)
         if not POLICY.needs_longer_run(table, settings.max_thin / cost / thin):
             break
         if settings.progress.must_stop():

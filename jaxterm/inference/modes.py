@@ -12,8 +12,7 @@ from scipy.special import softmax
 from jaxterm.compiling import Result
 from jaxterm.errors import InputError
 from jaxterm.inference.convergence import POLICY
-from jaxterm.inference.diagnostics import describe
-from jaxterm.inference.draws import as_columns, named_draws
+from jaxterm.inference.draws import described
 from jaxterm.inference.driver import Run, Settings, key_stream, mode_at
 from jaxterm.inference.transport_draws import has_visited, sample_mode
 from jaxterm.lanes import free_lanes, in_background
@@ -202,8 +201,8 @@ class _Job:
             return runs[0]
         problems = []
         for run, weight in zip(runs, weights, strict=True):
-            labels, columns = as_columns(named_draws(self.target.space, run.draws.vector)[0])
-            found = POLICY.problems(labels, describe(columns), 0.0) if weight > 0.01 else []
+            labels, table = described(self.target.space, run.draws.vector)
+            found = POLICY.problems(labels, table, 0.0) if weight > 0.01 else []
             problems += [f"In the mode with weight {weight:.2f}: {problem}" for problem in found]
         sensitivity = weights[:, None] * (np.eye(len(runs)) - weights)
         if np.linalg.norm(sensitivity * errors, axis=1).max() > _LARGEST_WEIGHT_SE:

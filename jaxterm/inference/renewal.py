@@ -14,8 +14,7 @@ from scipy.special import softmax
 
 from jaxterm.compiling import large_jit
 from jaxterm.inference.convergence import POLICY, divergent_share
-from jaxterm.inference.diagnostics import Description, describe
-from jaxterm.inference.draws import Draws, as_columns, named_draws
+from jaxterm.inference.draws import Draws, described
 from jaxterm.inference.driver import Run, Settings, collect
 from jaxterm.inference.reweighting import Weighted, resample
 from jaxterm.inference.transport_draws import draw_factors, draw_with_care, stepper_for
@@ -92,13 +91,9 @@ def _spread(draws: Draws, picks: Int[np.ndarray, "#chains some"], count: int) ->
     return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], picks], draws)
 
 
-def _described(target: Target, vectors: Drawn) -> Description:
-    return describe(as_columns(named_draws(target.space, vectors)[0])[1])
-
-
 def _worth(target: Target, vectors: Drawn) -> float:
     """The smallest effective size of a chain, taken to be no more than its length."""
-    sizes = _described(target, vectors).ess_bulk / len(vectors)
+    sizes = described(target.space, vectors)[1].ess_bulk / len(vectors)
     return float(np.clip(np.min(sizes, initial=np.inf, where=sizes > 0), 1, vectors.shape[1]))
 
 
@@ -144,21 +139,21 @@ def renew(
     inherited = _worth(target, np.take_along_axis(old.vector, picks[..., None], axis=1))
     wanted = CHUNK * max(1, math.ceil((_EFFECTIVE_SHARE * total - inherited) / CHUNK))
     stepper, parts = stepper_for(target, chains), list[Draws]()
-    while wanted < total:
-        due = wanted - sum(part.vector.shape[1] for part in parts)
-        chains, more = collect(next(keys), stepper.advance, chains, due, thin, settings)
+    while (done := sum(part.vector.shape[1] for part in parts)) < total:
+        wanted = min(wanted, total)
+        chains, more = collect(next(keys), stepper.advance, chains, wanted - done, thin, settings)
         parts.append(more)
         new = _joined(*parts)
         share = inherited / (inherited + _worth(target, new.vector))
-        count = int(np.clip(share * total, 1, total - wanted))
+        count = int(min(max(share * total, 1), total - wanted))
         kept, new = _spread(old, picks, count), _spread(new, np.arange(wanted)[None], total - count)
         if POLICY.diverges(divergent_share(new.stats) * (1 - count / total)):
             break
-        table = _described(target, np.concatenate([kept.vector, new.vector], axis=1))
+        _, table = described(target.space, np.concatenate([kept.vector, new.vector], axis=1))
         if not POLICY.needs_longer_run(table, np.inf):
-            if weighted.states is None:
+            if weighted.states is None and count:
                 with settings.progress.stage("Drawing the factors"):
                     kept = _with_factors(next(keys), target, kept)
-            return Run(_joined(kept, new), thin)
+            return Run(_joined(kept, new) if count else new, thin)
         wanted += CHUNK * max(1, wanted // CHUNK // 2)
     return draw_with_care(keys, target, settings, chains)

@@ -47,22 +47,28 @@ def test_ranks_are_not_uniform_without_a_jacobian_term(monkeypatch):
         jax.clear_caches()
 
 
-@pytest.mark.parametrize(
-    ("model", "prior"),
-    [
-        (
-            jt.CIR(errors="persistent", tails="student"),
-            {"sigma": LogNormal(np.log(0.15), 0.15), "drift": LogNormal(np.log(0.005), 0.2)},
-        ),
-        (
-            jt.Vasicek(errors="persistent"),
-            {"sigma": LogNormal(np.log(0.01), 0.3), "drift_q": Normal(0.02, 0.003)},
-        ),
-    ],
-    ids=["CIR with q near -0.6 and both options", "Vasicek with persistent errors"],
-)
-def test_ranks_are_uniform_with_other_errors(model, prior):
+_CIR = {"sigma": LogNormal(np.log(0.15), 0.15)}
+PROCESSES = {
+    "CIR, q near 2.6": (jt.CIR, _CIR | {"drift": LogNormal(np.log(0.04), 0.2)}),
+    "CIR, q near -0.6": (jt.CIR, _CIR | {"drift": LogNormal(np.log(0.005), 0.2)}),
+    "Vasicek": (
+        jt.Vasicek,
+        {"sigma": LogNormal(np.log(0.01), 0.3), "drift_q": Normal(0.02, 0.003)},
+    ),
+}
+ERRORS = {
+    "persistent": {"errors": "persistent"},
+    "student": {"tails": "student"},
+    "both": {"errors": "persistent", "tails": "student"},
+}
+
+
+@pytest.mark.parametrize("process", PROCESSES)
+@pytest.mark.parametrize("errors", ERRORS)
+def test_ranks_are_uniform_with_other_errors(process, errors):
+    kind, prior = PROCESSES[process]
     prior = prior | {"kappa": LogNormal(np.log(0.8), 0.3), "kappa_q": Normal(0.5, 0.1)}
     prior["noise"] = LogNormal(np.log(2e-3), 0.3)
+    model = kind(**ERRORS[errors])
     found = rank_scores(jax.random.key(0), model, prior, [0.5, 2.0, 7.0], 12, 1 / 12, 200)
     assert np.abs(found).max() < LIMIT

@@ -100,6 +100,7 @@ def test_complete_information_of_the_papers_design_matches_autodiff():
     assert np.max(gaps / scale) < 2 * plug_in
 
 
+@pytest.mark.slow
 def test_observed_information_matches_differences_and_says_when_it_is_no_maximum():
     model = jt.Vasicek()
     stated = {"kappa": 0.5, "theta": 0.03, "sigma": 0.004, "kappa_q": 0.3, "drift_q": 0.009}
