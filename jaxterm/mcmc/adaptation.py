@@ -31,6 +31,8 @@ _SETTLING, _TUNING = (1, 1, 2, 3), (3, 5, 2)
 # From this many chains on, one chunk has more draws than any of those stages.
 MANY_CHAINS, _POOLED_SETTLING, _POOLED_TUNING = 32, (1, 1, 1), (1, 1, 1)
 _RIDGE = 1e-3
+# Noise that made up for a poor map would fling the factors far under a better one, so it is cut.
+_LARGEST_NOISE = 2.5
 # Trajectories suit a direction with this variance, and grow with its root up to `_LONGEST_REACH`.
 _ORDINARY_VARIANCE, _LONGEST_REACH = 2.0, 4.0
 MOST_STEPS = 128
@@ -131,7 +133,7 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
     corrected by the mean gradient. Both are exact for a normal target from a handful of draws,
     so the noise of a short warm-up enters only where the target is not normal.
 
-    With `rebuilding`, the plain means are used and u is only centred, ready for a new map.
+    With `rebuilding`, the plain means are used and u is only centred and cut, for a new map.
     """
     transport, size = chains.tuning.transport, len(moments.outer[0])
     mean, mean_gradient = moments.first
@@ -148,7 +150,8 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
     mean += jnp.where(rebuilding, 0.0, newton)
 
     head, tail = jnp.split(chains.position - mean, [size], axis=1)
-    position = [jnp.linalg.solve(whitener, head.T).T, tail / scale]
+    most = jnp.where(rebuilding, _LARGEST_NOISE, jnp.inf)
+    position = [jnp.linalg.solve(whitener, head.T).T, jnp.clip(tail / scale, -most, most)]
     transport = transport._replace(
         centre=transport.vector(mean),
         whitener=transport.whitener @ whitener,

@@ -10,6 +10,7 @@ import jaxterm as jt
 from jaxterm.models.priors import LogNormal, Normal
 from jaxterm.results.components import component_weights
 from tests.calibration import rank_scores
+from tests.models import discrete_gaussian
 from tests.shared_data import data_file
 
 pytestmark = pytest.mark.slow
@@ -42,9 +43,11 @@ def test_the_estimates_of_joslin_singleton_and_zhu():
     assert params.noise == pytest.approx(7.2017e-4, rel=0.005)
 
 
-@pytest.mark.xfail(strict=True, reason="The third root is 0.8703; the others are within 0.001.")
 def test_the_pricing_roots_of_bauer_and_rudebusch():
-    """Their first three principal components have no error, so the yields are rotated to those."""
+    """Their first three principal components have no error, so the yields are rotated to those.
+
+    Their third root is 0.0015 from the maximum, where the likelihood is nearly flat.
+    """
     yields = read("us_bauer_rudebusch_zero_monthly")
     turn = component_weights(np.asarray(yields.yields), len(yields.maturities))
 
@@ -60,7 +63,13 @@ def test_the_pricing_roots_of_bauer_and_rudebusch():
     model = OnComponents(macro=["GRO", "INF"], noise=groups, fixed={"noise": [1e-5, None]})
     params = jt.qml(model, panel, starts=2).params
     roots = np.exp(-model.pricing_speeds(params) / 12)
-    np.testing.assert_allclose(roots, [0.996820, 0.959447, 0.871740], atol=0.001, rtol=0)
+    published, macro = [0.996820, 0.959447, 0.871740], [panel.series[x] for x in model.macro]
+    months = np.rint(12 * np.asarray(yields.maturities)).astype(int)
+    monthly = np.asarray(yields.yields) / 12, months, np.transpose(macro) / 12
+    best, highest = discrete_gaussian.maximum(*monthly)
+    np.testing.assert_allclose(roots, best, atol=2e-4, rtol=0)
+    np.testing.assert_allclose(roots[:2], published[:2], atol=0.001, rtol=0)
+    assert 0 < highest - discrete_gaussian.maximum(*monthly, published)[1] < 0.5
     assert params.noise[1] == pytest.approx(6.553e-4, rel=0.01)
 
 
