@@ -30,3 +30,11 @@ def assert_same_posterior(first, second):
     # Widths of intervals, since a ratio such as theta may have no fourth moment.
     widths = (a.hpd_high - a.hpd_low) / (b.hpd_high - b.hpd_low)
     assert (np.log(widths[moving]).abs() < 4.5 * 1.2 * error[moving]).all(), widths
+
+
+def assert_same_fit(updated, fresh):
+    assert updated.converged
+    assert_same_posterior(updated, fresh)
+    a, b = (fit.states[:, :, [0, -2, -1]] for fit in (updated, fresh))
+    # Each has at least 400 effective draws.
+    assert np.all(np.abs(a.mean((0, 1)) - b.mean((0, 1))) < 4.5 * np.sqrt(2 / 400) * b.std((0, 1)))

@@ -9,11 +9,12 @@ import pytest
 
 import jaxterm as jt
 from jaxterm.cli import main
+from jaxterm.data.windows import window
 from jaxterm.models.priors import LogNormal, Normal
 from tests import shadow
 from tests.calibration import rank_scores
 from tests.shared_data import data_file
-from tests.small import assert_same_posterior
+from tests.small import assert_same_fit, assert_same_posterior
 
 pytestmark = pytest.mark.slow
 
@@ -70,6 +71,23 @@ def test_the_extended_filters_maximum_is_near_the_exact_one():
     for name, value in rough.params.values.items():
         assert abs(value - exact.params.values[name]) < 0.3 * rough.se.values[name]
     assert rough.shadow_rate().mean[0] < 0 < rough.lift_off(0).quantile(0.5)
+
+
+def test_updates_and_backtests_keep_to_the_bound():
+    values = shadow.VALUES | {"theta": -0.015, "noise": 5e-4}
+    truth = shadow.MODEL.params(**values)
+    drawn = jt.simulate(shadow.MODEL, truth, shadow.MATURITIES, 32, 0.25, key=0, start=-0.01)
+    assert (drawn.states[-3:] < 0).all()
+    fit = jt.sample(shadow.MODEL, window(drawn.panel, 0, 30), key=0)
+    for dates in (31, 32):
+        fit = fit.update(window(drawn.panel, 0, dates), key=0)
+        assert "Searching for modes" not in fit.seconds
+    assert_same_fit(fit, jt.sample(shadow.MODEL, drawn.panel, key=1))
+    test = jt.backtest(shadow.MODEL, drawn.panel, start=29, horizons="3M", key=0)
+    assert not test.problems
+    last, alone = test.forecasts.tail(3), fit.forecast("3M")
+    assert np.all(np.abs(last["mean"] - alone.mean[0]) < 4.5 * np.sqrt(2 / 400) * alone.sd[0])
+    assert (test.forecasts["mean"] > 0).all()
 
 
 @functools.cache

@@ -18,6 +18,7 @@ from jaxterm.results.revisions import changes
 from tests import small
 from tests.fits import cir_fit, given_fit
 from tests.shared_data import data_file
+from tests.small import assert_same_fit
 
 MONTHS = (np.datetime64("2001-02") + np.arange(140)).astype("M8[D]") - 1
 
@@ -49,14 +50,6 @@ def dated_fit(model=small.CIR):
 
 def searched(fit):
     return "Searching for modes" in fit.seconds
-
-
-def assert_same_fit(updated, fresh):
-    assert updated.converged
-    small.assert_same_posterior(updated, fresh)
-    a, b = (fit.states[:, :, [0, -2, -1]] for fit in (updated, fresh))
-    # Each has at least 400 effective draws.
-    assert np.all(np.abs(a.mean((0, 1)) - b.mean((0, 1))) < 4.5 * np.sqrt(2 / 400) * b.std((0, 1)))
 
 
 @functools.cache

@@ -56,6 +56,15 @@ def test_nor_on_an_expanding_window(model, method):
     assert_same_until(*(jt.backtest(model, x, **options) for x in panels), MONTHS[122])
 
 
+@pytest.mark.slow
+def test_exact_maxima_forecast_like_quasi_maxima_far_from_zero():
+    exact = jt.backtest(small.CIR, longer(), **OPTIONS, **HELD | {"method": "mle"})
+    assert not exact.problems
+    a, b = exact.forecasts, held().forecasts
+    assert np.all(np.abs(a["mean"] - b["mean"]) < 0.1 * b.sd)
+    assert (a["mean"] != b["mean"]).all()
+
+
 def test_a_row_holds_the_forecast_of_a_fit_to_that_window():
     rows = held().forecasts.query("origin == @MONTHS[135] and horizon > 0.1")
     known = window(longer(), 16, 136)
