@@ -21,7 +21,6 @@ from jaxterm.mcmc.search import Candidate, is_same_mode
 from jaxterm.mcmc.target import Target, join_position, with_blanks
 from jaxterm.shapes import (
     Array,
-    Count,
     Drawn,
     Indices,
     Key,
@@ -39,6 +38,8 @@ _MOST_CHAINS_TO_RETRY = 16
 _LEARNING = (3, 6, 8)
 # They first spend this many chunks at each candidate that is within these nats of the best.
 _SCOUTING, _NEARBY_NATS = 3, 15.0
+# A CPU draws paths twice as fast when it takes only this many at a time.
+_PATHS_IN_CACHE = 5
 
 
 def _learn_to_leap(
@@ -97,11 +98,14 @@ def draw_factors(
 
 @shared_lane_jit
 def _draw_factors(key: Key, chains: Indices, target: Target, vectors: Drawn) -> PyTree:
-    def one(chain: Count, vectors: Vectors) -> Paths:
-        keys = jax.random.split(jax.random.fold_in(key, chain), len(vectors))
-        return jax.vmap(target.draw_factors)(keys, vectors)
-
-    return jax.vmap(one)(chains, vectors)
+    count = vectors.shape[1]
+    keys = jax.vmap(lambda chain: jax.random.split(jax.random.fold_in(key, chain), count))(chains)
+    states = jax.lax.map(
+        lambda pair: target.draw_factors(*pair),
+        (keys.ravel(), jax.lax.collapse(vectors, 0, 2)),
+        batch_size=_PATHS_IN_CACHE if jax.default_backend() == "cpu" else keys.size,
+    )
+    return states.reshape(*keys.shape, *states.shape[1:])
 
 
 @brief_jit
