@@ -88,12 +88,21 @@ def _effective_size(chains: Table) -> float:
     return chains.size / max(time, 1 / np.log10(chains.size))
 
 
+def bulk_size(draws: Table) -> float:
+    """The effective size of one quantity's (chains, draws), from the ranks of its half chains."""
+    return _effective_size(_normal_scores(_split(draws)))
+
+
+def _split(draws: Table) -> Table:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
+
+
 def _diagnose(draws: Table) -> tuple[float, float, float]:
     """R-hat, and the bulk and tail effective sizes, of one quantity's (chains, draws)."""
     if np.isnan(draws).any() or np.all(draws == draws[0, 0]):
         return np.nan, np.nan, np.nan
-    half = draws.shape[1] // 2
-    split = np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
+    split = _split(draws)
     scores, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split)))
     low, high = np.quantile(split, [0.05, 0.95])
     tail = min(_effective_size(1.0 * (split <= low)), _effective_size(1.0 * (split >= high)))

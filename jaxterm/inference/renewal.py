@@ -4,6 +4,7 @@ Each chain is resampled on its own and in order. So the chains stay independent,
 weights cost shows in their autocorrelation, where the usual diagnostics find it.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -14,6 +15,7 @@ from scipy.special import softmax
 
 from jaxterm.compiling import large_jit
 from jaxterm.inference.convergence import POLICY, divergent_share
+from jaxterm.inference.diagnostics import bulk_size
 from jaxterm.inference.draws import Draws, described
 from jaxterm.inference.driver import Run, Settings, collect
 from jaxterm.inference.reweighting import Weighted, resample
@@ -78,10 +80,9 @@ def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step:
     chains = chains._replace(position=starts).tuned(transport=transport)
     chains = chains._replace(adaptation=start_adaptation(np.array(step)))
     chains, *_ = advance(next(keys), target, chains, Plan(adapt=True))
-    if design.leaps:
+    if design.leaps and should_leap(chains.tuning):
         points = points[:: -(-len(points) // _PROPOSAL_DRAWS)]
-        leaps = LEAPS * int(should_leap(chains.tuning))
-        chains = chains.tuned(proposal=fit_proposal(points, np.ones(len(points))), leaps=leaps)
+        chains = chains.tuned(proposal=fit_proposal(points, np.ones(len(points))), leaps=LEAPS)
     return chains.tuned(retry=True)
 
 
@@ -91,10 +92,10 @@ def _spread(draws: Draws, picks: Int[np.ndarray, "#chains some"], count: int) ->
     return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], picks], draws)
 
 
-def _worth(target: Target, vectors: Drawn) -> float:
+def _worth(vectors: Drawn) -> float:
     """The smallest effective size of a chain, taken to be no more than its length."""
-    sizes = described(target.space, vectors)[1].ess_bulk / len(vectors)
-    return float(np.clip(np.min(sizes, initial=np.inf, where=sizes > 0), 1, vectors.shape[1]))
+    size = min(map(bulk_size, np.moveaxis(vectors, -1, 0))) / len(vectors)
+    return float(np.clip(size, 1, vectors.shape[1]))
 
 
 def _with_factors(key: Key, target: Target, draws: Draws) -> Draws:
@@ -119,41 +120,54 @@ def renew(
     stats: dict[str, np.ndarray],
     thin: int,
     settings: Settings,
-    keep: bool,
+    fewest: int,
 ) -> Run:
     """Draws from the target, of which the weighted ones supply as many as the diagnostics allow.
 
-    The number of new draws grows while the chains have not converged. Old and new fill the result
-    in proportion to their effective sizes, so either may be repeated. Unless it may `keep` some,
-    all are new. `stats` are the old draws'.
+    The number of new draws in a chain starts from `fewest` or more, and grows while the chains have
+    not converged. Old and new fill the result in proportion to their effective sizes, so either may
+    be repeated. `stats` are the old draws'.
     """
-    step = float(np.clip(DURATION / stats["gradients"].mean(), *_FIRST_STEPS))
-    with settings.progress.stage("Tuning"):
-        chains = _tuned_chains(keys, target, weighted, step)
-    if not keep:
-        return draw_with_care(keys, target, settings, chains)
     total, states = settings.draws, weighted.states
+
+    @functools.cache
+    def tuned() -> Chains:
+        step = float(np.clip(DURATION / stats["gradients"].mean(), *_FIRST_STEPS))
+        with settings.progress.stage("Tuning"):
+            return _tuned_chains(keys, target, weighted, step)
+
+    def suffice(*parts: Draws) -> bool:
+        _, table = described(target.space, np.concatenate([x.vector for x in parts], axis=1))
+        return not POLICY.needs_longer_run(table, np.inf)
+
+    def finished(kept: Draws, *new: Draws) -> Run:
+        if weighted.states is None:
+            with settings.progress.stage("Drawing the factors"):
+                kept = _with_factors(next(keys), target, kept)
+        return Run(_joined(kept, *new), thin)
+
+    if fewest >= total:
+        return draw_with_care(keys, target, settings, tuned())
     states = weighted.vector[..., :0] if states is None else states[:, :, : target.data.real_dates]
     old, rows = Draws(weighted.vector, states, stats), softmax(weighted.log_weights, axis=1)
     picks = np.stack([resample(next(keys), weights, total) for weights in rows])
-    inherited = _worth(target, np.take_along_axis(old.vector, picks[..., None], axis=1))
-    wanted = CHUNK * max(1, math.ceil((_EFFECTIVE_SHARE * total - inherited) / CHUNK))
+    inherited = _worth(np.take_along_axis(old.vector, picks[..., None], axis=1))
+    wanted = max(fewest, _EFFECTIVE_SHARE * total - inherited)
+    if not wanted and suffice(kept := _spread(old, picks, total)):
+        return finished(kept)
+    chains, wanted = tuned(), CHUNK * max(1, math.ceil(wanted / CHUNK))
     stepper, parts = stepper_for(target, chains), list[Draws]()
     while (done := sum(part.vector.shape[1] for part in parts)) < total:
         wanted = min(wanted, total)
         chains, more = collect(next(keys), stepper.advance, chains, wanted - done, thin, settings)
         parts.append(more)
         new = _joined(*parts)
-        share = inherited / (inherited + _worth(target, new.vector))
+        share = inherited / (inherited + _worth(new.vector))
         count = int(min(max(share * total, 1), total - wanted))
         kept, new = _spread(old, picks, count), _spread(new, np.arange(wanted)[None], total - count)
         if POLICY.diverges(divergent_share(new.stats) * (1 - count / total)):
             break
-        _, table = described(target.space, np.concatenate([kept.vector, new.vector], axis=1))
-        if not POLICY.needs_longer_run(table, np.inf):
-            if weighted.states is None and count:
-                with settings.progress.stage("Drawing the factors"):
-                    kept = _with_factors(next(keys), target, kept)
-            return Run(_joined(kept, new) if count else new, thin)
+        if suffice(kept, new):
+            return finished(kept, new) if count else Run(new, thin)
         wanted += CHUNK * max(1, wanted // CHUNK // 2)
     return draw_with_care(keys, target, settings, chains)

@@ -6,7 +6,7 @@ each new date come from the particle filter's proposal.
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,15 +18,14 @@ from jaxtyping import Float, Int, PyTree
 from jaxterm.compiling import large_jit
 from jaxterm.filters.particle import independent_noise, systematic_resample
 from jaxterm.filters.proposals import Cloud, lookahead
-from jaxterm.lanes import by_rows
-from jaxterm.mcmc.chains import CHUNK
+from jaxterm.lanes import by_rows, free_lanes
 from jaxterm.mcmc.target import Target, join_position, padded, room, split_position, with_blanks
 from jaxterm.models import Params
 from jaxterm.models.observations import Padding, on_date
-from jaxterm.shapes import Count, Indices, Key, Position, Scalar, States, Vector
+from jaxterm.shapes import Count, Indices, Key, Line, Scalar, States, Table, Vector, Vectors
 
 Weights = Float[np.ndarray, "*chains draws"]
-_PILOT_DRAWS, _DRAWS_PER_PARAMETER = 500, 5
+_PILOT_DRAWS, _DRAWS_PER_PARAMETER, _BATCH = 500, 5, 50
 
 
 def aligned(old: Target, new: Target) -> tuple[Target, Target]:
@@ -84,54 +83,55 @@ def _extended(
     return jax.lax.fori_loop(known, data.real_dates, step, (path, 0.0))
 
 
-def _log_densities(targets: Sequence[Target], positions: Sequence[Position]) -> Sequence[Scalar]:
-    """Of each target at its position. Those of one shape share one compiled copy."""
-    kinds = {(jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in targets}
-    if len(kinds) > 1:
-        return [x.log_density(at) for x, at in zip(targets, positions, strict=True)]
-    stacked = jax.tree.map(lambda *x: jnp.stack(x), *zip(targets, positions, strict=True))
-    return list(jax.lax.map(lambda pair: pair[0].log_density(pair[1]), stacked))
+@large_jit
+def _placed(
+    key: Key, target: Target, known: Count, numbers: Indices, params: Params, states: PyTree
+) -> PyTree:
+    """Draws as positions of the target, with their factors and the log ratio of `_extended`."""
+
+    def one(number: Count, params: Params, states: States | None) -> PyTree:
+        vector = target.space.unconstrain(params)
+        if states is None:
+            return vector, None, jnp.zeros(())
+        logs = split_position(target, join_position(target, vector, states.T))[2]
+        own_key = jax.random.fold_in(key, number)
+        path, log_ratio = _extended(own_key, target, params, Cloud(states.T, logs), known)
+        return join_position(target, vector, *path), path.level.T, log_ratio
+
+    return jax.vmap(one)(numbers, params, states)
 
 
 @large_jit
-def _reweigh_chunk(
-    key: Key,
-    chains: Indices,
-    params: Params,
-    states: PyTree,
-    targets: tuple[Target, Target],
-    known: Count,
-    shift: Vector,
-) -> PyTree:
-    def one(key: Key, params: Params, states: States | None) -> PyTree:
-        new = targets[1]
-        vector = new.space.unconstrain(params)
-        positions, log_ratio = (vector, vector + shift), jnp.zeros(())
-        if states is not None:
-            logs = split_position(new, join_position(new, vector, states.T))[2]
-            path, log_ratio = _extended(key, new, params, Cloud(states.T, logs), known)
-            positions, states = (join_position(new, vector, *path),) * 2, path.level.T
-        before, after = _log_densities(targets, positions)
-        return vector + shift, states, log_ratio + after - before
-
-    keys = jax.vmap(lambda chain: jax.random.split(jax.random.fold_in(key, chain), CHUNK))(chains)
-    return jax.vmap(jax.vmap(one))(keys, params, states)
+def _log_densities(target: Target, positions: Table) -> Line:
+    return jax.vmap(target.log_density)(positions)
 
 
-def _best_shift(pilot: Callable[[Vector], Weighted], size: int) -> Vector:
+def _in_batches(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`function` of all the arguments' rows, from calls of one shape."""
+    count, lanes = len(arguments[0]), free_lanes()
+    batches = np.resize(np.arange(count), (lanes * -(-count // (lanes * _BATCH)), _BATCH))
+
+    def of_batches(some: Int[np.ndarray, "_ batch"]) -> PyTree:
+        parts = (function(*jax.tree.map(operator.itemgetter(rows), arguments)) for rows in some)
+        return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+    return jax.tree.map(lambda x: x[:count], by_rows(of_batches, batches))
+
+
+def _best_shift(vectors: Vectors, log_weights: Callable[[Vector], Line]) -> Vector:
     """The shift of all draws that evens out their weights, as in Paananen and others (2021).
 
     For a normal posterior it is the covariance of the vector with the log weight. That gives the
     direction, and a regression the length.
     """
-    vectors, _, plain = pilot(np.zeros(size))
-    if not np.isfinite(plain).all() or plain.size < _DRAWS_PER_PARAMETER * size:
-        return np.zeros(size)
-    shift = np.tensordot(plain - plain.mean(), vectors, 2) / plain.size
-    change = (pilot(shift).log_weights - plain).ravel()
+    plain = log_weights(none := np.zeros(vectors.shape[1]))
+    if not np.isfinite(plain).all() or plain.size < _DRAWS_PER_PARAMETER * none.size:
+        return none
+    shift = (plain - plain.mean()) @ vectors / plain.size
+    change = log_weights(shift) - plain
     if not np.isfinite(change).all() or not change.var() > 0:
-        return np.zeros(size)
-    return shift * np.clip(-np.cov(plain.ravel(), change)[0, 1] / change.var(), 0.0, 1.5)
+        return none
+    return shift * np.clip(-np.cov(plain, change)[0, 1] / change.var(), 0.0, 1.5)
 
 
 def reweigh(
@@ -142,23 +142,27 @@ def reweigh(
     states: Float[np.ndarray, "chains draws _known factors"],
 ) -> Weighted:
     """Draws from `old`, weighted for `new`. They are `aligned`."""
-    (chains, draws, known, _), size = states.shape, new.space.size
+    (*shape, known, _), size = states.shape, new.space.size
+    params, states = jax.tree.map(lambda x: np.reshape(x, (-1, *x.shape[2:])), (params, states))
+    # A repeated draw is weighed once, unless each copy is to have its own new factors.
+    changes = [(x != np.roll(x, 1, 0)).reshape(len(x), -1).any(1) for x in jax.tree.leaves(params)]
+    is_new = np.any(changes, axis=0) | new.has_factors | (np.arange(len(states)) == 0)
+    positions, states, log_ratio = _in_batches(
+        functools.partial(_placed, key, new, known),
+        np.flatnonzero(is_new),
+        jax.tree.map(operator.itemgetter(is_new), params),
+        with_blanks(new, states) if new.has_factors else None,
+    )
 
-    def weighted(chosen: Int[np.ndarray, " _"], shift: Vector) -> Weighted:
-        def of_chains(rows: Indices) -> Weighted:
-            parts: list[PyTree] = []
-            for some in np.resize(chosen, (-(-len(chosen) // CHUNK), CHUNK)):
-                own = jax.tree.map(operator.itemgetter(np.ix_(rows, some)), params)
-                paths = with_blanks(new, states[np.ix_(rows, some)]) if new.has_factors else None
-                part = jax.random.fold_in(key, len(parts))
-                parts.append(_reweigh_chunk(part, rows, own, paths, (old, new), known, shift))
-            joined = jax.tree.map(lambda *x: np.concatenate(x, 1)[:, : len(chosen)], *parts)
-            return Weighted(*joined)
+    def density(target: Target, positions: Table) -> Line:
+        return _in_batches(functools.partial(_log_densities, target), positions)
 
-        return by_rows(of_chains, np.arange(chains))
-
+    before = density(old, positions)
     # Shifted draws would leave a gap along any wall of the density, and would not suit factors.
-    if new.has_factors or new.model.square_root_factors or new.space.joint:
-        return weighted(np.arange(draws), np.zeros(size))
-    few = np.unique(np.linspace(0, draws - 1, -(-_PILOT_DRAWS // chains)).astype(int))
-    return weighted(np.arange(draws), _best_shift(functools.partial(weighted, few), size))
+    if not (new.has_factors or new.model.square_root_factors or new.space.joint):
+        few = np.unique(np.linspace(0, len(positions) - 1, _PILOT_DRAWS).astype(int))
+        pilot = positions[few]
+        positions += _best_shift(pilot, lambda shift: density(new, pilot + shift) - before[few])
+    with np.errstate(invalid="ignore"):
+        found = positions[:, :size], states, log_ratio + density(new, positions) - before
+    return Weighted(*jax.tree.map(operator.itemgetter(is_new.cumsum().reshape(shape) - 1), found))

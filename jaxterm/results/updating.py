@@ -17,7 +17,7 @@ from jaxterm.inference.driver import Mode, Run, Settings, key_stream, mode_at
 from jaxterm.inference.progress import Progress
 from jaxterm.inference.renewal import renew
 from jaxterm.inference.reweighting import aligned, effective_size, reweigh
-from jaxterm.mcmc.target import Target, concrete_target, padded
+from jaxterm.mcmc.target import Target, concrete_target, padded, room
 from jaxterm.models import Observations, Params
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.revisions import Changes, changes, check_maturities
@@ -139,7 +139,10 @@ def _from_draws(
         if any(mode.log_mass > modes[0].log_mass - _RIVAL_NATS for mode in modes[1:]):
             return None
     stats = {name: fit.stats[name] for name in _STATS}
-    run = renew(keys, new, weighted, stats, fit.thin, settings, is_exact)
+    # New factors are only proposals until they have moved. A new length compiles all in one month.
+    must_move = new.has_factors or room(new, len(fit.panel.yields)) != new.data.dates
+    fewest = int(must_move) if is_exact else settings.draws
+    run = renew(keys, new, weighted, stats, fit.thin, settings, fewest)
     centre = run.draws.vector.mean((0, 1))
     best = mode_at(target.space, centre, *modes[0][:3])
     return run._replace(modes=(best, *modes[1:]))
