@@ -109,3 +109,12 @@ def batch_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         return compiled()(*arguments)
 
     return cast(Callable[Arguments, Result], call)
+
+
+def map_rows(function: Callable[..., PyTree], *rows: PyTree, most: int) -> PyTree:
+    """`vmap(function)(*rows)`. A CPU takes up to `most` at a time, so they stay in its cache."""
+    count = len(jax.tree.leaves(rows)[0])
+    size = max(n for n in range(1, most + 1) if count % n == 0)
+    if jax.default_backend() != "cpu" or 2 * size <= most:
+        return jax.vmap(function)(*rows)
+    return jax.lax.map(lambda row: function(*row), rows, batch_size=size)

@@ -54,8 +54,9 @@ def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step:
     pooled = resample(next(keys), softmax(weighted.log_weights).ravel(), count * draws)
     chain, draw = np.divmod(pooled, draws)
     # The spread is that before weighting, which few distinct draws cannot make singular.
-    vectors, spread = weighted.vector[chain, draw], np.cov(weighted.vector.reshape(-1, size).T)
-    centre, whitener = vectors.mean(0), np.linalg.cholesky(np.atleast_2d(spread))
+    spread = np.atleast_2d(np.cov(weighted.vector.reshape(-1, size).T))
+    vectors = weighted.vector[chain, draw]
+    centre, whitener = vectors.mean(0), np.linalg.cholesky(spread)
     points = np.linalg.solve(whitener, (vectors - centre).T).T
     some = np.linspace(0, len(vectors) - 1, max(_FITTED_DRAWS, count)).astype(int)
     candidate = Candidate(centre, np.zeros(()), whitener, np.asarray(fitted_level(target, centre)))
@@ -67,11 +68,14 @@ def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step:
 
     transport, positions = chains.tuning.transport, points[some]
     if weighted.states is not None:
+        gaps = (weighted.vector - weighted.vector.mean((0, 1))) / (count * draws)
+        lean = np.tensordot(gaps @ np.linalg.inv(spread), weighted.states, [(0, 1)] * 2).mT
         for _ in range(_ROUNDS):
             image = jax.device_get(_located(target, transport, vectors[some], states)[1])
             means = (x.mean(0) for x in (image.level, *image[2:], image.slope**2))
             settled = np.ones(candidate.level.shape, bool)
-            transport = map_around(design, target, centre, whitener, Reference(*means), settled)
+            reference = Reference(*means)
+            transport = map_around(design, target, centre, whitener, reference, settled, lean)
         positions = np.array(_located(target, transport, vectors[some], states)[0])
         offset = positions[:, size:].mean(0)
         transport = transport._replace(offset=offset)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxterm.compiling import brief_jit
+from jaxterm.compiling import brief_jit, map_rows
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.draws import Draws, Stepper
 from jaxterm.inference.driver import Run, Settings, run_chains
@@ -38,8 +38,6 @@ _MOST_CHAINS_TO_RETRY = 16
 _LEARNING = (3, 6, 8)
 # They first spend this many chunks at each candidate that is within these nats of the best.
 _SCOUTING, _NEARBY_NATS = 3, 15.0
-# A CPU draws paths twice as fast when it takes only this many at a time.
-_PATHS_IN_CACHE = 5
 
 
 def _learn_to_leap(
@@ -100,11 +98,7 @@ def draw_factors(
 def _draw_factors(key: Key, chains: Indices, target: Target, vectors: Drawn) -> PyTree:
     count = vectors.shape[1]
     keys = jax.vmap(lambda chain: jax.random.split(jax.random.fold_in(key, chain), count))(chains)
-    states = jax.lax.map(
-        lambda pair: target.draw_factors(*pair),
-        (keys.ravel(), jax.lax.collapse(vectors, 0, 2)),
-        batch_size=_PATHS_IN_CACHE if jax.default_backend() == "cpu" else keys.size,
-    )
+    states = map_rows(target.draw_factors, keys.ravel(), jax.lax.collapse(vectors, 0, 2), most=5)
     return states.reshape(*keys.shape, *states.shape[1:])
 
 

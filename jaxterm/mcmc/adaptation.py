@@ -15,7 +15,7 @@ from jaxterm.compiling import brief_jit
 from jaxterm.mcmc.bridge_map import BridgeMap
 from jaxterm.mcmc.chains import Chains, Moments, Plan, advance, start_adaptation, superchains
 from jaxterm.mcmc.design import Design
-from jaxterm.mcmc.factor_map import FactorMap, Given, Reference
+from jaxterm.mcmc.factor_map import FactorMap, Given, Lean, Reference, Settled
 from jaxterm.mcmc.frozen_map import FrozenMap
 from jaxterm.mcmc.leaps import blank_proposal
 from jaxterm.mcmc.search import Candidate
@@ -30,7 +30,7 @@ from jaxterm.shapes import Array, Count, Elements, Flag, Key, Path, Scalar, Squa
 _SETTLING, _TUNING = (1, 1, 2, 3), (3, 5, 2)
 # From this many chains on, one chunk has more draws than any of those stages.
 MANY_CHAINS, _POOLED_SETTLING, _POOLED_TUNING = 32, (1, 1, 1), (1, 1, 1)
-_RIDGE = 1e-3
+_RIDGE, _LEAN_RIDGE = 1e-3, 1e-2
 # Noise that made up for a poor map would fling the factors far under a better one, so it is cut.
 _LARGEST_NOISE = 2.5
 # Trajectories suit a direction with this variance, and grow with its root up to `_LONGEST_REACH`.
@@ -55,11 +55,20 @@ def _build(kind: type[FactorMap], target: Target, centre: Vector, *reference: Py
 
 
 def map_around(
-    design: Design, target: Target, centre: Vector, whitener: Square, *reference: PyTree
+    design: Design,
+    target: Target,
+    centre: Vector,
+    whitener: Square,
+    reference: Reference | None,
+    settled: Settled,
+    lean: Lean | None = None,
 ) -> TransportMap:
-    """The map round a `Reference`, and where that is settled."""
-    size, kind = target.size - len(centre), design.factor_map
-    factors = None if kind is None else _build(kind, target, centre, *reference)
+    """The map round a reference, which is the factors' mean at `centre` where it is `settled`."""
+    size, kind, factors = target.size - len(centre), design.factor_map, None
+    if kind is not None:
+        lean = np.zeros((len(centre), *settled.shape)) if lean is None else lean
+        factors = _build(kind, target, centre, reference, settled)
+        factors = factors.leaning(target.model, centre, lean)
     if isinstance(factors, FrozenMap):
         factors = dataclasses.replace(factors, doublings=design.doublings)
     return TransportMap(centre, whitener, np.zeros(size), np.ones(size), factors)
@@ -162,6 +171,17 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
     return Chains(tuning, jnp.concatenate(position, axis=1), start_adaptation(tuning.step))
 
 
+def _lean(transport: TransportMap, moments: Moments) -> Lean | None:
+    """From the moments of draws under this map."""
+    if moments.reference is None or moments.cross is None:
+        return None
+    xp, size = array_module((transport, moments)), len(transport.centre)
+    mean = moments.first[0, :size]
+    spread = moments.outer[0] - xp.outer(mean, mean) + _LEAN_RIDGE * np.eye(size)
+    covariance = moments.cross - mean[:, None, None] * moments.reference.level
+    return xp.tensordot(xp.linalg.inv(spread @ transport.whitener.T), covariance, 1)
+
+
 class Schedule(NamedTuple):
     """A row for each chunk of warm-up."""
 
@@ -215,21 +235,23 @@ def adapt(
             jax.random.fold_in(key, index),
         )
         chains, trace, moments = advance(own_key, target, chains, Plan(adapt=True))
-        mean = _blend(mean, moments, row.weight)
+        mean, drawn_with = _blend(mean, moments, row.weight), chains.tuning.transport
 
         def rebuild(chains: Chains) -> Chains:
             everywhere = np.ones((target.model.factors, target.data.dates), bool)
             centre, whitener, *_ = chains.tuning.transport
-            new = map_around(design, target, centre, whitener, mean.reference, everywhere)
+            lean = _lean(drawn_with, mean)
+            new = map_around(design, target, centre, whitener, mean.reference, everywhere, lean)
             return chains.tuned(transport=new)
 
         chains = _when(row.calibrates, lambda old: _calibrate(old, mean, row.settling), chains)
         return (_when(row.calibrates & row.settling, rebuild, chains), mean), trace.vector
 
     path, size = np.zeros((target.model.factors, target.data.dates)), target.space.size
-    reference = Reference(*[path] * 5) if target.has_factors else None
+    of_factors = Reference(*[path] * 5), np.zeros((size, *path.shape))
+    reference, cross = of_factors if target.has_factors else (None, None)
     zeros = np.zeros((2, target.size))
-    carry = chains, Moments(reference, zeros, zeros, np.zeros((2, size, size)))
+    carry = chains, Moments(reference, cross, zeros, zeros, np.zeros((2, size, size)))
     count = len(schedule.weight)
     if is_traced((key, target, chains)):
         carry, vectors = jax.lax.scan(chunk, carry, (np.arange(count), schedule))

@@ -18,7 +18,7 @@ from jaxterm.checks import array_module
 from jaxterm.deferred import blackjax
 from jaxterm.lanes import in_lanes
 from jaxterm.lockstep import shared_lane_jit
-from jaxterm.mcmc.factor_map import Reference
+from jaxterm.mcmc.factor_map import Lean, Reference
 from jaxterm.mcmc.kernels import Chain
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_kernel import LONGEST_STEP, Tuning, stale_chain, transition
@@ -88,6 +88,7 @@ class Moments(NamedTuple):
     """Means over a chunk's draws and chains. Those of several chunks combine by averaging."""
 
     reference: Reference | None
+    cross: Lean | None  # of the whitened vector times the factors
     # The leading axis of these holds the position's, then the gradient's.
     first: Float[Array, "2 position"]
     second: Float[Array, "2 position"]  # of squares
@@ -103,6 +104,7 @@ def _moments(drawn: Chain, size: int) -> Moments:
 
     return Moments(
         image and Reference(*map(mean, (image.level, *image[2:], image.slope**2))),
+        image and jnp.tensordot(drawn.position[:, :size].T / len(both), image.level, 1),
         mean(both),
         mean(both**2),
         jnp.einsum("nai,naj->aij", both[..., :size], both[..., :size]) / len(both),

@@ -9,13 +9,15 @@ from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxterm.models import Measured, Model, Observations, Params
 from jaxterm.models.paths import step_logpdfs
-from jaxterm.shapes import Array, ByDate, LogPath, Path, Scalar
+from jaxterm.shapes import Array, ByDate, LogPath, Path, Scalar, Vector
 
 Settled = Bool[Array, "factors dates"]
+# The slopes of a regression of the factors on the parameter vector.
+Lean = Float[Array, "parameters factors dates"]
 
 
 class Image(NamedTuple):
@@ -71,6 +73,14 @@ class FactorMap(eqx.Module):
     @abc.abstractmethod
     def inverse(self, given: Given, level: Path, log_level: LogPath) -> Path:
         """The noise that `forward` takes to these factors."""
+
+    def leaning(self, model: Model, centre: Vector, lean: Lean) -> Self:
+        """With a reference that moves as the vector leaves `centre`, if that would help."""
+        return self
+
+    def at(self, vector: Vector) -> Self:
+        """With the reference for this vector."""
+        return self
 
     def given(self, model: Model, params: Params, data: Observations) -> Given:
         """The argument of `forward` and `inverse`."""

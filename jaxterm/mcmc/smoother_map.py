@@ -4,19 +4,24 @@
 factors. Large noise, or factors of similar speed, leave some combinations to the dynamics. The
 precision is then close to singular along the dates, and a small error in it ruins the map. So here
 it is factorised anew for each parameter value (Rue, 2001).
+
+Under a lower bound the yields' tangent holds only near its reference path, from which other
+parameters take the shadow rates far away. So there the reference follows the parameters, along the
+regression that warm-up has found.
 """
 
+import dataclasses
 from typing import Self
 
 import jax.numpy as jnp
 
 from jaxterm.filters.normal_smoother import normal_steps
 from jaxterm.filters.reduction import System, draw_by_reduction, noise_of_draw
-from jaxterm.mcmc.factor_map import FactorMap, Given, Image, Reference, Settled
+from jaxterm.mcmc.factor_map import FactorMap, Given, Image, Lean, Reference, Settled
 from jaxterm.mcmc.normal_path import scored_path
 from jaxterm.mcmc.positive import from_positive, to_positive
 from jaxterm.models import Model, Observations, Params, lagged
-from jaxterm.shapes import LogPath, Path, Scalar
+from jaxterm.shapes import LogPath, Path, Scalar, Vector
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
 
@@ -39,6 +44,8 @@ class SmootherMap(FactorMap):
     slope: Path  # how strongly the coordinate moves the level: 1, except at rest
     force: Path  # at rest, the gradient that the wall at zero balances
     one: Scalar  # a 1 that the compiler cannot see
+    centre: Vector | None = None
+    lean: Lean | None = None
 
     @classmethod
     def build(cls, given: Given, reference: Reference, settled: Settled) -> Self:
@@ -52,6 +59,15 @@ class SmootherMap(FactorMap):
         depth = jnp.where(resting, jnp.minimum(reference.coordinate, 0.0), 0.0)
         slope = jnp.where(resting, reference.slope, 1.0)
         return cls(reference.level, anchor, depth, slope, force, one)
+
+    def leaning(self, model: Model, centre: Vector, lean: Lean) -> Self:
+        return dataclasses.replace(self, centre=centre, lean=lean) if model.shadow_bound else self
+
+    def at(self, vector: Vector) -> Self:
+        if self.centre is None or self.lean is None:
+            return self
+        move = jnp.tensordot(vector - self.centre, self.lean, 1) / self.one
+        return dataclasses.replace(self, level=self.level + move, anchor=self.anchor + move)
 
     def given(self, model: Model, params: Params, data: Observations) -> Given:
         return Given.of(model, params, data._replace(around=self.level))

@@ -47,9 +47,10 @@ class TransportMap(NamedTuple):
         if self.factors is None:
             value = target.log_density(self.vector(whitened))
             return value, Located(None, value)
-        params, value = target.space.evaluate(self.vector(whitened))
-        given = self.factors.given(target.model, params, target.data)
-        image, log_jacobian = self.factors.forward(given, self.noise(target, whitened))
+        params, value = target.space.evaluate(vector := self.vector(whitened))
+        factors = self.factors.at(vector)
+        given = factors.given(target.model, params, target.data)
+        image, log_jacobian = factors.forward(given, self.noise(target, whitened))
         value += given.measured.log_density(image.level)
         value += path_logpdf(target.model, params, target.data, image.level, image.log_level)
         return value + log_jacobian, Located(image, value)
@@ -70,6 +71,7 @@ class TransportMap(NamedTuple):
         head = jnp.linalg.solve(self.whitener, vector - self.centre)
         if self.factors is None:
             return head
-        given = self.factors.given(target.model, target.space.constrain(vector), target.data)
-        noise = self.factors.inverse(given, *path).ravel()
+        factors = self.factors.at(vector)
+        given = factors.given(target.model, target.space.constrain(vector), target.data)
+        noise = factors.inverse(given, *path).ravel()
         return jnp.concatenate([head, (noise - self.offset) / self.scale])

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxterm.checks import require_double_precision
+from jaxterm.compiling import map_rows
 from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS, requested_maturity
 from jaxterm.errors import InputError
 from jaxterm.models import Model, Params
@@ -156,7 +157,7 @@ def _over_draws(
     times: ByMaturity,
     options: tuple[object, ...],
 ) -> Loadings:
-    return jax.vmap(lambda one: function(model, one, times, *options))(params)
+    return map_rows(lambda one: function(model, one, times, *options), params, most=50)
 
 
 def loadings_by_draw(

@@ -7,8 +7,11 @@ from scipy import stats
 
 import jaxterm as jt
 from jaxterm.filters.reduction import System, draw_by_reduction
+from jaxterm.mcmc.adaptation import _lean
+from jaxterm.mcmc.chains import Moments
 from jaxterm.mcmc.factor_map import Given, Reference
 from jaxterm.mcmc.smoother_map import SmootherMap
+from jaxterm.mcmc.transport_map import TransportMap
 from jaxterm.models.observations import Observations
 from jaxterm.models.paths import path_logpdf
 
@@ -108,3 +111,24 @@ def test_the_jacobian_and_the_inverse_are_exact_with_a_factor_at_rest():
     expected = np.linalg.slogdet(np.array(jacobian) / 2e-5)[1]
     assert both(noise)[0] == pytest.approx(expected, abs=1e-5)
     np.testing.assert_allclose(both(noise)[2], noise, atol=1e-7)
+
+
+def test_the_reference_follows_the_regression_on_the_parameters_under_a_bound():
+    random, ones = np.random.default_rng(4), np.ones((1, DATES))
+    centre, whitener = random.normal(size=2), np.array([[2.0, 0.0], [-1.0, 0.5]])
+    whitened = 1 + random.normal(size=(500, 2)) @ np.array([[3.0, 1.0], [0.0, 2.0]])
+    truth, vectors = 1e-3 * random.normal(size=(2, 1, DATES)), centre + whitened @ whitener.T
+    levels = np.tensordot(vectors, truth, 1)
+    moments = Moments(
+        Reference(*[levels.mean(0)] * 5),
+        np.tensordot(whitened.T, levels, 1) / 500,
+        *[np.tile(whitened.mean(0), (2, 1))] * 2,
+        np.tile(whitened.T @ whitened / 500, (2, 1, 1)),
+    )
+    lean = _lean(TransportMap(centre, whitener, np.zeros(0), np.zeros(0), None), moments)
+    np.testing.assert_allclose(lean, truth, atol=2e-5)
+
+    fixed = SmootherMap(0.01 * ones, 0.01 * ones, 0 * ones, ones, 0 * ones, np.ones(()))
+    assert fixed.leaning(jt.CIR(), centre, truth).at(centre + 1).level is fixed.level
+    moved = fixed.leaning(jt.Vasicek(lower_bound=0.0), centre, truth).at(centre + 1)
+    np.testing.assert_allclose(moved.level, 0.01 + truth.sum(0))
