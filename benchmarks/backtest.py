@@ -1,4 +1,4 @@
-"""What a month's update and a Bayesian backtest cost, in fresh fits. It takes about half an hour.
+"""What a month's update and a Bayesian backtest cost, in fresh fits. It takes about 40 minutes.
 
 Arguments choose among the parts: cir, gaussian and backtest.
 """

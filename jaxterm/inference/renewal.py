@@ -69,7 +69,7 @@ def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step:
     transport, positions = chains.tuning.transport, points[some]
     if weighted.states is not None:
         gaps = (weighted.vector - weighted.vector.mean((0, 1))) / (count * draws)
-        lean = np.tensordot(gaps @ np.linalg.inv(spread), weighted.states, [(0, 1)] * 2).mT
+        lean = np.tensordot(gaps @ np.linalg.inv(spread), weighted.states, ((0, 1), (0, 1))).mT
         for _ in range(_ROUNDS):
             image = jax.device_get(_located(target, transport, vectors[some], states)[1])
             means = (x.mean(0) for x in (image.level, *image[2:], image.slope**2))
@@ -98,7 +98,7 @@ def _spread(draws: Draws, picks: Int[np.ndarray, "#chains some"], count: int) ->
 
 def _worth(vectors: Drawn) -> float:
     """The smallest effective size of a chain, taken to be no more than its length."""
-    size = min(map(bulk_size, np.moveaxis(vectors, -1, 0))) / len(vectors)
+    size = min(map(bulk_size, vectors.transpose(2, 0, 1))) / len(vectors)
     return float(np.clip(size, 1, vectors.shape[1]))
 
 

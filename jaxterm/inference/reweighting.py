@@ -22,7 +22,7 @@ from jaxterm.lanes import by_rows, free_lanes
 from jaxterm.mcmc.target import Target, join_position, padded, room, split_position, with_blanks
 from jaxterm.models import Params
 from jaxterm.models.observations import Padding, on_date
-from jaxterm.shapes import Count, Indices, Key, Line, Scalar, States, Table, Vector, Vectors
+from jaxterm.shapes import Array, Count, Indices, Key, Line, Scalar, States, Table, Vector, Vectors
 
 Weights = Float[np.ndarray, "*chains draws"]
 _PILOT_DRAWS, _DRAWS_PER_PARAMETER, _BATCH = 500, 5, 50
@@ -111,7 +111,7 @@ def _in_batches(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     count, lanes = len(arguments[0]), free_lanes()
     batches = np.resize(np.arange(count), (lanes * -(-count // (lanes * _BATCH)), _BATCH))
 
-    def of_batches(some: Int[np.ndarray, "_ batch"]) -> PyTree:
+    def of_batches(some: Int[Array, "_ batch"]) -> PyTree:
         parts = (function(*jax.tree.map(operator.itemgetter(rows), arguments)) for rows in some)
         return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
