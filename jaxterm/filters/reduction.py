@@ -20,7 +20,7 @@ from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
 
 # This few dates are factorised as one dense matrix, which compiles faster than more rounds.
-_DENSE = 16
+DENSE = 16
 
 
 @jax.custom_vjp
@@ -130,7 +130,7 @@ def eliminate(system: System, one: Scalar) -> tuple[Round, System]:
 def draw_by_reduction(system: System, noise: Path, one: Scalar) -> tuple[Path, Scalar]:
     """L'^-1 (noise + L^-1 force), (K, T), and its log Jacobian, for the precision L L'."""
     dates = noise.shape[-1]
-    if dates <= _DENSE:
+    if dates <= DENSE:
         return _draw_dense(*system, noise)
     if dates % 2:
         system, noise = system.padded(dates + 1), pad_dates(noise, dates + 1)

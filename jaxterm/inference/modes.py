@@ -170,7 +170,8 @@ class _Job:
                         basin.mass = bennett(np.concatenate(basin.careful_runs, axis=1))
 
     def sample(self, basin: _Basin) -> Run:
-        return sample_mode(self.keys, self.target, self.settings, basin.chains, self.candidates)
+        keys, target, settings = self.keys, self.target, self.settings
+        return sample_mode(keys, target, settings, self.design, basin.chains, self.candidates)
 
     def sample_those_that_matter(self, basins: list[_Basin]) -> list[_Basin]:
         """The modes that remain distinct, heaviest first, with a run in each that would have draws.

@@ -23,7 +23,19 @@ from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_kernel import Tuning
 from jaxterm.mcmc.transport_map import TransportMap
 from jaxterm.models import is_bounded
-from jaxterm.shapes import Array, Count, Elements, Flag, Key, Path, Scalar, Square, Vector
+from jaxterm.shapes import (
+    Array,
+    Count,
+    Elements,
+    Flag,
+    Key,
+    Line,
+    Path,
+    Scalar,
+    Square,
+    Table,
+    Vector,
+)
 
 # Chunks in each stage. The map is rebuilt after each settling stage, and rescaled after each
 # tuning one but the last, which only finds the step size.
@@ -71,7 +83,8 @@ def map_around(
         factors = factors.leaning(target.model, centre, lean)
     if isinstance(factors, FrozenMap):
         factors = dataclasses.replace(factors, doublings=design.doublings)
-    return TransportMap(centre, whitener, np.zeros(size), np.ones(size), factors)
+    regression = np.zeros((len(centre), size)) if size and design.leaps else None
+    return TransportMap(centre, whitener, np.zeros(size), np.ones(size), factors, regression)
 
 
 @functools.partial(brief_jit, static=(3,))
@@ -134,6 +147,21 @@ def _whitening(spread: Square, stiffness: Square) -> Square:
     return _power(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root, 0.5)
 
 
+def _regression(moments: Moments, spread: Square, stiffness: Line) -> tuple[Table, Line]:
+    """The slopes of u on xi, and the variance that they explain. `stiffness` is u's gradient's.
+
+    That gradient has no covariance with xi, and as a control variate it removes all the noise where
+    u is normal. Slopes that are no larger than the usual are taken for noise, and dropped.
+    """
+    size = len(spread)
+    mixed = moments.mixed - moments.first[0, :size, None] * moments.first[:, None, size:]
+    covariance = mixed[0] + mixed[1] / jnp.maximum(stiffness, 1.0)
+    slopes = jnp.linalg.solve(spread + _LEAN_RIDGE * jnp.eye(size), covariance)
+    explained = jnp.sum(slopes * covariance, axis=0)
+    kept = jnp.fmax(1 - 2 * jnp.median(explained) / explained, 0.0)
+    return kept * slopes, kept * (2 - kept) * explained
+
+
 @brief_jit
 def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
     """Shift and scale the position so that it looks standard normal. No chain moves.
@@ -152,20 +180,28 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
     widest = jnp.linalg.eigvalsh(jnp.linalg.solve(whitener, jnp.linalg.solve(whitener, spread).T))
     reach = jnp.sqrt(jnp.clip(widest[-1] / _ORDINARY_VARIANCE, 1.0, _LONGEST_REACH**2))
     variances = (moments.second - moments.first**2)[:, size:] + _RIDGE
+    slopes = jnp.zeros((size, 1))
+    if transport.regression is not None:
+        slopes, explained = _regression(moments, spread, variances[1])
+        slopes *= 1 - rebuilding
+        variances = variances.at[0].add(-jnp.minimum(explained, 0.9 * variances[0]))
     scale = jnp.where(rebuilding, 1 / transport.scale, (variances[0] / variances[1]) ** 0.25)
     newton = jnp.concatenate(
         [whitener @ whitener @ mean_gradient[:size], scale**2 * mean_gradient[size:]]
     )
-    mean += jnp.where(rebuilding, 0.0, newton)
+    mean += jnp.where(rebuilding, 0.0, newton.at[size:].add(newton[:size] @ slopes))
 
     head, tail = jnp.split(chains.position - mean, [size], axis=1)
-    most = jnp.where(rebuilding, _LARGEST_NOISE, jnp.inf)
+    tail, most = tail - head @ slopes, jnp.where(rebuilding, _LARGEST_NOISE, jnp.inf)
     position = [jnp.linalg.solve(whitener, head.T).T, jnp.clip(tail / scale, -most, most)]
     transport = transport._replace(
         centre=transport.vector(mean),
         whitener=transport.whitener @ whitener,
-        offset=transport.offset + transport.scale * mean[size:],
+        offset=transport.mean_noise(mean[:size]) + transport.scale * mean[size:],
         scale=transport.scale * scale,
+        regression=jax.tree.map(
+            lambda old: whitener @ (old + transport.scale * slopes), transport.regression
+        ),
     )
     tuning = chains.tuning._replace(transport=transport, reach=jnp.where(rebuilding, 1.0, reach))
     return Chains(tuning, jnp.concatenate(position, axis=1), start_adaptation(tuning.step))
@@ -251,7 +287,8 @@ def adapt(
     of_factors = Reference(*[path] * 5), np.zeros((size, *path.shape))
     reference, cross = of_factors if target.has_factors else (None, None)
     zeros = np.zeros((2, target.size))
-    carry = chains, Moments(reference, cross, zeros, zeros, np.zeros((2, size, size)))
+    mixed = jax.tree.map(lambda x: np.zeros((2, *x.shape)), chains.tuning.transport.regression)
+    carry = chains, Moments(reference, cross, zeros, zeros, np.zeros((2, size, size)), mixed)
     count = len(schedule.weight)
     if is_traced((key, target, chains)):
         carry, vectors = jax.lax.scan(chunk, carry, (np.arange(count), schedule))

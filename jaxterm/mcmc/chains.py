@@ -22,7 +22,7 @@ from jaxterm.mcmc.factor_map import Lean, Reference
 from jaxterm.mcmc.kernels import Chain
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_kernel import LONGEST_STEP, Tuning, stale_chain, transition
-from jaxterm.mcmc.transport_map import Located
+from jaxterm.mcmc.transport_map import Located, TransportMap
 from jaxterm.shapes import Array, Count, Elements, Flag, Key, Position, Scalar
 
 CHUNK = 25
@@ -93,9 +93,11 @@ class Moments(NamedTuple):
     first: Float[Array, "2 position"]
     second: Float[Array, "2 position"]  # of squares
     outer: Float[Array, "2 parameters parameters"]  # of outer products
+    mixed: Float[Array, "2 parameters noise"] | None = None  # of xi times each in u
 
 
-def _moments(drawn: Chain, size: int) -> Moments:
+def _moments(drawn: Chain, transport: TransportMap) -> Moments:
+    size, regresses = len(transport.centre), transport.regression is not None
     drawn = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), drawn)
     both, image = jnp.stack([drawn.position, drawn.gradient], axis=1), drawn.extra.image
 
@@ -108,6 +110,7 @@ def _moments(drawn: Chain, size: int) -> Moments:
         mean(both),
         mean(both**2),
         jnp.einsum("nai,naj->aij", both[..., :size], both[..., :size]) / len(both),
+        both[:, 0, :size].T / len(both) @ both[..., size:].swapaxes(0, 1) if regresses else None,
     )
 
 
@@ -171,6 +174,6 @@ def _advance(key: Key, lane: Count, target: Target, chains: Chains, plan: Plan) 
     (state, adaptation), (drawn, *measures) = jax.lax.scan(
         draw, (start, chains.adaptation), (keys, plan.temperature, changed)
     )
-    image, moments = drawn.extra.image, _moments(drawn, target.space.size)
+    image, moments = drawn.extra.image, _moments(drawn, tuning.transport)
     trace = Trace(tuning.transport.vector(drawn.position), image and image.level, *measures)
     return state.position, trace, adaptation, adaptation.log_step_size_avg, moments

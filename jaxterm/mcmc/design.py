@@ -11,6 +11,7 @@ from jaxterm.mcmc.factor_map import FactorMap
 from jaxterm.mcmc.frozen_map import FrozenMap
 from jaxterm.mcmc.smoother_map import SmootherMap
 from jaxterm.mcmc.target import Target
+from jaxterm.mcmc.volatility_map import VolatilityMap
 from jaxterm.shapes import LogPath
 
 # The coupling between dates is cut off where the sum of squares of the rest is below this.
@@ -36,9 +37,8 @@ class Design(NamedTuple):
             return cls(None, leaps=True)
         if model.square_root_factors < model.factors:
             return cls(BridgeMap if model.square_root_factors else SmootherMap, leaps=True)
-        # Persistent errors leave the factors' slow movements to the dynamics.
         if model.measurement.has_memory:
-            return cls(SmootherMap, leaps=True)
+            return cls(VolatilityMap, leaps=True)
         return cls(FrozenMap, _LONG_COUPLING, hops=model.factors > 1)
 
     @classmethod

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from jaxterm.models import Measured, Model, Observations, Params
+from jaxterm.models.measurement import shock_weights
 from jaxterm.models.paths import step_logpdfs
-from jaxterm.shapes import Array, ByDate, LogPath, Path, Scalar, Vector
+from jaxterm.shapes import Array, ByDate, LogPath, Path, Scalar, Table, Vector
 
 Settled = Bool[Array, "factors dates"]
 # The slopes of a regression of the factors on the parameter vector.
@@ -56,6 +57,10 @@ class Given(NamedTuple):
     def date_terms(self, level: Path, log_level: LogPath) -> ByDate:
         """The log density of each date's yields and of the step into it, less a constant."""
         return self.measured.date_terms(level) + step_logpdfs(*self[:3], level, log_level)
+
+    def weights_at(self, level: Path) -> Table | None:
+        """The `Observations.weights` that suit these factors."""
+        return shock_weights(*self[:3], level)
 
 
 class FactorMap(eqx.Module):

@@ -5,15 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxterm.filters.normal_smoother import rough_levels
-from jaxterm.filters.reduction import System
 from jaxterm.mcmc.factor_map import Given
-from jaxterm.models import dynamics_by_date, is_bounded, lagged
-from jaxterm.shapes import Array, Path, Scalar
+from jaxterm.models import Dynamics, Measured, dynamics_by_date, is_bounded, lagged
+from jaxterm.shapes import Array, Path
 from jaxterm.special import small_matrix as sm
-
-# A squared step counts for no more than this many variances.
-_LARGEST_SURPRISE = 25.0
 
 
 class NormalPath(NamedTuple):
@@ -33,6 +28,13 @@ def approximate_path(given: Given, level: Path, widened: bool = True) -> NormalP
         # From zero a step has an exponential tail, far wider than its variance suggests.
         tail = jnp.where(is_bounded(model), 2 * dynamics.step_from_zero() ** 2, 0.0)
         covariance = sm.add(covariance, sm.Diagonal(tail))
+    return path_with_covariance(dynamics, covariance, measured, level)
+
+
+def path_with_covariance(
+    dynamics: Dynamics, covariance: sm.Matrix, measured: Measured, level: Path
+) -> NormalPath:
+    """The approximation at `level`, for steps with this covariance."""
     precision, _ = sm.invert(covariance)
     backward = sm.transpose(dynamics.matrix)
     link = sm.matmul(precision, dynamics.matrix)
@@ -48,24 +50,3 @@ def approximate_path(given: Given, level: Path, widened: bool = True) -> NormalP
         link,
         fit - pull + lagged(sm.matvec(backward, pull), -1),
     )
-
-
-def scored_path(given: Given, level: Path, one: Scalar) -> System:
-    """The approximation at `level`, with what the steps' sizes say about square-root factors.
-
-    Persistent errors leave a factor's slow movements open, and then its volatility says more about
-    them than the yields do. That enters as one step of Fisher scoring.
-    """
-    model, params, data, _ = given
-    block, link, force = approximate_path(given, level)
-    dynamics = dynamics_by_date(model.without_euler(), params, data)
-    here, above = (sm.diagonal(dynamics.covariance(lagged(level) + x)) for x in (0.0, 1.0))
-    variance = here + 2 * dynamics.step_from_zero() ** 2
-    lean = is_bounded(model) * (above - here) / variance
-    # The steps are those that the yields suggest, since their sizes move with the loadings.
-    rough = rough_levels(dynamics, model.measure(params, data, banded=False)) / one
-    surprise = (rough - dynamics.mean(lagged(rough))) ** 2 / variance
-    force += lagged(lean * (surprise / (1 + surprise / _LARGEST_SURPRISE) - 1) / 2, -1)
-    block = sm.add(block, sm.Diagonal(lagged(lean**2 / 2, -1)))
-    centred = System(block / one, sm.dense(link) / one, jnp.zeros_like(force))
-    return centred._replace(force=(force - centred.gradient(level)) / one)

@@ -18,10 +18,9 @@ import jax.numpy as jnp
 from jaxterm.filters.normal_smoother import normal_steps
 from jaxterm.filters.reduction import System, draw_by_reduction, noise_of_draw
 from jaxterm.mcmc.factor_map import FactorMap, Given, Image, Lean, Reference, Settled
-from jaxterm.mcmc.normal_path import scored_path
 from jaxterm.mcmc.positive import from_positive, to_positive
 from jaxterm.models import Model, Observations, Params, lagged
-from jaxterm.shapes import LogPath, Path, Scalar, Vector
+from jaxterm.shapes import Array, LogPath, Path, Scalar, Vector
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
 
@@ -29,9 +28,7 @@ from jaxterm.special.elementary import fast_log
 _RESTING = 0.7
 
 
-def _approximation(given: Given, level: Path, one: Scalar) -> System:
-    if given.model.square_root_factors and given.measured.link is not None:
-        return scored_path(given, level, one)
+def _approximation(given: Given, one: Scalar) -> System:
     return normal_steps(*given, one).posterior(given.measured, one)
 
 
@@ -44,6 +41,7 @@ class SmootherMap(FactorMap):
     slope: Path  # how strongly the coordinate moves the level: 1, except at rest
     force: Path  # at rest, the gradient that the wall at zero balances
     one: Scalar  # a 1 that the compiler cannot see
+    weights: Array | None = None  # as in `Observations`
     centre: Vector | None = None
     lean: Lean | None = None
 
@@ -52,13 +50,13 @@ class SmootherMap(FactorMap):
         resting, one = reference.slope < _RESTING, jnp.ones(())
         force = jnp.zeros_like(reference.level)
         if given.model.square_root_factors:
-            balanced = resting | (settled & (given.measured.link is not None))
-            normal = _approximation(given, reference.level, one)
-            force = jnp.where(balanced, normal.gradient(reference.level), 0.0)
+            force = jnp.where(resting, _approximation(given, one).gradient(reference.level), 0.0)
         anchor = jnp.where(resting, jnp.maximum(reference.scaled_coordinate, 0.0), reference.level)
         depth = jnp.where(resting, jnp.minimum(reference.coordinate, 0.0), 0.0)
         slope = jnp.where(resting, reference.slope, 1.0)
-        return cls(reference.level, anchor, depth, slope, force, one)
+        return cls(
+            reference.level, anchor, depth, slope, force, one, given.weights_at(reference.level)
+        )
 
     def leaning(self, model: Model, centre: Vector, lean: Lean) -> Self:
         return dataclasses.replace(self, centre=centre, lean=lean) if model.shadow_bound else self
@@ -70,11 +68,11 @@ class SmootherMap(FactorMap):
         return dataclasses.replace(self, level=self.level + move, anchor=self.anchor + move)
 
     def given(self, model: Model, params: Params, data: Observations) -> Given:
-        return Given.of(model, params, data._replace(around=self.level))
+        return Given.of(model, params, data._replace(around=self.level, weights=self.weights))
 
     def _law_of_moves(self, given: Given) -> tuple[System, Path]:
         """The normal law of the scaled coordinates about the reference, and their units."""
-        normal = _approximation(given, self.level, self.one)
+        normal = _approximation(given, self.one)
         force, width = normal.gradient(self.level), 1 / jnp.sqrt(sm.diagonal(normal.block))
         if not given.model.square_root_factors:
             return normal._replace(force=force), width

@@ -1,7 +1,8 @@
 """A change of variables under which the whole posterior is nearly a standard normal.
 
 A whitened position is (xi, u). The parameter vector is centre + whitener xi. Given that, a
-`FactorMap` takes the noise offset + scale u to the factors. If they integrate out there is no u.
+`FactorMap` takes the noise offset + scale u + xi regression to the factors. If they integrate out
+there is no u.
 """
 
 from typing import NamedTuple
@@ -30,6 +31,8 @@ class TransportMap(NamedTuple):
     offset: Float[Array, " noise"]
     scale: Float[Array, " noise"]
     factors: FactorMap | None
+    # It takes up the part of the factors' response to the parameters that their map misses.
+    regression: Float[Array, "parameters noise"] | None = None
 
     def vector(
         self, whitened: Float[Array, "*batch position"]
@@ -39,8 +42,12 @@ class TransportMap(NamedTuple):
 
     def noise(self, target: Target, whitened: Position) -> Path:
         """The argument of the factors' map."""
-        noise = self.offset + self.scale * whitened[len(self.centre) :]
-        return noise.reshape(target.model.factors, -1)
+        head, tail = jnp.split(whitened, [len(self.centre)])
+        return (self.mean_noise(head) + self.scale * tail).reshape(target.model.factors, -1)
+
+    def mean_noise(self, head: Vector) -> Float[Array, " noise"]:
+        """The noise where u is zero, given xi."""
+        return self.offset if self.regression is None else self.offset + head @ self.regression
 
     def log_density(self, target: Target, whitened: Position) -> tuple[Scalar, Located]:
         """The target's density pulled back, less `constant_log_jacobian`."""
@@ -74,4 +81,4 @@ class TransportMap(NamedTuple):
         factors = self.factors.at(vector)
         given = factors.given(target.model, target.space.constrain(vector), target.data)
         noise = factors.inverse(given, *path).ravel()
-        return jnp.concatenate([head, (noise - self.offset) / self.scale])
+        return jnp.concatenate([head, (noise - self.mean_noise(head)) / self.scale])

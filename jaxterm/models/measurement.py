@@ -35,6 +35,8 @@ from jaxterm.special.elementary import fast_log
 
 # Beyond this, rounding moves a log density by whole nats, and a search would climb the error.
 _LARGEST_CONSTANT = 1e15
+# A shock at the factors' mean stands for draws that lie about this far from it.
+_SHOCK_SPREAD, _LEAST_WEIGHT = 0.5, 1e-3
 
 Errors = Float[Array, "maturities dates"]
 
@@ -254,8 +256,11 @@ class Measurement(eqx.Module):
         weighted = slope.T / variance
         # In a complete panel each date has all the yields, or none if it is blank.
         seen, any_seen = (data.seen[:, :1], data.seen[0]) if data.complete else (data.seen, 1.0)
+        yields = data.yields
+        if data.weights is not None:
+            seen, yields = seen * data.weights, yields * data.weights
         precision = (weighted[:, None] * slope.T) @ seen * any_seen
-        score = weighted @ data.yields - (weighted * intercept) @ seen * any_seen
+        score = weighted @ yields - (weighted * intercept) @ seen * any_seen
         if not self.is_independent_normal:
             return Measured(precision, score, None, jnp.zeros(()), exact)
 
@@ -278,12 +283,13 @@ class Measurement(eqx.Module):
         The share is None unless the errors have a memory and the approximation may be `banded`.
         """
         seen = jnp.broadcast_to(data.seen, data.yields.shape)
+        weight = seen if data.weights is None else seen * data.weights
         if not (self.has_memory and banded):
-            return seen / self._usual_variance(process, params, data)[:, None], None
+            return weight / self._usual_variance(process, params, data)[:, None], None
         # After a gap the errors are taken to start afresh, which keeps the band narrow.
         carried = seen * lagged(seen) * self.autocorrelation(params, _steps(data))
         variance = self.scale(process, params, data.maturities)[:, None] ** 2
-        return seen / variance / (1 - carried**2), carried
+        return weight / variance / (1 - carried**2), carried
 
     def _usual_variance(self, process: Process, params: Params, data: Observations) -> ByMaturity:
         """Independent errors of the size of the shocks give the factors the same volume."""
@@ -308,3 +314,13 @@ def shocks_of(model: PyTree, params: Params, data: Observations, level: Path) ->
     data = model.straightened(params, data, level)
     shocks, _, seen = model.measurement._shocks(model, params, data, level)
     return jnp.where(seen > 0, shocks, jnp.nan)
+
+
+def shock_weights(model: PyTree, params: Params, data: Observations, level: Path) -> Errors | None:
+    """Those of iteratively reweighted least squares, or None if no law of shocks calls for any."""
+    law = model.measurement
+    if law.is_normal or law.has_own_density:
+        return None
+    sizes = jnp.hypot(jnp.nan_to_num(shocks_of(model, params, data, level)), _SHOCK_SPREAD)
+    slopes = jax.grad(lambda x: jnp.sum(law.shock_logpdf(params, x) + law.shock_logpdf(params, -x)))
+    return jnp.fmax(-slopes(sizes) / sizes / 2, _LEAST_WEIGHT)

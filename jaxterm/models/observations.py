@@ -38,6 +38,8 @@ class Observations(NamedTuple):
     # (K, T) factors, at which a model that is not linear takes its tangent. NaN ignores the bound.
     around: Array | None = None
     padding: Padding | None = None
+    # (n, T) multipliers of the shocks' precisions in the normal approximation, for heavy tails.
+    weights: Array | None = None
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
