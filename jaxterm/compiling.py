@@ -22,8 +22,10 @@ Value = Any  # a flag, a number or a word, though JAX's annotation leaves out nu
 Option = tuple[str, Value, str]
 # The older code generator compiles in two thirds of the time.
 OLD_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False, "fusion_emitters")
-# Sharing each small kernel among threads costs more than the kernel.
-ONE_THREAD: Option = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner", "hlo_passes")
+# Sharing each small kernel among threads costs more than the kernel. Hoisting constants out of a
+# loop makes equal loops within it look different, so that they are no longer merged.
+_SLOW_PASSES = "cpu-parallel-task-assigner,while-loop-invariant-code-motion"
+ONE_THREAD: Option = ("xla_disable_hlo_passes", _SLOW_PASSES, "hlo_passes")
 UNOPTIMISED: Option = ("xla_backend_optimization_level", 0, "optimization_level")
 _SETTING_UP = threading.RLock()
 

@@ -226,14 +226,12 @@ class DiffusionModel(Model):
         axes = max(previous.level.ndim - 1, current.level.ndim - 1, jnp.ndim(dt))
         before, level, log_level = (_factors_first(x, axes) for x in (previous.level, *current))
         dt = jnp.array(dt, ndmin=axes)
-        if self._steps_by_euler("physical") or not process.is_separable(bounded):
+        if not bounded or self._steps_by_euler("physical") or not process.is_separable(bounded):
             return self._approximate_step(params, before, dt, "physical").log_terms(
                 level, log_level
             )
-        terms = []
-        if bounded:
-            roots = process.square_root(bounded).along(axes)
-            terms.append(roots.transition_logpdf(dt, before[:bounded], level[:bounded], log_level))
+        roots = process.square_root(bounded).along(axes)
+        terms = [roots.transition_logpdf(dt, before[:bounded], level[:bounded], log_level)]
         if bounded < self.factors:
             terms.append(
                 self._gaussian_step(process, before, dt).log_terms(level[bounded:], log_level)

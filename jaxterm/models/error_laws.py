@@ -16,6 +16,7 @@ from jaxterm.models.measurement import Errors, Measurement
 from jaxterm.models.noise import noise_shape
 from jaxterm.models.parameters import Parameter, Params
 from jaxterm.shapes import Elements, Key
+from jaxterm.special.elementary import fast_log1p
 
 
 class Persistent(Measurement):
@@ -55,7 +56,7 @@ class Student(Measurement):
     def shock_logpdf(self, params: Params, shocks: Errors) -> Errors:
         nu = params.degrees
         constant = betaln(0.5, nu / 2) + jnp.log(nu) / 2
-        return -(nu + 1) / 2 * jnp.log1p(shocks**2 / nu) - constant
+        return -(nu + 1) / 2 * fast_log1p(shocks**2 / nu) - constant
 
     def draw_shocks(self, key: Key, params: Params, shape: tuple[int, ...]) -> Elements:
         # Bailey's (1994) polar form, which needs no gamma draw.

@@ -272,12 +272,14 @@ class Gaussian(DiffusionModel):
         return Loadings(intercept, jnp.pad(slope, ((0, 0), (0, len(self.macro)))))
 
     def dynamics(self, params: Params, dt: Elements, measure: Measure = "physical") -> Dynamics:
-        if measure == "pricing" or self.transition == "euler" or jnp.ndim(dt):
+        if measure == "pricing" or self.transition == "euler" or jnp.size(dt) > 1:
             return super().dynamics(params, dt, measure)
         # The step's covariance is what it takes to keep the stationary one.
-        change, (mean, stationary) = expm1(-params.kappa * dt), self.initial_moments(params)
+        change = expm1(-params.kappa * jnp.squeeze(dt))
+        mean, stationary = self.initial_moments(params)
         half = change @ stationary @ (np.eye(self.factors) + change.T / 2)
-        return Dynamics(-change @ mean, change + np.eye(self.factors), -half - half.T, None)
+        step = Dynamics(-change @ mean, change + np.eye(self.factors), -half - half.T, None)
+        return jax.tree.map(lambda x: x.reshape(*x.shape, *jnp.shape(dt)), step)
 
     def initial_moments(self, params: Params) -> tuple[ByFactor, Any]:
         return params.theta, solve_lyapunov(params.kappa, self._covariance(params.values))

@@ -53,11 +53,12 @@ class LinearForm(NamedTuple):
         count = len(weight)
         weight = jnp.r_[weight, self.seen[count:] / self.series_noise[:, None] ** 2]
 
+        # Over this many rows, a reduction has a gradient twice as quick as `small_matrix`'s sums.
         def gram(left: Matrices, right: Matrices) -> Matrices:
-            return sm.matmul(left * weight, right.swapaxes(0, 1))
+            return jnp.sum((left * weight)[:, None] * right, axis=2)
 
         def pull(slope: Matrices, gaps: Table) -> Path:
-            return sm.matvec(slope, weight * gaps)
+            return jnp.sum(slope * weight * gaps, axis=1)
 
         precision = gram(self.slope, self.slope)
         if carried is None:

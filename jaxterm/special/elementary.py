@@ -52,6 +52,13 @@ def fast_log(x: Elements) -> Elements:
 fast_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
+def fast_log1p(x: Elements) -> Elements:
+    """`log1p` by `fast_log`, good to 1e-13."""
+    small = jnp.abs(x) < 2e-3
+    series = polynomial([(-1) ** k / (k + 1) for k in range(5)], jnp.where(small, x, 0.0))
+    return jnp.where(small, x * series, fast_log(1 + x))
+
+
 def exprel(x: Elements) -> Elements:
     """(e^x - 1) / x, accurate with its derivatives through x = 0."""
     small = jnp.abs(x) < 0.05
