@@ -32,7 +32,7 @@ def draw_truth(key, space):
     return tries[jnp.isfinite(tries).all(1).argmax()]
 
 
-def rank_scores(key, model, prior, maturities, dates, dt, replications, draws=200):
+def rank_scores(key, model, prior, maturities, dates, dt, replications, draws=200, together=False):
     """z-scores of the first two Legendre moments of the ranks, each N(0, 1) for a right sampler.
 
     The columns are the parameters, then each factor on the first, middle and last date.
@@ -54,6 +54,8 @@ def rank_scores(key, model, prior, maturities, dates, dt, replications, draws=20
         return ((gaps < 0) + (gaps == 0) / 2).mean(0)
 
     # Under `vmap` every loop waits for its slowest member, which a CPU does not make up for.
-    ranks = 2 * np.array(list(map(jax.jit(one), jax.random.split(key, replications)))) - 1
+    keys = jax.random.split(key, replications)
+    ranks = jax.jit(jax.vmap(one))(keys) if together else list(map(jax.jit(one), keys))
+    ranks = 2 * np.array(ranks) - 1
     moments = np.stack([ranks * 3**0.5, (3 * ranks**2 - 1) / 2 * 5**0.5])
     return moments.mean(1) * len(ranks) ** 0.5

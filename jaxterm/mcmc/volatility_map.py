@@ -78,9 +78,11 @@ def _positive(t: Elements, width: Elements, shape: Elements) -> tuple[Elements, 
     return width * x, log_x + fast_log(width), log_slope
 
 
-def _even(law: System, *paths: Table) -> tuple[System, list[Table]]:
-    dates = law.force.shape[-1] + law.force.shape[-1] % 2
-    return law.padded(dates), [pad_dates(x, dates) for x in paths]
+def _even(law: System, paths: list[Table]) -> tuple[System, list[Table]]:
+    dates = law.force.shape[-1]
+    if dates % 2:
+        return law.padded(dates + 1), [pad_dates(x, dates + 1) for x in paths]
+    return law, paths
 
 
 def _draw(
@@ -93,7 +95,7 @@ def _draw(
         width = 1 / jnp.sqrt(sm.diagonal(law.block))
         x, log_x, log_slope = _positive((level + move) / width / one, width, shape)
         return (x - level) / one, log_x / one, log_jacobian + fast_log(log_slope / width).sum()
-    law, paths = _even(law, level, noise) if dates % 2 else (law, [level, noise])
+    law, paths = _even(law, [level, noise])
     (level, kept_level), (noise, kept_noise) = (halves(x, one) for x in paths)
     removed, kept_law = eliminate(law, one)
     # A date that only evens the count is left out of the next round, and stays at the reference.
@@ -126,7 +128,7 @@ def _noise_of(law: System, level: Path, log_level: LogPath, shape: Table, one: S
         width = 1 / jnp.sqrt(sm.diagonal(law.block))
         t = from_positive(log_level - jnp.log(width), shape)
         return noise_of_draw(law, t * width - level, one)
-    law, paths = _even(law, level, log_level, jnp.exp(log_level) - level)
+    law, paths = _even(law, [level, log_level, jnp.exp(log_level) - level])
     (level, kept_level), (log_level, kept_log), (move, kept_move) = (halves(x, one) for x in paths)
     removed, kept_law = eliminate(law, one)
     between, width = dates // 2, sm.diagonal(removed.own)

@@ -69,6 +69,14 @@ def _cautions(
             "of data cannot rule out that the factor hardly reverts. Long forecasts and term "
             "premia depend on it. Try more data, or other priors such as jt.priors.Shrinkage."
         )
+    monthly = min(float(np.max(centre.values.get("persistence", 0.0))), np.nextafter(1, 0))
+    if monthly ** (12 * span) > np.exp(-_FEWEST_REVERSIONS):
+        yield IdentificationWarning(
+            f"The errors hardly revert (half-life {np.log(0.5) / np.log(monthly) / 12:.2g} years, "
+            f"in {span:.3g} years of data), so they act as further factors, and the model's curve "
+            "and premia may lie far from the yields. Try jt.Gaussian, whose factors need not stay "
+            "positive, more data, or a prior that limits the persistence."
+        )
     lowest = np.nanmin(panel.yields)
     is_free = model.shadow_bound and model.shadow_bound.is_free and "lower_bound" not in fixed
     # A bound that is far below moves the yields too little for them to place it.

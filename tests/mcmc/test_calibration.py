@@ -14,6 +14,12 @@ pytestmark = pytest.mark.slow
 
 # 30 scores, each standard normal: all are within this with probability 0.998.
 LIMIT = 4.0
+_CIR = {"sigma": LogNormal(np.log(0.15), 0.15)}
+_COMMON = {
+    "kappa": LogNormal(np.log(0.8), 0.3),
+    "kappa_q": Normal(0.5, 0.1),
+    "noise": LogNormal(np.log(2e-3), 0.3),
+}
 
 
 def scores(drift, replications=300):
@@ -33,6 +39,13 @@ def test_ranks_are_uniform(drift):
     assert np.abs(scores(drift)).max() < LIMIT
 
 
+def test_ranks_are_uniform_over_100_panels_under_vmap():
+    prior = _CIR | _COMMON | {"drift": LogNormal(np.log(0.04), 0.2)}
+    design = [0.5, 2.0, 7.0], 12, 1 / 12
+    found = rank_scores(jax.random.key(0), jt.CIR(), prior, *design, 100, together=True)
+    assert np.abs(found).max() < LIMIT
+
+
 def test_ranks_are_not_uniform_without_a_jacobian_term(monkeypatch):
     place = frozen_map._place
 
@@ -47,7 +60,6 @@ def test_ranks_are_not_uniform_without_a_jacobian_term(monkeypatch):
         jax.clear_caches()
 
 
-_CIR = {"sigma": LogNormal(np.log(0.15), 0.15)}
 PROCESSES = {
     "CIR, q near 2.6": (jt.CIR, _CIR | {"drift": LogNormal(np.log(0.04), 0.2)}),
     "CIR, q near -0.6": (jt.CIR, _CIR | {"drift": LogNormal(np.log(0.005), 0.2)}),
@@ -67,8 +79,6 @@ ERRORS = {
 @pytest.mark.parametrize("errors", ERRORS)
 def test_ranks_are_uniform_with_other_errors(process, errors):
     kind, prior = PROCESSES[process]
-    prior = prior | {"kappa": LogNormal(np.log(0.8), 0.3), "kappa_q": Normal(0.5, 0.1)}
-    prior["noise"] = LogNormal(np.log(2e-3), 0.3)
-    model = kind(**ERRORS[errors])
+    model, prior = kind(**ERRORS[errors]), prior | _COMMON
     found = rank_scores(jax.random.key(0), model, prior, [0.5, 2.0, 7.0], 12, 1 / 12, 200)
     assert np.abs(found).max() < LIMIT

@@ -146,3 +146,12 @@ def test_the_model_check_names_the_option_that_the_errors_need(extra, failed):
         bool(options),
         "degrees" in extra,
     )
+
+
+@pytest.mark.parametrize(("persistence", "is_warned"), [(0.95, False), (0.96, True)])
+def test_errors_that_revert_under_five_times_in_the_sample_get_a_caution(persistence, is_warned):
+    model = jt.CIR(errors="persistent")
+    params = model.params(**small.TRUTH.values, persistence=persistence)
+    fit = given_fit(model, params, np.full((small.DATES, 1), 0.05), panel=small.panel())
+    assert any("half-life 1.4 years, in 9.92" in str(x) for x in fit.cautions) == is_warned
+    assert len(fit.cautions) == is_warned

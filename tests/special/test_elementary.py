@@ -5,7 +5,7 @@ import pytest
 from scipy.special import gammaln
 
 from jaxterm.special import small_matrix as sm
-from jaxterm.special.elementary import exprel, exprel2, fast_log, log_gamma, logrel
+from jaxterm.special.elementary import exprel, exprel2, fast_log, fast_log1p, log_gamma, logrel
 
 
 def test_fast_log_matches_the_c_library():
@@ -14,6 +14,11 @@ def test_fast_log_matches_the_c_library():
     np.testing.assert_allclose(jax.jit(fast_log)(x), np.log(x), rtol=5e-16)
     special = jax.jit(fast_log)(np.array([0, -1, np.inf, np.nan]))
     np.testing.assert_array_equal(special, [-np.inf, np.nan, np.inf, np.nan])
+
+
+def test_fast_log1p_keeps_the_digits_of_small_numbers():
+    x = np.r_[0, np.geomspace(1e-30, 1e30, 5000), -np.geomspace(1e-30, 0.99, 5000)]
+    np.testing.assert_allclose(jax.jit(fast_log1p)(x), np.log1p(x), rtol=1e-13)
 
 
 def test_log_gamma_matches_scipy():
