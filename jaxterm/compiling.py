@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
+import numpy as np
 from jax._src.core import trace_state_clean
-from jaxtyping import PyTree
+from jaxtyping import PyTree, Shaped
 
 from jaxterm.cache import use_compilation_cache
 from jaxterm.checks import is_traced
@@ -111,6 +112,11 @@ def batch_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         return compiled()(*arguments)
 
     return cast(Callable[Arguments, Result], call)
+
+
+def in_batches(rows: Shaped[np.ndarray, "_ ..."], size: int) -> Shaped[np.ndarray, "_ size ..."]:
+    """Batches of `size` rows, the last filled up with repeats, so that one program serves all."""
+    return np.resize(rows, (-(-len(rows) // size), size, *rows.shape[1:]))
 
 
 def map_rows(function: Callable[..., PyTree], *rows: PyTree, most: int) -> PyTree:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxterm.compiling import large_jit
+from jaxterm.compiling import in_batches, large_jit
 from jaxterm.inference.diagnostics import Description, describe
 from jaxterm.models import ParameterSpace
 from jaxterm.models.space import element_names
@@ -57,7 +57,7 @@ def named_draws(
     """Parameters and derived values at the vectors, and each draw's factor order."""
     *shape, size = vectors.shape
     count = math.prod(shape)
-    batches = np.resize(vectors, (-(-count // _BATCH), _BATCH, size))
+    batches = in_batches(np.reshape(vectors, (count, size)), _BATCH)
     values, order = jax.tree.map(
         lambda *parts: np.concatenate(parts)[:count].reshape(*shape, *parts[0].shape[1:]),
         *(_name_vectors(space, batch) for batch in batches),

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 from scipy.special import softmax
 
-from jaxterm.compiling import large_jit
+from jaxterm.compiling import in_batches, large_jit
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.diagnostics import bulk_size
 from jaxterm.inference.draws import Draws, described
@@ -105,10 +105,9 @@ def _worth(vectors: Drawn) -> float:
 def _with_factors(key: Key, target: Target, draws: Draws) -> Draws:
     """With factors drawn anew, for a target that integrates them out."""
     count = draws.vector.shape[1]
-    batches = np.resize(np.arange(count), (-(-count // CHUNK), CHUNK))
     parts = [
         draw_factors(jax.random.fold_in(key, i), target, draws.vector[:, batch])
-        for i, batch in enumerate(batches)
+        for i, batch in enumerate(in_batches(np.arange(count), CHUNK))
     ]
     return draws._replace(states=np.concatenate(parts, axis=1)[:, :count])
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxterm.compiling import large_jit
+from jaxterm.compiling import in_batches, large_jit
 from jaxterm.filters.particle import independent_noise, systematic_resample
 from jaxterm.filters.proposals import Cloud, lookahead
 from jaxterm.lanes import by_rows, free_lanes
@@ -106,10 +106,10 @@ def _log_densities(target: Target, positions: Table) -> Line:
     return jax.vmap(target.log_density)(positions)
 
 
-def _in_batches(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+def _for_all_rows(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function` of all the arguments' rows, from calls of one shape."""
-    count, lanes = len(arguments[0]), free_lanes()
-    batches = np.resize(np.arange(count), (lanes * -(-count // (lanes * _BATCH)), _BATCH))
+    count = len(arguments[0])
+    batches = in_batches(np.arange(count), free_lanes() * _BATCH).reshape(-1, _BATCH)
 
     def of_batches(some: Int[Array, "_ batch"]) -> PyTree:
         parts = (function(*jax.tree.map(operator.itemgetter(rows), arguments)) for rows in some)
@@ -147,7 +147,7 @@ def reweigh(
     # A repeated draw is weighed once, unless each copy is to have its own new factors.
     changes = [(x != np.roll(x, 1, 0)).reshape(len(x), -1).any(1) for x in jax.tree.leaves(params)]
     is_new = np.any(changes, axis=0) | new.has_factors | (np.arange(len(states)) == 0)
-    positions, states, log_ratio = _in_batches(
+    positions, states, log_ratio = _for_all_rows(
         functools.partial(_placed, key, new, known),
         np.flatnonzero(is_new),
         jax.tree.map(operator.itemgetter(is_new), params),
@@ -155,7 +155,7 @@ def reweigh(
     )
 
     def density(target: Target, positions: Table) -> Line:
-        return _in_batches(functools.partial(_log_densities, target), positions)
+        return _for_all_rows(functools.partial(_log_densities, target), positions)
 
     before = density(old, positions)
     # Shifted draws would leave a gap along any wall of the density, and would not suit factors.

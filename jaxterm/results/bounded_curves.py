@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxterm.compiling import in_batches
 from jaxterm.models import Params
 from jaxterm.models.bounded_rates import BoundedRates
 from jaxterm.models.diffusion_model import DiffusionModel
@@ -147,7 +148,7 @@ class BoundedCurve:
         # It refuses times at which the model's rates explode.
         inputs.loadings_by_draw(fit, times, rule, *options)
         picks = np.arange(np.prod(fit.states.shape[:2])) if picks is None else picks
-        self.read, self.blocks = read, inputs.in_batches(np.arange(len(picks)), _DRAWS)
+        self.read, self.blocks = read, in_batches(np.arange(len(picks)), _DRAWS)
         params = (inputs.pooled(fit, picks=picks[rows])[0] for rows in self.blocks)
         self.terms = [
             jax.device_get(_terms(_TWINS[rule], fit.model, some, times, options)) for some in params
@@ -155,7 +156,7 @@ class BoundedCurve:
 
     def __call__(self, points: Points, bounds: Float[np.ndarray, "pooled _"]) -> Values:
         count = points.shape[1]
-        columns = inputs.in_batches(np.arange(count), 1 if count == 1 else _POINTS)
+        columns = in_batches(np.arange(count), 1 if count == 1 else _POINTS)
         bounds = np.broadcast_to(bounds, points.shape[:2])
         rows = [
             np.hstack([_block(self.read, terms, points[r][:, c], bounds[r][:, c]) for c in columns])

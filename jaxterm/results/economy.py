@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxterm.compiling import in_batches
 from jaxterm.errors import InputError
 from jaxterm.models import Params, State
 from jaxterm.models.diffusion_model import DiffusionModel
 from jaxterm.models.process import Measure
 from jaxterm.results.bounded_curves import bounds_by_draw
 from jaxterm.results.fit_draws import FitDraws
-from jaxterm.results.inputs import Picks, Times, in_batches, pooled
+from jaxterm.results.inputs import Picks, Times, pooled
 from jaxterm.shapes import Array, ByFactor, Count, Key, Scalar
 
 Gap = tuple[Scalar, Count]  # years, and steps

@@ -8,10 +8,10 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int
 
 from jaxterm.checks import require_double_precision
-from jaxterm.compiling import map_rows
+from jaxterm.compiling import in_batches, map_rows
 from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS, requested_maturity
 from jaxterm.errors import InputError
 from jaxterm.models import Model, Params
@@ -137,11 +137,6 @@ def pooled(
     """The parameters and one date's factors, with the chains end to end, at these positions."""
     states = fit.filled_states if np.isnan(fit.states[0, 0, row]).any() else fit.states
     return jax.tree.map(lambda x: x[picks], _end_to_end((fit.params, states[:, :, row])))
-
-
-def in_batches(values: Shaped[np.ndarray, " _"], size: int) -> Shaped[np.ndarray, "_ size"]:
-    """Rows of `size` values, the last filled up with repeats."""
-    return np.resize(values, (-(-len(values) // size), size))
 
 
 def own_loadings(model: Model, params: Params, maturities: ByMaturity) -> Loadings:

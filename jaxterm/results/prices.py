@@ -11,6 +11,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxterm.checks import as_floats, as_key, require_choice, require_count
+from jaxterm.compiling import in_batches
 from jaxterm.errors import InputError
 from jaxterm.inference.driver import key_stream
 from jaxterm.models import Params
@@ -113,7 +114,7 @@ def _option_pricer(
     (chains, length), row = fit.states.shape[:2], inputs.date_row(fit, date)
     each = min(length, math.ceil(require_count(draws, "draws") / chains))
     picks = (length * np.arange(chains)[:, None] + np.arange(each) * length // each).ravel()
-    batches, keys = inputs.in_batches(picks, _BATCH), key_stream(as_key(key))
+    batches, keys = in_batches(picks, _BATCH), key_stream(as_key(key))
     given = [inputs.pooled(fit, row, some) for some in batches]
 
     def exactly(expiry: float, times: Times, payments: Table, strikes: Line) -> Priced:
