@@ -68,7 +68,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "cir1": lambda: sampling(jt.CIR(1)),
     "cir2": lambda: sampling(jt.CIR(2)),
     "cir3": lambda: sampling(jt.CIR(3)),
-    "vasicek2": lambda: sampling(jt.Vasicek(2)),
+    "vasicek2": lambda: fixed_effort(jt.Vasicek(2), real_panel()),
     "long": lambda: fixed_effort(jt.CIR(), simulated(3650)),
     "single-move": lambda: fixed_effort(jt.CIR(), real_panel(), method="single-move", warmup=500),
     "study": qml_study,

@@ -16,6 +16,15 @@ def panel():
     return jt.simulate(CIR, TRUTH, MATURITIES, DATES, 1 / 12, key=0).panel
 
 
+def loosely_tied():
+    """A panel and a prior on which samplers that move one parameter at a time converge in a test.
+
+    Sharp yields pin kappa theta, so kappa could only creep: thousands of sweeps per effective draw.
+    """
+    drawn = jt.simulate(CIR, TRUTH.replace(noise=8e-3), MATURITIES, DATES, 1 / 12, key=0)
+    return drawn.panel, {"kappa": jt.priors.LogNormal(np.log(0.6), 0.04)}
+
+
 @functools.cache
 def fit(model=CIR, method="transport"):
     return jt.sample(model, panel(), key=1, method=method)

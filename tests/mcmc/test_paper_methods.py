@@ -32,11 +32,8 @@ def test_the_posterior_is_the_default_samplers(model, method):
 @SLOW
 @pytest.mark.parametrize("method", ["single-move", "near-unit-root"])
 def test_one_parameter_at_a_time_gives_the_default_samplers_posterior(method):
-    # Sharp yields pin kappa theta, so kappa could then only creep: thousands of sweeps per
-    # effective draw. Noisy yields and a firm prior let these samplers converge within a test.
-    truth = small.TRUTH.replace(noise=8e-3)
-    panel = jt.simulate(small.CIR, truth, small.MATURITIES, small.DATES, 1 / 12, key=0).panel
-    options = {"key": 1, "prior": {"kappa": jt.priors.LogNormal(np.log(0.6), 0.04)}}
+    panel, prior = small.loosely_tied()
+    options = {"key": 1, "prior": prior}
     fit = jt.sample(small.CIR, panel, method=method, max_thin=128, **options)
     assert fit.converged
     small.assert_same_posterior(fit, jt.sample(small.CIR, panel, **options))

@@ -72,7 +72,8 @@ def test_the_kernel_over_100_panels_agrees_with_sample():
     ids=["transport", "blocked", "single-move", "pmmh"],
 )
 def test_every_kernel_has_one_form_and_one_posterior(model, build, method):
-    target = jt.Target(model, small.panel())
+    panel, prior = small.loosely_tied() if method == "single-move" else (small.panel(), None)
+    target = jt.Target(model, panel, prior)
     state, tuning = jt.mcmc.warmup(0, target, method=method)
     kernel, thin = build(target, tuning), 1 if method == "transport" else 40
 
@@ -84,4 +85,5 @@ def test_every_kernel_has_one_form_and_one_posterior(model, build, method):
         return jax.lax.scan(step, kernel.init(state.position), keys)[1][::thin]
 
     keys = jax.random.split(jax.random.key(1), (4, 500 * thin))
-    assert_agrees(small.fit(model), target, jax.jit(jax.vmap(chain))(keys))
+    fit = jt.sample(model, panel, key=1, prior=prior)
+    assert_agrees(fit, target, jax.jit(jax.vmap(chain))(keys))
