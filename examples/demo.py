@@ -1,4 +1,4 @@
-"""Fit two-factor CIR to US zero yields, 1964 to 1991, and write the results to demo-output/."""
+"""Fit the Gaussian model to US zero yields, 1964 to 1991, and write the results to demo-output/."""
 
 from pathlib import Path
 
@@ -6,11 +6,11 @@ import jaxterm as jt
 from jaxterm.cli.tables import print_fit
 
 panel = jt.datasets.irates(start="1964-01-01")
-fit = jt.sample(jt.CIR(factors=2), panel, key=0, progress=True)
+fit = jt.sample(jt.Gaussian(factors=3, errors="persistent"), panel, key=0, progress=True)
 print_fit(fit)
 
 out = Path("demo-output")
 fit.save(out / "fit.nc")
 fit.summary().to_csv(out / "summary.csv")
-fit.report(out / "report.html", title="Two-factor CIR fitted to US zero yields, 1964 to 1991")
+fit.report(out / "report.html", title="The Gaussian model fitted to US zero yields, 1964 to 1991")
 print(f"Open {out / 'report.html'}")
