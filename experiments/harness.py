@@ -50,7 +50,7 @@ class Experiment:
         if not path.exists():
             jt.sample(model, panel, key=0, **options).save(path)
         fit = jt.load(path)
-        print(f"{name}: {fit!r}, thinned by {fit.thin}", flush=True)
+        print(f"{name}, thinned by {fit.thin}:", *fit.problems or ["converged"], flush=True)
         return fit
 
     def table(self, name: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
