@@ -51,18 +51,23 @@ def bounded_least_squares(precision: Blocks, score: Path, bounded: int) -> Path:
 
 
 def _square_root_steps(
-    shape: Elements, scale: Elements, mean: Elements, level: Elements, blur: Elements
+    shape: Elements, scale: Elements, mean: Elements, level: Elements, blur: Elements, one: Scalar
 ) -> Elements:
-    """The log density of steps to `level`, which is known to within a variance of `blur`."""
-    scale = scale + blur / jnp.sqrt(mean**2 + blur)
-    log_scale = fast_log(scale)
+    """The log density of steps to `level`, which is known to within a variance of `blur`.
+
+    `one` is as in `reduction`.
+    """
+    shape, scale, mean, level, blur = (x / one for x in (shape, scale, mean, level, blur))
+    scale = (scale + blur / jnp.sqrt(mean**2 + blur)) / one
+    log_scale = fast_log(scale) / one
     count = jnp.sqrt((mean - shape * scale) ** 2 + blur) / scale
     smooth = jnp.sqrt(level**2 + blur) / scale
-    body = poisson_gamma_logpdf(False, shape, count, smooth, fast_log(smooth)) - log_scale
+    body = poisson_gamma_logpdf(False, shape, count, smooth, fast_log(smooth) / one) - log_scale
     # The mass nearer to zero than the fit can resolve, which the height of the density misses.
-    resolution = jnp.log(blur) / 2
-    atom = shape * (resolution - log_scale) - count - log_gamma(shape + 2)
+    resolution = jnp.log(blur) / 2 / one
+    atom = shape * (resolution - log_scale) - count - log_gamma(shape + 2) / one
     atom -= level**2 / (2 * blur) + resolution + _LOG_TAU / 2
+    atom, body = atom / one, body / one
     return jnp.maximum(atom, body) + fast_log(1 + jnp.exp(-jnp.abs(atom - body)))
 
 
@@ -111,7 +116,7 @@ def least_squares_surrogate(
 
     volume = share * data.dates * (size * _LOG_TAU - precision_log_det) / 2
     shape, blur = model.boundary_shape(params)[:, None], sm.diagonal(error)[:, None]
-    steps = _square_root_steps(shape, scale, mean, level, blur)
+    steps = _square_root_steps(shape, scale, mean, level, blur, 1 + 0 * data.maturities[0])
     value = measured.log_density(fitted) + volume + jnp.sum(known * steps)
     if size > 1:
         # A variance that grows with the step keeps a jump from zero from counting as an outlier.
