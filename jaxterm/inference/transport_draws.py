@@ -80,7 +80,7 @@ def _learn_to_leap(
         # In those places the factors may differ too, so any map of them is fitted again.
         schedule = Schedule.of((), (chunks - 1, 1) if target.has_factors else (chunks,))
         chains, vectors = adapt(next(keys), target, chains, design, schedule, progress.must_stop)
-        drawn.append(vectors.reshape(-1, size))
+        drawn.append(np.reshape(vectors, (-1, size)))
         # Always as many points, so that the fit is compiled once.
         points = whitened(np.concatenate(drawn))
         some, share = np.arange(room) * len(points) // room, min(len(points) / room, 1.0)

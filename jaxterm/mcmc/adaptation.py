@@ -154,6 +154,7 @@ def _regression(moments: Moments, spread: Square, stiffness: Line) -> tuple[Tabl
     u is normal. Slopes that are no larger than the usual are taken for noise, and dropped.
     """
     size = len(spread)
+    assert moments.mixed is not None
     mixed = moments.mixed - moments.first[0, :size, None] * moments.first[:, None, size:]
     covariance = mixed[0] + mixed[1] / jnp.maximum(stiffness, 1.0)
     slopes = jnp.linalg.solve(spread + _LEAN_RIDGE * jnp.eye(size), covariance)

@@ -107,7 +107,7 @@ def _draw(
     kept_move, kept_log = (pad_dates(x, dates - between) for x in kept)
     own, wanted = removed.own, (noise + removed.centre(kept_move)) / one
     landed: dict[int, ByDate] = {}
-    moves, logs, slopes = [], [], jnp.ones(())
+    moves, logs, slopes = list[ByDate](), list[ByDate](), jnp.ones(())
     for k in reversed(range(size)):
         carried = sum(own[j, k] * x for j, x in landed.items())
         t = wanted[k] + (level[k] + carried) / own[k, k]
