@@ -69,7 +69,9 @@ def _cautions(
             "of data cannot rule out that the factor hardly reverts. Long forecasts and term "
             "premia depend on it. Try more data, or other priors such as jt.priors.Shrinkage."
         )
-    monthly = min(float(np.max(centre.values.get("persistence", 0.0))), np.nextafter(1, 0))
+    # A user's own model may give the name another meaning.
+    persistence = 0.0 if model.errors == "independent" else np.max(centre.persistence)
+    monthly = min(float(persistence), np.nextafter(1, 0))
     if monthly ** (12 * span) > np.exp(-_FEWEST_REVERSIONS):
         yield IdentificationWarning(
             f"The errors hardly revert (half-life {np.log(0.5) / np.log(monthly) / 12:.2g} years, "

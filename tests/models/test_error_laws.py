@@ -155,3 +155,10 @@ def test_errors_that_revert_under_five_times_in_the_sample_get_a_caution(persist
     fit = given_fit(model, params, np.full((small.DATES, 1), 0.05), panel=small.panel())
     assert any("half-life 1.4 years, in 9.92" in str(x) for x in fit.cautions) == is_warned
     assert len(fit.cautions) == is_warned
+
+
+@pytest.mark.parametrize("value", [-0.5, 0.99])
+def test_a_users_own_parameter_named_persistence_gets_no_caution(value):
+    params = jt.Params(small.TRUTH.values | {"persistence": np.array(value)})
+    fit = given_fit(small.CIR, params, np.full((small.DATES, 1), 0.05), panel=small.panel())
+    assert not fit.cautions
