@@ -2,7 +2,7 @@
 
 from jaxterm.models.base import Model
 from jaxterm.models.dynamics import Dynamics
-from jaxterm.models.measurement import Measured
+from jaxterm.models.measured import Measured
 from jaxterm.models.observations import Observations, lagged, steps_by_date
 from jaxterm.models.parameters import Params
 from jaxterm.models.paths import dynamics_by_date, path_logpdf

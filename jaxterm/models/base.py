@@ -14,7 +14,8 @@ from jaxterm.data.panel import as_maturities
 from jaxterm.errors import InputError
 from jaxterm.models.linear_form import LinearForm
 from jaxterm.models.lower_bound import Lift, LowerBound, priced
-from jaxterm.models.measurement import Measured, Measurement
+from jaxterm.models.measured import Measured
+from jaxterm.models.measurement import Measurement
 from jaxterm.models.noise import NoiseStructure
 from jaxterm.models.observations import Observations
 from jaxterm.models.parameters import Parameter, Parameterized, Params

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 
 from jaxterm.models.lower_bound import Lift
-from jaxterm.models.measurement import Measured
+from jaxterm.models.measured import Measured
 from jaxterm.models.observations import Observations, lagged
 from jaxterm.models.parameters import Params
 from jaxterm.models.series import SeenSeries

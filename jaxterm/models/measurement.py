@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,52 +13,28 @@ from jaxtyping import Float, PyTree
 
 from jaxterm.errors import InputError
 from jaxterm.models.distributions import LogNormal
+from jaxterm.models.measured import Measured, evenly_persistent, exactly_normal, squared_gaps
 from jaxterm.models.noise import NoiseStructure, as_noise_structure, noise_shape
 from jaxterm.models.observations import Observations, lagged, last_seen, steps_by_date
 from jaxterm.models.parameters import Parameter, Params
 from jaxterm.models.process import Process
 from jaxterm.shapes import (
     Array,
-    Blocks,
     ByDate,
     ByMaturity,
     Elements,
     Key,
     Numbers,
     Path,
-    Scalar,
     Table,
     Yields,
 )
-from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
 
-# Beyond this, rounding moves a log density by whole nats, and a search would climb the error.
-_LARGEST_CONSTANT = 1e15
 # A shock at the factors' mean stands for draws that lie about this far from it.
 _SHOCK_SPREAD, _LEAST_WEIGHT = 0.5, 1e-3
 
 Errors = Float[Array, "maturities dates"]
-
-
-class Measured(NamedTuple):
-    """What the yields say about the factors, at given parameters.
-
-    `log_density` is exact. The other fields describe a normal approximation, whose log density is
-    the sum over dates of x_t' (score + link x_(t-1) - precision x_t / 2), plus a constant.
-    """
-
-    precision: Blocks
-    score: Path
-    link: Blocks | None  # None if it is zero
-    constant: Scalar
-    date_terms: Callable[[Path], ByDate]  # with `constant`, they add up to `log_density`
-    # If there is a link, the parts of the precision and the score that the next date's term adds.
-    ahead: tuple[Blocks, Path] | None = None
-
-    def log_density(self, level: Path) -> Scalar:
-        """log p(all yields | factors)."""
-        return self.constant + self.date_terms(level).sum()
 
 
 class Measurement(eqx.Module):
@@ -245,6 +221,10 @@ class Measurement(eqx.Module):
         intercept, slope = process.loadings(params, data.maturities)
         exact = functools.partial(self.log_density, process, params, data)
         if self.has_memory and banded:
+            if self.is_normal and data.complete and data.dt.ndim == 0:
+                variance = self.scale(process, params, data.maturities) ** 2
+                carried = self.autocorrelation(params, _steps(data))[:, 0]
+                return evenly_persistent(intercept, slope, variance, carried, data)
             weight, carried = self.normal_errors(process, params, data)
             gaps = data.yields - intercept[:, None]
             pull, outer = weight * (gaps - carried * lagged(gaps)), slope.T[:, None] * slope.T
@@ -263,17 +243,9 @@ class Measurement(eqx.Module):
         score = weighted @ yields - (weighted * intercept) @ seen * any_seen
         if not self.is_independent_normal:
             return Measured(precision, score, None, jnp.zeros(()), exact)
-
-        # The approximation is exact, and several times faster than the residuals. Cancellation
-        # leaves an error near 1e-16 (yield / noise)^2 per yield; where that matters it is -inf.
-        def date_terms(level: Path) -> ByDate:
-            return sm.dot(level, score - sm.matvec(precision, level) / 2)
-
-        count, total, squares = data.power_sums
-        squared_errors = squares - intercept * (2 * total - count * intercept)
-        constant = -jnp.sum(squared_errors / variance + count * jnp.log(math.tau * variance)) / 2
-        constant = jnp.where(jnp.abs(constant) > _LARGEST_CONSTANT, -jnp.inf, constant)
-        return Measured(precision, score, None, constant, date_terms)
+        volume = data.power_sums[0] * jnp.log(math.tau * variance)
+        constant = -jnp.sum(squared_gaps(intercept, data) / variance + volume) / 2
+        return exactly_normal(precision, score, constant)
 
     def normal_errors(
         self, process: Process, params: Params, data: Observations, banded: bool = True

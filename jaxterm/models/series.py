@@ -19,7 +19,7 @@ from jaxterm.data.reading.maturities import requested_maturity
 from jaxterm.errors import InputError
 from jaxterm.models.distributions import LogNormal
 from jaxterm.models.gaussian_loadings import gaussian_loadings
-from jaxterm.models.measurement import Measured
+from jaxterm.models.measured import Measured
 from jaxterm.models.observations import Observations
 from jaxterm.models.parameters import Parameter, Params
 from jaxterm.models.process import Loadings
