@@ -7,7 +7,6 @@ under `jax.vmap` over panels.
 import functools
 
 import jax
-from jaxtyping import Float
 
 from jaxterm.compiling import brief_jit, large_jit
 from jaxterm.filters.routes import quasi_loglik, quickest, route
@@ -15,7 +14,7 @@ from jaxterm.inference.verdict import Optimum
 from jaxterm.lanes import by_rows
 from jaxterm.mcmc.search import ascend, best_end, no_whitener, whitener_from_hessian
 from jaxterm.models import Observations, ParameterSpace
-from jaxterm.shapes import Array, Count, Scalar, Square, Vector, Vectors
+from jaxterm.shapes import ByDate, Count, Scalar, Square, Vector, Vectors
 from jaxterm.special.differences import jacobian_by_differences
 from jaxterm.special.lbfgs import Maximum, maximize
 
@@ -53,11 +52,14 @@ def _climb(
 
 
 @brief_jit
-def _terms(
-    space: ParameterSpace, data: Observations, vectors: Vectors
-) -> Float[Array, "points dates"]:
-    run = route(space.model).filter
-    return jax.vmap(lambda v: run(space.model, space.constrain(v), data).loglik)(vectors)
+def _score_outer(space: ParameterSpace, data: Observations, point: Vector) -> Square:
+    """The sum over dates of the outer product of each one's score."""
+
+    def terms(vector: Vector) -> ByDate:
+        return route(space.model).filter(space.model, space.constrain(vector), data).loglik
+
+    scores = jacobian_by_differences(lambda some: jax.lax.map(terms, some), point, 2 * len(point))
+    return scores @ scores.T
 
 
 def maximize_kalman(
@@ -69,11 +71,7 @@ def maximize_kalman(
     preconditions the ascent, whose first step is then that of Berndt and others (1974).
     """
     climber, batch = functools.partial(climb_kalman, space, data), len(starts)
-
-    def score_outer(point: Vector) -> Square:
-        scores = jacobian_by_differences(lambda v: _terms(space, data, v), point, batch)
-        return scores @ scores.T
-
+    score_outer = functools.partial(_score_outer, space, data)
     if is_near:
         whitener = whitener_from_hessian(-score_outer(starts[0]))
         best = best_end(climber(starts, _MOST_EVALUATIONS, whitener))

@@ -38,6 +38,8 @@ from jaxterm.studies.designs import Design, Source, panel_like
 from jaxterm.studies.each import Fitted, by_name, fit_each
 
 _REACH = ndtri(0.975)
+# So that its shapes are traced once, not for each chunk.
+_reported = jax.jit(ParameterSpace.reported)
 
 
 def _with_interval(estimate: Any, se: Any) -> dict[str, Any]:
@@ -105,7 +107,7 @@ class QML(Estimator):
     def run(self, batch: Batch) -> Outcome:
         space = batch.space(self.model or batch.design.model)
         estimate, se, status, loglik = self.solve(batch)
-        names = labels(jax.eval_shape(space.reported, np.zeros(space.size))[0])
+        names = labels(_reported.eval_shape(space, np.zeros(space.size))[0])
         return Outcome.of(
             names,
             np.array([OK, *STATUSES[1:]])[status],
