@@ -7,7 +7,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import betaln
 
 from jaxterm.checks import require_choice
 from jaxterm.errors import InputError
@@ -16,7 +15,7 @@ from jaxterm.models.measurement import Errors, Measurement
 from jaxterm.models.noise import noise_shape
 from jaxterm.models.parameters import Parameter, Params
 from jaxterm.shapes import Elements, Key
-from jaxterm.special.elementary import fast_log1p
+from jaxterm.special.elementary import fast_log1p, log_gamma_half_step
 
 
 class Persistent(Measurement):
@@ -26,7 +25,9 @@ class Persistent(Measurement):
 
     def parameters(self, maturities: int) -> tuple[Parameter, ...]:
         shape = () if self.errors == "persistent" else noise_shape(self.noise, maturities)
-        prior, start = Uniform(0.0, 1.0), Uniform(0.4, 0.8)
+        # Errors that never revert set the factors' levels free. On real yields, square-root factors
+        # then rise by tens of points to fit the volatility, and the errors cancel them.
+        prior, start = Uniform(0.0, 0.98), Uniform(0.4, 0.8)
         own = Parameter("persistence", shape, prior, 0.0, 1.0, start=start, reaches_low=True)
         return (*super().parameters(maturities), own)
 
@@ -55,8 +56,8 @@ class Student(Measurement):
 
     def shock_logpdf(self, params: Params, shocks: Errors) -> Errors:
         nu = params.degrees
-        constant = betaln(0.5, nu / 2) + jnp.log(nu) / 2
-        return -(nu + 1) / 2 * fast_log1p(shocks**2 / nu) - constant
+        constant = log_gamma_half_step(nu / 2) - math.log(math.tau) / 2
+        return constant - (nu + 1) / 2 * fast_log1p(shocks**2 * (1 / nu))
 
     def draw_shocks(self, key: Key, params: Params, shape: tuple[int, ...]) -> Elements:
         # Bailey's (1994) polar form, which needs no gamma draw.

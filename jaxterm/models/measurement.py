@@ -168,7 +168,7 @@ class Measurement(eqx.Module):
             follows, before = last >= 0, jnp.take_along_axis(errors, last, axis=1)
         carried = self.autocorrelation(params, years)
         size = scale * jnp.sqrt(1 - carried**2)
-        shocks = jnp.where(follows, (errors - carried * before) / size, errors / scale)
+        shocks = (errors - carried * (follows * before)) * jnp.where(follows, 1 / size, 1 / scale)
         return shocks, jnp.where(follows, fast_log(size), jnp.log(scale)), seen
 
     def draw_errors(
@@ -259,9 +259,10 @@ class Measurement(eqx.Module):
         if not (self.has_memory and banded):
             return weight / self._usual_variance(process, params, data)[:, None], None
         # After a gap the errors are taken to start afresh, which keeps the band narrow.
-        carried = seen * lagged(seen) * self.autocorrelation(params, _steps(data))
-        variance = self.scale(process, params, data.maturities)[:, None] ** 2
-        return weight / variance / (1 - carried**2), carried
+        follows, carried = seen * lagged(seen), self.autocorrelation(params, _steps(data))
+        precision = self.scale(process, params, data.maturities)[:, None] ** -2
+        weight *= jnp.where(follows > 0, precision / (1 - carried**2), precision)
+        return weight, follows * carried
 
     def _usual_variance(self, process: Process, params: Params, data: Observations) -> ByMaturity:
         """Independent errors of the size of the shocks give the factors the same volume."""

@@ -18,6 +18,8 @@ _FEWEST_REVERSIONS = 5.0
 # The chance of so slow a factor that earns a warning, and the normal quantile of that chance.
 _CHANCE, _QUANTILE = 0.1, 1.2816
 _NEAR_BOUND = 0.005
+# A persistence above this presses on the default prior's limit.
+_LASTING = 0.975
 
 
 def posterior_cautions(model: Model, panel: Panel, draws: Params) -> tuple[Warning, ...]:
@@ -72,12 +74,12 @@ def _cautions(
     # A user's own model may give the name another meaning.
     persistence = 0.0 if model.errors == "independent" else np.max(centre.persistence)
     monthly = min(float(persistence), np.nextafter(1, 0))
-    if monthly ** (12 * span) > np.exp(-_FEWEST_REVERSIONS):
+    if monthly > _LASTING or monthly ** (12 * span) > np.exp(-_FEWEST_REVERSIONS):
         yield IdentificationWarning(
             f"The errors hardly revert (half-life {np.log(0.5) / np.log(monthly) / 12:.2g} years, "
             f"in {span:.3g} years of data), so they act as further factors, and the model's curve "
             "and premia may lie far from the yields. Try jt.Gaussian, whose factors need not stay "
-            "positive, more data, or a prior that limits the persistence."
+            "positive, or more data. The default prior stops at a persistence of 0.98."
         )
     lowest = np.nanmin(panel.yields)
     is_free = model.shadow_bound and model.shadow_bound.is_free and "lower_bound" not in fixed

@@ -98,6 +98,14 @@ def stirling_remainder(r: Elements) -> Elements:
     return r * polynomial((1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188), r * r)
 
 
+def log_gamma_half_step(x: Elements) -> Elements:
+    """log(Gamma(x + 1/2) / (Gamma(x) sqrt(x))), without the cancellation as x grows."""
+    r = 1 / (x + 12)
+    series = r * polynomial((-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432), r * r)
+    steps = jnp.log1p(0.5 / (jnp.expand_dims(x, -1) + jnp.arange(12))).sum(-1)
+    return series - steps - jnp.log(r * x) / 2
+
+
 def softly_positive(x: Elements, softness: Elements) -> Elements:
     """The positive root y of y (y - x) = `softness`, which is nearly x where x is large."""
     return (x + jnp.sqrt(x**2 + 4 * softness)) / 2

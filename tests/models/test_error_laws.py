@@ -57,6 +57,28 @@ def test_without_gaps_the_target_integrates_the_factors_out():
     assert value == pytest.approx(dense(FULL)[0], abs=1e-8)
 
 
+@pytest.mark.parametrize("blanks", [0, 3])
+def test_the_closed_form_for_even_steps_is_the_errors_dense_density(blanks):
+    data = Observations.of(jt.Panel(FULL, MATURITIES, 1 / 52))
+    data = data.padded(DATES + blanks) if blanks else data
+    level = np.random.default_rng(1).normal(0.05, 0.003, (1, DATES + blanks))
+    errors = FULL - MODEL.yields(PARAMS, level.T[:DATES], MATURITIES)
+    months = linalg.toeplitz(np.arange(DATES)) * 12 / 52
+    wanted = sum(
+        stats.multivariate_normal(cov=noise**2 * share**months).logpdf(column)
+        for noise, share, column in zip((2e-3, 1e-3, 1e-3), (0.6, 0.9, 0.9), errors.T, strict=True)
+    )
+
+    @jax.jit
+    def parts(data):
+        measured = MODEL.measure(PARAMS, data)
+        return measured.log_density(level), measured[:3], measured.ahead
+
+    found, general = parts(data), parts(data._replace(dt=np.full(data.dates - 1, 1 / 52)))
+    assert found[0] == pytest.approx(wanted, abs=1e-8)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), found, general)
+
+
 def test_an_error_free_maturity_leaves_the_others_their_persistence():
     model = jt.Vasicek(errors="persistent", noise=[None, 0, 0])
     params = model.params(**VALUES, noise=1e-3, persistence=0.9)
@@ -155,6 +177,15 @@ def test_errors_that_revert_under_five_times_in_the_sample_get_a_caution(persist
     fit = given_fit(model, params, np.full((small.DATES, 1), 0.05), panel=small.panel())
     assert any("half-life 1.4 years, in 9.92" in str(x) for x in fit.cautions) == is_warned
     assert len(fit.cautions) == is_warned
+
+
+@pytest.mark.parametrize(("persistence", "is_warned"), [(0.97, False), (0.978, True)])
+def test_errors_at_the_limit_of_their_prior_get_it_in_a_long_sample_too(persistence, is_warned):
+    model = jt.CIR(errors="persistent")
+    params = model.params(**small.TRUTH.values, persistence=persistence)
+    panel = jt.Panel(small.panel().yields, small.MATURITIES, 0.5)
+    fit = given_fit(model, params, np.full((small.DATES, 1), 0.05), panel=panel)
+    assert any("hardly revert" in str(x) for x in fit.cautions) == is_warned
 
 
 @pytest.mark.parametrize("value", [-0.5, 0.99])

@@ -5,7 +5,15 @@ import pytest
 from scipy.special import gammaln
 
 from jaxterm.special import small_matrix as sm
-from jaxterm.special.elementary import exprel, exprel2, fast_log, fast_log1p, log_gamma, logrel
+from jaxterm.special.elementary import (
+    exprel,
+    exprel2,
+    fast_log,
+    fast_log1p,
+    log_gamma,
+    log_gamma_half_step,
+    logrel,
+)
 
 
 def test_fast_log_matches_the_c_library():
@@ -19,6 +27,13 @@ def test_fast_log_matches_the_c_library():
 def test_fast_log1p_keeps_the_digits_of_small_numbers():
     x = np.r_[0, np.geomspace(1e-30, 1e30, 5000), -np.geomspace(1e-30, 0.99, 5000)]
     np.testing.assert_allclose(jax.jit(fast_log1p)(x), np.log1p(x), rtol=1e-13)
+
+
+def test_half_a_step_of_log_gamma_keeps_its_digits_for_large_arguments():
+    x = np.geomspace(1e-3, 1e15, 200)
+    with mp.workdps(50):
+        exact = [float(mp.log(mp.rf(v, 0.5) / mp.sqrt(v))) for v in x]
+    np.testing.assert_allclose(jax.jit(log_gamma_half_step)(x), exact, rtol=0, atol=2e-14)
 
 
 def test_log_gamma_matches_scipy():
