@@ -53,7 +53,7 @@ def route(model: Model, complete: bool = True) -> Route:
     run = kalman_filter if law.is_independent_normal else augmented_filter
     if model.shadow_bound:
         return Route(extended_filter(run), extended_smoother)
-    if model.square_root_factors == model.factors and not law.has_memory:
+    if model.square_root_factors == model.factors:
         return Route(run, least_squares_surrogate)
     # An error that lasts across a gap ties distant dates, which no narrow band holds.
     if model.square_root_factors or not law.is_normal or (law.has_memory and not complete):

@@ -14,6 +14,7 @@ from jaxterm.errors import InputError
 from jaxterm.inference.convergence import POLICY
 from jaxterm.inference.draws import described
 from jaxterm.inference.driver import Run, Settings, key_stream, mode_at
+from jaxterm.inference.learning import settle
 from jaxterm.inference.transport_draws import has_visited, sample_mode
 from jaxterm.lanes import free_lanes, in_background
 from jaxterm.lockstep import is_in_lockstep, run_together
@@ -34,6 +35,7 @@ from jaxterm.mcmc.search import (
     find_candidates,
     is_same_mode,
     promising_candidates,
+    relabelled,
     search_size,
 )
 from jaxterm.mcmc.target import Target, padded
@@ -137,7 +139,14 @@ class _Job:
             tick(1)
             return self.settings.progress.must_stop()
 
-        chains, _ = adapt(next(self.keys), target, start, self.design, settling, stops)
+        chains = settle(self.keys, target, start, self.design, settling, stops)
+        # Factors that changed places on the way would make a known mode look new.
+        centre, whitener = _region(chains)
+        if same := relabelled(target, candidate._replace(vector=centre, whitener=whitener)):
+            if any(old.contains(same.vector, same.whitener) for old in basins):
+                return None
+            start = start_chains(next(self.keys), target, same, count, self.design)
+            chains = settle(self.keys, target, start, self.design, settling, stops)
         if any(old.contains(*_region(chains)) for old in basins):
             return None
         return adapt(next(self.keys), target, chains, self.design, tuning, stops)[0]

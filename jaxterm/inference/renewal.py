@@ -72,9 +72,8 @@ def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step:
         lean = np.tensordot(gaps @ np.linalg.inv(spread), weighted.states, ((0, 1), (0, 1))).mT
         for _ in range(_ROUNDS):
             image = jax.device_get(_located(target, transport, vectors[some], states)[1])
-            means = (x.mean(0) for x in (image.level, *image[2:], image.slope**2))
             settled = np.ones(candidate.level.shape, bool)
-            reference = Reference(*means)
+            reference = Reference.of(image, lambda x: x.mean(0))
             transport = map_around(design, target, centre, whitener, reference, settled, lean)
         positions = np.array(_located(target, transport, vectors[some], states)[0])
         offset = positions[:, size:].mean(0)

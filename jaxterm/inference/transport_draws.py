@@ -1,6 +1,5 @@
 """Draws from one mode by the default sampler, with more care where its chains need it."""
 
-import itertools
 from collections.abc import Iterator
 
 import jax
@@ -9,20 +8,16 @@ from jaxtyping import Float, PyTree
 
 from jaxterm.compiling import brief_jit, map_rows
 from jaxterm.inference.convergence import POLICY, divergent_share
-from jaxterm.inference.diagnostics import bulk_size
 from jaxterm.inference.draws import Draws, Stepper
 from jaxterm.inference.driver import Run, Settings, run_chains
-from jaxterm.inference.progress import Progress
+from jaxterm.inference.learning import learn_more
 from jaxterm.lanes import by_rows
 from jaxterm.lockstep import shared_lane_jit
-from jaxterm.mcmc.adaptation import LEAPS, Schedule, adapt, should_leap
-from jaxterm.mcmc.chains import CHUNK, Chains, Plan, advance, start_adaptation
+from jaxterm.mcmc.chains import Chains, Plan, advance
 from jaxterm.mcmc.design import Design
-from jaxterm.mcmc.leaps import blank_proposal, fit_proposal
 from jaxterm.mcmc.search import Candidate, is_same_mode
 from jaxterm.mcmc.target import Target, join_position, with_blanks
 from jaxterm.shapes import (
-    Array,
     Drawn,
     Indices,
     Key,
@@ -36,58 +31,6 @@ from jaxterm.shapes import (
 
 # All chains wait while one retries a trajectory, so more than these do so only after divergences.
 _MOST_CHAINS_TO_RETRY = 16
-# Chains learn to leap in stages of this many chunks.
-_LEARNING = (3, 6, 8)
-# These follow, until the draws of one have this effective size.
-_SLOW_LEARNING, _LEARNT_SIZE = (16, 32), 60
-# They first spend this many chunks at each candidate that is within these nats of the best.
-_SCOUTING, _NEARBY_NATS = 3, 15.0
-
-
-def _learn_to_leap(
-    keys: Iterator[Key],
-    target: Target,
-    design: Design,
-    chains: Chains,
-    candidates: list[Candidate],
-    progress: Progress,
-) -> Chains:
-    """Fit the proposal to draws from the chains, and from copies sent to nearby candidates."""
-    size, count, drawn = target.space.size, len(chains.position), []
-
-    def whitened(vectors: Float[Array, "*batch parameters"]) -> Float[Array, "*batch parameters"]:
-        centre, whitener, *_ = chains.tuning.transport
-        return np.linalg.solve(whitener, (vectors - centre).T).T
-
-    # Leaps cover the long distances, so trajectories need not.
-    tuning = chains.tuning._replace(
-        reach=np.ones(()), leaps=np.array(0), proposal=blank_proposal(size)
-    )
-    chains = chains._replace(tuning=tuning)
-    for candidate in candidates:
-        if candidate.value > candidates[0].value - _NEARBY_NATS and not progress.must_stop():
-            scouts = chains._replace(position=np.array(chains.position))
-            scouts.position[:, :size] = whitened(candidate.vector)
-            for key in itertools.islice(keys, _SCOUTING):
-                scouts, trace, _ = advance(key, target, scouts, Plan())
-                drawn.append(np.reshape(trace.vector, (-1, size)))
-    # Leaps may find narrower places than warm-up did, so the step is tuned again.
-    chains = chains._replace(adaptation=start_adaptation(chains.tuning.step))
-    room, is_slow = CHUNK * count * sum(_LEARNING), True
-    for stage, chunks in enumerate((*_LEARNING, *_SLOW_LEARNING)):
-        if progress.must_stop() or not (is_slow or stage < len(_LEARNING)):
-            break
-        # In those places the factors may differ too, so any map of them is fitted again.
-        schedule = Schedule.of((), (chunks - 1, 1) if target.has_factors else (chunks,))
-        chains, vectors = adapt(next(keys), target, chains, design, schedule, progress.must_stop)
-        drawn.append(np.reshape(vectors, (-1, size)))
-        # Always as many points, so that the fit is compiled once.
-        points = whitened(np.concatenate(drawn))
-        some, share = np.arange(room) * len(points) // room, min(len(points) / room, 1.0)
-        proposal = fit_proposal(points[some], np.full(room, share))
-        chains = chains.tuned(proposal=proposal, leaps=LEAPS, reach=1.0)
-        is_slow = min(map(bulk_size, np.concatenate(vectors).T)) < _LEARNT_SIZE
-    return chains
 
 
 def draw_factors(
@@ -129,9 +72,7 @@ def sample_mode(
     candidates: list[Candidate],
 ) -> Run:
     """Draws from tuned chains, which first learn to leap if they are slow."""
-    if should_leap(chains.tuning) and not settings.progress.must_stop():
-        with settings.progress.stage("Learning to leap"):
-            chains = _learn_to_leap(keys, target, design, chains, candidates, settings.progress)
+    chains = learn_more(keys, target, design, chains, candidates, settings.progress)
     return draw_with_care(keys, target, settings, chains)
 
 

@@ -19,9 +19,11 @@ from jaxterm.mcmc.factor_map import FactorMap, Given, Lean, Reference, Settled
 from jaxterm.mcmc.frozen_map import FrozenMap
 from jaxterm.mcmc.leaps import blank_proposal
 from jaxterm.mcmc.search import Candidate
+from jaxterm.mcmc.stretch import Stretch
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_kernel import Tuning
 from jaxterm.mcmc.transport_map import TransportMap
+from jaxterm.mcmc.volatility_map import VolatilityMap
 from jaxterm.models import is_bounded
 from jaxterm.shapes import (
     Array,
@@ -56,7 +58,10 @@ def should_leap(tuning: Tuning) -> Flag:
     """Whether tuned chains are slow enough to gain by leaps, and have a map that allows them."""
     factors = tuning.transport.factors
     # A hidden factor's mean has a narrow tail towards a unit root, which long steps do not reveal.
-    limit = np.inf if isinstance(factors, BridgeMap) else _LEAPING_STEP
+    is_deceptive = isinstance(factors, BridgeMap)
+    # Nor do they reveal that persistent errors let either of two factors be the one near zero.
+    is_deceptive |= isinstance(factors, VolatilityMap) and len(factors.level) > 1
+    limit = np.inf if is_deceptive else _LEAPING_STEP
     return tuning.step < (0.0 if isinstance(factors, FrozenMap) else limit)
 
 
@@ -84,7 +89,9 @@ def map_around(
     if isinstance(factors, FrozenMap):
         factors = dataclasses.replace(factors, doublings=design.doublings)
     regression = np.zeros((len(centre), size)) if size and design.leaps else None
-    return TransportMap(centre, whitener, np.zeros(size), np.ones(size), factors, regression)
+    is_heavy = regression is not None and not target.model.measurement.is_normal
+    rest = factors, regression, Stretch.blank(size) if is_heavy else None
+    return TransportMap(centre, whitener, np.zeros(size), np.ones(size), *rest)
 
 
 @functools.partial(brief_jit, static=(3,))
@@ -92,7 +99,7 @@ def _scatter(key: Key, target: Target, level: Path, count: int) -> PyTree:
     """First positions; a reference from a rough path, and where that rests at zero."""
     resting = is_bounded(target.model) & (level <= 0)
     slope, level = jnp.where(resting, 0.15, jnp.ones_like(level)), jnp.where(resting, 0.0, level)
-    reference = Reference(level, -resting.astype(float), level, slope, slope**1.5)
+    reference = Reference(level, -resting.astype(float), level, slope, slope**1.5, level**2)
     # Nested R-hat needs the chains of a superchain to start together.
     starts = np.arange(count) % (superchains(count) or count)
     position = 0.5 * jax.random.normal(key, (count, target.size))[starts]
@@ -285,7 +292,7 @@ def adapt(
         return (_when(row.calibrates & row.settling, rebuild, chains), mean), trace.vector
 
     path, size = np.zeros((target.model.factors, target.data.dates)), target.space.size
-    of_factors = Reference(*[path] * 5), np.zeros((size, *path.shape))
+    of_factors = Reference(*[path] * len(Reference._fields)), np.zeros((size, *path.shape))
     reference, cross = of_factors if target.has_factors else (None, None)
     zeros = np.zeros((2, target.size))
     mixed = jax.tree.map(lambda x: np.zeros((2, *x.shape)), chains.tuning.transport.regression)

@@ -82,6 +82,7 @@ class Trace(NamedTuple):
     divergent: Float[Array, "draws chains"]
     gradients: Float[Array, "draws chains"]
     excess: Float[Array, "draws chains"]  # the log density over the standard normal's
+    position: Float[Array, "draws chains position"] | None  # only for a map that can stretch
 
 
 class Moments(NamedTuple):
@@ -105,7 +106,7 @@ def _moments(drawn: Chain, transport: TransportMap) -> Moments:
         return jnp.tensordot(jnp.full(len(x), 1 / len(x)), x, 1)
 
     return Moments(
-        image and Reference(*map(mean, (image.level, *image[2:], image.slope**2))),
+        image and Reference.of(image, mean),
         image and jnp.tensordot(drawn.position[:, :size].T / len(both), image.level, 1),
         mean(both),
         mean(both**2),
@@ -175,5 +176,8 @@ def _advance(key: Key, lane: Count, target: Target, chains: Chains, plan: Plan) 
         draw, (start, chains.adaptation), (keys, plan.temperature, changed)
     )
     image, moments = drawn.extra.image, _moments(drawn, tuning.transport)
-    trace = Trace(tuning.transport.vector(drawn.position), image and image.level, *measures)
+    position = tuning.transport.stretch and drawn.position
+    trace = Trace(
+        tuning.transport.vector(drawn.position), image and image.level, *measures, position
+    )
     return state.position, trace, adaptation, adaptation.log_step_size_avg, moments

@@ -5,6 +5,7 @@ approximation behind the map is; a rough one only costs speed (Parno and Marzouk
 """
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jaxtyping import Bool, Float
 from jaxterm.models import Measured, Model, Observations, Params
 from jaxterm.models.measurement import shock_weights
 from jaxterm.models.paths import step_logpdfs
-from jaxterm.shapes import Array, ByDate, LogPath, Path, Scalar, Table, Vector
+from jaxterm.shapes import Array, ByDate, Elements, LogPath, Path, Scalar, Table, Vector
 
 Settled = Bool[Array, "factors dates"]
 # The slopes of a regression of the factors on the parameter vector.
@@ -32,13 +33,19 @@ class Image(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """The posterior means round which a map is built: those of `Image`, and one more."""
+    """The posterior means round which a map is built: those of `Image`, and two more."""
 
     level: Path
     coordinate: Path
     scaled_coordinate: Path
     slope: Path
     slope_squared: Path
+    level_squared: Path
+
+    @classmethod
+    def of(cls, images: Image, mean: Callable[[Elements], Elements]) -> Self:
+        """From a batch of images, and what takes the mean over it."""
+        return cls(*map(mean, (images.level, *images[2:], images.slope**2, images.level**2)))
 
 
 class Given(NamedTuple):

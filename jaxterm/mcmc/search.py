@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxterm.checks import array_module, is_traced, require_count
-from jaxterm.compiling import brief_jit
+from jaxterm.compiling import brief_jit, in_batches
 from jaxterm.filters.routes import quickest, route, surrogate_loglik
 from jaxterm.lanes import by_rows
 from jaxterm.lockstep import shared_lane_jit
@@ -31,6 +31,8 @@ _TOLERANCE = 1e-3
 # Two points are one mode if their squared distance, in posterior standard deviations, is below
 # this plus the number of parameters.
 _SAME_MODE = 16.0
+# So are two with no valley deeper than this between them, at these shares of the way.
+_SHALLOW_NATS, _WAYPOINTS = 0.5, np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.9])
 # The surrogate likelihood errs by a few hundredths of a nat per factor and date, so a mode this
 # far behind cannot be the best.
 _SURROGATE_NATS, _SURROGATE_NATS_PER_STATE = 50.0, 0.25
@@ -158,10 +160,37 @@ def _candidate(target: Target, vector: Vector, value: Scalar) -> Candidate:
     return Candidate(vector, value, whitener_from_hessian(hessian), fitted_level(target, vector))
 
 
+def relabelled(target: Target, candidate: Candidate) -> Candidate | None:
+    """The same mode with its factors in their standard order, unless they are in it already."""
+    vector, value, whitener, _ = candidate
+    standard = functools.partial(_standard_vectors, target.space)
+    batch = min(_BATCH, target.model.search_size)
+    moved = standard(np.tile(vector, (batch, 1)))[0]
+    if not np.isfinite(moved).all() or is_same_mode(moved, vector, whitener):
+        return None
+    whitener = jacobian_by_differences(standard, vector, batch).T @ whitener
+    return Candidate(moved, value, whitener, np.asarray(fitted_level(target, moved)))
+
+
 def best_candidate(key: Key, target: Target, starts: int) -> Candidate:
     """The first of `find_candidates`, with no decision on the host."""
     ends = _ascents(key, target, starts)
     return _candidate(target, ends.point[ends.value.argmax()], ends.value.max())
+
+
+def _is_on_a_slope(target: Target, point: Vector, value: Scalar, peaks: list[Candidate]) -> bool:
+    """Whether no valley parts this end from one of the peaks (Ursem, 1999).
+
+    The surrogate of square-root factors has a kink wherever one meets zero, and ascents stop there.
+    """
+    model = target.model
+    if not peaks or model.square_root_factors < model.factors:
+        return False
+    between = np.concatenate([point + _WAYPOINTS[:, None] * (x.vector - point) for x in peaks])
+    batches, plain = in_batches(between, min(_BATCH, model.search_size)), no_whitener(target.space)
+    heights = np.concatenate([climb(target, some, 1, plain).value for some in batches])
+    lowest = heights[: len(between)].reshape(len(peaks), -1).min(1)
+    return bool(np.any(lowest > value - _SHALLOW_NATS))
 
 
 def find_candidates(
@@ -174,7 +203,9 @@ def find_candidates(
         if len(candidates) == most or not np.isfinite(values[index]):
             break
         known = (is_same_mode(points[index], old.vector, old.whitener) for old in candidates)
-        if not candidates or (settled[index] and not any(known)):
+        if candidates and (not settled[index] or any(known)):
+            continue
+        if not _is_on_a_slope(target, points[index], values[index], candidates):
             candidates.append(jax.device_get(_candidate(target, points[index], values[index, ...])))
     return candidates
 

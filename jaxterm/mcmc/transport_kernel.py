@@ -26,7 +26,7 @@ DURATION = 2.2
 # So a trajectory has two steps or more. One alone gives a third of the effective size.
 LONGEST_STEP = 1.45
 # Where steps are longer than this, trajectories leave zero easily enough without hops.
-_HOPPING_STEP = 0.4
+_HOPPING_STEP = 0.65
 
 
 class Tuning(NamedTuple):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxterm.mcmc.factor_map import FactorMap, Image
+from jaxterm.mcmc.stretch import Stretch
 from jaxterm.mcmc.target import Target, join_position, split_position
 from jaxterm.models import path_logpdf
 from jaxterm.shapes import Array, Path, Position, Scalar, Square, Vector
@@ -33,6 +34,7 @@ class TransportMap(NamedTuple):
     factors: FactorMap | None
     # It takes up the part of the factors' response to the parameters that their map misses.
     regression: Float[Array, "parameters noise"] | None = None
+    stretch: Stretch | None = None  # of u; it is fitted last, since calibration does not know of it
 
     def vector(
         self, whitened: Float[Array, "*batch position"]
@@ -43,6 +45,7 @@ class TransportMap(NamedTuple):
     def noise(self, target: Target, whitened: Position) -> Path:
         """The argument of the factors' map."""
         head, tail = jnp.split(whitened, [len(self.centre)])
+        tail = tail if self.stretch is None else self.stretch.apply(tail)
         return (self.mean_noise(head) + self.scale * tail).reshape(target.model.factors, -1)
 
     def mean_noise(self, head: Vector) -> Float[Array, " noise"]:
@@ -65,6 +68,7 @@ class TransportMap(NamedTuple):
     def constant_log_jacobian(self) -> Scalar:
         """The part of the log Jacobian that no position changes."""
         own = jnp.linalg.slogdet(self.whitener)[1] + jnp.log(self.scale).sum()
+        own += 0.0 if self.stretch is None else jnp.log(self.stretch.lengths).sum()
         return own if self.factors is None else own + self.factors.constant_log_jacobian()
 
     def position(self, target: Target, whitened: Position, image: Image | None) -> Position:
@@ -81,4 +85,6 @@ class TransportMap(NamedTuple):
         factors = self.factors.at(vector)
         given = factors.given(target.model, target.space.constrain(vector), target.data)
         noise = factors.inverse(given, *path).ravel()
-        return jnp.concatenate([head, (noise - self.mean_noise(head)) / self.scale])
+        tail = (noise - self.mean_noise(head)) / self.scale
+        tail = tail if self.stretch is None else self.stretch.apply(tail, -1)
+        return jnp.concatenate([head, tail])

@@ -39,7 +39,7 @@ def test_density_is_the_posterior_times_the_jacobian_of_the_map():
     dt = rng.uniform(0.05, 0.2, dates - 1)
     target = jt.Target(model, jt.Panel(yields, maturities, dt))
     slope = rng.uniform(0.2, 1, level.shape)
-    reference = Reference(level, rng.normal(size=level.shape), level, slope, slope**1.5)
+    reference = Reference(level, rng.normal(size=level.shape), level, slope, slope**1.5, level**2)
     whitener = 0.02 * (np.eye(9) + 0.3 * rng.normal(size=(9, 9)))
     transport = build(target, params, whitener, rng.uniform(0.5, 1, 12), reference, slope > 0.5)
 
@@ -123,7 +123,7 @@ def test_hops_alone_draw_the_factors_given_the_parameters():
     panel = jt.Panel(model.yields(params, level.T, maturities), maturities, 1 / 12)
     target = jt.Target(model, panel)
     slope = np.where(level > 0, 0.7, 0.3)
-    reference = Reference(level, slope - 0.5, level, slope, slope**1.5)
+    reference = Reference(level, slope - 0.5, level, slope, slope**1.5, level**2)
     transport = build(target, params, np.eye(9), np.linspace(0.7, 1.3, 18), reference, slope > 0)
 
     def chain(key):

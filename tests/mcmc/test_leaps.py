@@ -6,9 +6,13 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
+from jaxterm.inference.learning import _leaping_share
 from jaxterm.mcmc import adaptation
+from jaxterm.mcmc.design import Design
 from jaxterm.mcmc.kernels import Chain
 from jaxterm.mcmc.leaps import fit_proposal, leaps
+from jaxterm.mcmc.search import find_candidates
+from jaxterm.mcmc.target import padded
 from tests import small
 
 
@@ -26,6 +30,18 @@ def test_leaps_find_the_true_weights_of_two_far_lobes():
     x, y = np.asarray(jax.vmap(kernel, (0, None))(keys, Chain.at(jnp.zeros(2)))[0].position).T
     assert abs(np.mean(x > 6) - weight) < 4 * np.sqrt(weight * (1 - weight) / chains)
     assert abs(y.var() - 1) < 4 * np.sqrt(2 / chains)
+
+
+@pytest.mark.slow
+def test_the_share_of_leaping_transitions_tells_a_good_proposal_from_a_bad_one():
+    target, key = padded(jt.Target(jt.Vasicek(), small.panel())), jax.random.key(0)
+    design, best = Design.usual(target), find_candidates(key, target, 32)[0]
+    chains = adaptation.start_chains(key, target, best, 4, design)
+    chains = adaptation.adapt(key, target, chains, design, adaptation.WHOLE)[0].tuned(leaps=8)
+    good = chains.tuning.proposal
+    bad = good._replace(roots=100 * good.roots)
+    shares = [_leaping_share(key, target, chains.tuned(proposal=x)) for x in (good, bad)]
+    assert shares[0] > 0.6 and shares[1] == 0
 
 
 @pytest.mark.slow

@@ -69,7 +69,7 @@ def test_with_gaussian_factors_the_map_takes_normal_noise_to_their_exact_law():
     def density(noise):
         given, reference = (
             Given.of(model, params, data),
-            Reference(*[level] * 3, *[1 + 0 * level] * 2),
+            Reference(*[level] * 3, *[1 + 0 * level] * 2, level**2),
         )
         image, value = SmootherMap.build(given, reference, level > 0).forward(given, noise)
         value += path_logpdf(model, params, data, *image[:2])
@@ -98,7 +98,7 @@ def test_the_jacobian_and_the_inverse_are_exact_with_a_factor_at_rest():
     def both(noise):
         given = Given.of(model, params, data)
         smoother = SmootherMap.build(
-            given, Reference(level, slope - 1, level, slope, slope), level > 0
+            given, Reference(level, slope - 1, level, slope, slope, level**2), level > 0
         )
         image, value = smoother.forward(given, noise.reshape(2, -1))
         back = smoother.inverse(given, *image[:2])
@@ -120,7 +120,7 @@ def test_the_reference_follows_the_regression_on_the_parameters_under_a_bound():
     truth, vectors = 1e-3 * random.normal(size=(2, 1, DATES)), centre + whitened @ whitener.T
     levels = np.tensordot(vectors, truth, 1)
     moments = Moments(
-        Reference(*[levels.mean(0)] * 5),
+        Reference(*[levels.mean(0)] * 6),
         np.tensordot(whitened.T, levels, 1) / 500,
         *[np.tile(whitened.mean(0), (2, 1))] * 2,
         np.tile(whitened.T @ whitened / 500, (2, 1, 1)),

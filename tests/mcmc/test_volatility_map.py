@@ -3,14 +3,19 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import jaxterm as jt
+from jaxterm.filters.reduction import System
+from jaxterm.mcmc import dips
 from jaxterm.mcmc.adaptation import _calibrate, start_adaptation
 from jaxterm.mcmc.chains import Chains, Moments
 from jaxterm.mcmc.factor_map import Given, Reference
+from jaxterm.mcmc.positive import to_positive
+from jaxterm.mcmc.stretch import Stretch
 from jaxterm.mcmc.transport_kernel import Tuning
 from jaxterm.mcmc.transport_map import TransportMap
 from jaxterm.mcmc.volatility_map import VolatilityMap
@@ -22,12 +27,14 @@ VALUES = {"kappa": 0.6, "theta": 0.01, "sigma": 0.09, "kappa_q": 0.3}
 
 
 def built(model, params, panel, states):
-    data, reference = Observations.of(panel), Reference(*[states.T] * 5)
+    data, reference = Observations.of(panel), Reference(*[states.T] * 5, states.T**2)
     found = VolatilityMap.build(Given.of(model, params, data), reference, reference.level > 0)
     return found, found.given(model, params, data)
 
 
-def test_the_jacobian_and_the_inverse_are_exact_at_the_wall_with_gaps_and_heavy_tails():
+def test_the_jacobian_and_the_inverse_are_exact_at_the_wall_with_gaps_and_heavy_tails(monkeypatch):
+    # Few dips, so that other dates meet the wall too.
+    monkeypatch.setattr(dips, "_DIPS", 3)
     model = jt.CIR(2, errors="persistent", tails="student")
     values = VALUES | {"theta": [0.002, 0.03], "kappa_q": [0.1, 2.0]}
     params = model.params(**values, noise=4e-3, persistence=0.95, degrees=3)
@@ -41,12 +48,45 @@ def test_the_jacobian_and_the_inverse_are_exact_at_the_wall_with_gaps_and_heavy_
         image, value = found.forward(given, noise.reshape(2, -1))
         return value, image.log_level.ravel(), found.inverse(given, *image[:2]).ravel()
 
-    noise, steps = np.random.default_rng(0).normal(-2, 1, 2 * DATES), 1e-5 * np.eye(2 * DATES)
+    noise, steps = np.random.default_rng(0).normal(-4, 1, 2 * DATES), 1e-5 * np.eye(2 * DATES)
     value, log_level, back = both(noise)
     jacobian = np.array([np.subtract(both(noise + x)[1], both(noise - x)[1]) for x in steps]) / 2e-5
     assert log_level.min() < np.log(1e-5)
     assert value == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-5)
     np.testing.assert_allclose(back, noise, atol=1e-7)
+
+
+def test_the_lifts_of_dips_have_the_derivatives_of_their_recursion():
+    random, count = np.random.default_rng(4), 6
+    links, width = np.triu(random.normal(size=(count, count)), 1), random.uniform(0.5, 2, count)
+
+    def plainly(start, shape):
+        lifts = []
+        for j in range(count):
+            x = start[j] + sum(links[i, j] * lift for i, lift in enumerate(lifts))
+            lifts.append(width[j] * to_positive(x / width[j], shape[j]).level - x)
+        return jnp.stack(lifts)
+
+    point = random.normal(-1, 2, count), random.uniform(0.3, 3, count)
+    found, wanted = (
+        jax.jit(lambda *x, f=f: (f(*x), *jax.jacrev(f, (0, 1))(*x)))(*point)
+        for f in (lambda start, shape: dips._lifts_in_turn(start, links, width, shape), plainly)
+    )
+    np.testing.assert_allclose(np.column_stack(found), np.column_stack(wanted), atol=1e-11)
+
+
+def test_the_rest_of_the_path_follows_its_lowest_dip_by_regression():
+    # A random walk with unit steps from a first date of variance 100.
+    block = np.r_[1.01, np.full(DATES - 2, 2.0), 1.0]
+    law = System(block[None, None], 1.0 * (np.arange(DATES) > 0)[None, None], np.zeros((1, DATES)))
+    level = 2 + np.abs(np.arange(DATES) - 7.0)[None]
+    found = jax.jit(dips.Dips.of)(law, Reference(*[level] * 5, level**2), level > 0, np.ones(()))
+    precision = np.diag(block) - np.eye(DATES, k=1) - np.eye(DATES, k=-1)
+    precision[found.places, found.places] += found.stiffness[0, found.places]
+    covariance = np.linalg.inv(precision)[7]
+    assert found.places[0] == 7
+    np.testing.assert_allclose(found.response[0], covariance / covariance[7] - np.eye(DATES)[7])
+    assert found.width[0, 7] == pytest.approx(0.75 * np.sqrt(covariance[7]))
 
 
 def loglik_on_a_grid(model, params, yields):
@@ -93,6 +133,39 @@ def test_outliers_weigh_little_in_the_approximation():
     np.testing.assert_allclose(found.weights, 5 / (4.25 + shocks.T**2))
     slope = model.loadings(params, panel.maturities).slope[:, 0] / 1e-3
     np.testing.assert_allclose(given.measured.precision[0, 0], slope**2 @ found.weights)
+
+
+def test_a_stretch_finds_two_far_lobes_and_keeps_the_map_exact():
+    random, axis = np.random.default_rng(5), np.ones(DATES) / np.sqrt(DATES)
+    draws = random.normal(size=(2000, DATES)) + random.choice([-6, 6], (2000, 1)) * axis
+    stretch = Stretch.fitted(draws)
+    # The narrowest axes of that many normal draws fall a tenth short of 1.
+    assert np.std(stretch.apply(draws, -1) @ axis) == pytest.approx(1, abs=0.15)
+    assert np.all(Stretch.fitted(0 * draws[:50]).lengths == 1)
+
+    model = jt.CIR(errors="persistent", tails="student")
+    params = model.params(**VALUES, noise=1e-3, persistence=0.9, degrees=4)
+    drawn = jt.simulate(model, params, MATURITIES, DATES, 1 / 12, key=0)
+    target = jt.Target(model, drawn.panel)
+
+    @jax.jit
+    def parts(stretch, whitened):
+        factors, centre = (
+            built(model, params, drawn.panel, drawn.states)[0],
+            target.space.unconstrain(params),
+        )
+        transport = TransportMap(
+            centre, np.eye(7), np.zeros(DATES), np.ones(DATES), factors, None, stretch
+        )
+        value, (image, _) = transport.log_density(target, whitened)
+        back = transport.whiten(target, transport.position(target, whitened, image))
+        return value + transport.constant_log_jacobian(), back
+
+    point = np.r_[np.zeros(7), 0.3 * random.normal(size=DATES)]
+    (value, back), matrix = parts(stretch, point), stretch.apply(np.eye(DATES))
+    plain, _ = parts(Stretch.blank(DATES), np.r_[point[:7], point[7:] @ matrix])
+    assert value - plain == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-7)
+    np.testing.assert_allclose(back, point, atol=1e-7)
 
 
 def test_warm_up_finds_the_regression_of_a_normal_target_from_few_draws():
