@@ -48,7 +48,7 @@ def settle(
 ) -> Chains:
     """Run the schedule, and then its last stage again while the chains are still on their way."""
     chains, vectors = adapt(next(keys), target, chains, design, schedule, stops)
-    chunks = round(1 / schedule.weight[-1])
+    chunks = round(1 / float(schedule.weight[-1]))
     for _ in range(_MOST_RESETTLINGS if len(vectors) == len(schedule.weight) else 0):
         centre, whitener, *_ = chains.tuning.transport
         moved = np.linalg.solve(whitener, centre - vectors[-chunks - 1].mean((0, 1)))
@@ -140,7 +140,7 @@ def _learn_to_stretch(
             break
         transport, stretch = chains.tuning.transport, cast(Stretch, chains.tuning.transport.stretch)
         chains, trace, _ = advance(next(keys), target, chains, Plan())
-        drawn.append(stretch.apply(np.concatenate(trace.position)[::every, size:]))
+        drawn.append(stretch.apply(np.concatenate(np.asarray(trace.position))[::every, size:]))
         if np.quantile(trace.acceptance.mean(0), 0.1, method="lower") < _POOR_ACCEPTANCE:
             chains = chains.tuned(step=np.asarray(_SHORTENING * chains.tuning.step))
         if chunk in _STRETCHING:

@@ -82,7 +82,7 @@ class Trace(NamedTuple):
     divergent: Float[Array, "draws chains"]
     gradients: Float[Array, "draws chains"]
     excess: Float[Array, "draws chains"]  # the log density over the standard normal's
-    position: Float[Array, "draws chains position"] | None  # only for a map that can stretch
+    position: Float[Array, "draws chains position"] | None = None  # only for a map that can stretch
 
 
 class Moments(NamedTuple):
@@ -176,8 +176,6 @@ def _advance(key: Key, lane: Count, target: Target, chains: Chains, plan: Plan) 
         draw, (start, chains.adaptation), (keys, plan.temperature, changed)
     )
     image, moments = drawn.extra.image, _moments(drawn, tuning.transport)
-    position = tuning.transport.stretch and drawn.position
-    trace = Trace(
-        tuning.transport.vector(drawn.position), image and image.level, *measures, position
-    )
+    trace = Trace(tuning.transport.vector(drawn.position), image and image.level, *measures)
+    trace = trace._replace(position=tuning.transport.stretch and drawn.position)
     return state.position, trace, adaptation, adaptation.log_step_size_avg, moments
