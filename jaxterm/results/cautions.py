@@ -20,6 +20,8 @@ _CHANCE, _QUANTILE = 0.1, 1.2816
 _NEAR_BOUND = 0.005
 # A persistence above this presses on the default prior's limit.
 _LASTING = 0.975
+# So do fewer degrees of freedom than this.
+_WILD_DEGREES = 2.2
 
 
 def posterior_cautions(model: Model, panel: Panel, draws: Params) -> tuple[Warning, ...]:
@@ -80,6 +82,12 @@ def _cautions(
             f"in {span:.3g} years of data), so they act as further factors, and the model's curve "
             "and premia may lie far from the yields. Try jt.Gaussian, whose factors need not stay "
             "positive, or more data. The default prior stops at a persistence of 0.98."
+        )
+    if model.tails == "student" and model.factors > 1 and centre.degrees < _WILD_DEGREES:
+        yield IdentificationWarning(
+            f"The errors are very heavy-tailed ({float(centre.degrees):.2f} degrees of freedom). A "
+            "date that the model misses widely may then be fitted at the short end or at the long "
+            "end, and a fit can keep to one of the two. Check that another key agrees."
         )
     lowest = np.nanmin(panel.yields)
     is_free = model.shadow_bound and model.shadow_bound.is_free and "lower_bound" not in fixed

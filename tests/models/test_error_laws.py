@@ -188,6 +188,14 @@ def test_errors_at_the_limit_of_their_prior_get_it_in_a_long_sample_too(persiste
     assert any("hardly revert" in str(x) for x in fit.cautions) == is_warned
 
 
+@pytest.mark.parametrize(("degrees", "is_warned"), [(2.05, True), (3.0, False)])
+def test_very_heavy_tails_with_two_factors_get_a_caution(degrees, is_warned):
+    model = jt.CIR(2, tails="student")
+    params = model.params(**VALUES | {"kappa_q": [0.1, 1.0]}, noise=1e-3, degrees=degrees)
+    fit = given_fit(model, params, np.full((small.DATES, 2), 0.025), panel=small.panel())
+    assert any("another key agrees" in str(x) for x in fit.cautions) == is_warned
+
+
 @pytest.mark.parametrize("value", [-0.5, 0.99])
 def test_a_users_own_parameter_named_persistence_gets_no_caution(value):
     params = jt.Params(small.TRUTH.values | {"persistence": np.array(value)})
