@@ -1,5 +1,7 @@
 """What persistent and heavy-tailed errors cost, on panels simulated with each kind."""
 
+import warnings
+
 import numpy as np
 
 import jaxterm as jt
@@ -28,12 +30,22 @@ def seconds_per_gradient(fit: jt.Fit) -> float:
     return seconds / fit.stats["gradients"].sum() / fit.thin
 
 
+def tail_rate(fit: jt.Fit) -> float:
+    table = fit.summary()
+    return ess_per_second(fit) * table.ess_tail.min() / table.ess_bulk.min()
+
+
 def main() -> None:
-    report, plain = Report("One-factor CIR with other errors"), ess_per_second(second_fit({}, {}))
+    warnings.simplefilter("ignore", jt.IdentificationWarning)
+    report, plain = Report("One-factor CIR with other errors"), second_fit({}, {})
     for name, (options, extra, share) in KINDS.items():
         fit = second_fit(options, extra)
-        title = f"{name}, ESS per second over the {plain:.0f} of independent errors"
-        report.at_least(title, ess_per_second(fit) / plain, share)
+        title = f"{name}, ESS per second over the {ess_per_second(plain):.0f} of independent errors"
+        report.at_least(title, ess_per_second(fit) / ess_per_second(plain), share)
+        print(
+            f"The same in the tails: {tail_rate(fit) / tail_rate(plain):.2f}. A gradient's time "
+            f"over theirs: {seconds_per_gradient(fit) / seconds_per_gradient(plain):.2f}"
+        )
     for axis, size in {"dates": 2400, "maturities": 80}.items():
         cost = seconds_per_gradient(second_fit(options, extra, **{axis: size}))
         report.at_most(
