@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxterm.models import Model, Observations, Params, lagged
+from jaxterm.models.measured import unless_swamped
 from jaxterm.shapes import Flag, Scalar, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.one_matrix import invert
@@ -102,4 +103,5 @@ def steady_loglik(model: Model, params: Params, data: Observations) -> Scalar:
     explained = gram[0, 0] - heard @ heard + heard @ correction @ heard
     at_zero = mean @ first_pull + opening_log_det + steps * (offset @ pull + step_log_det)
     volume = steps * log_det + last_log_det + correction_log_det
-    return measured.log_density(jnp.zeros_like(force)) + (explained - at_zero - volume) / 2
+    value = measured.log_density(jnp.zeros_like(force)) + (explained - at_zero - volume) / 2
+    return unless_swamped(value, steps * mean @ step @ mean)

@@ -34,6 +34,11 @@ class Measured(NamedTuple):
         return self.constant + self.date_terms(level).sum()
 
 
+def unless_swamped(value: Scalar, cancelled: Scalar) -> Scalar:
+    """A log density in which terms of this size cancel, or -inf where rounding would swamp it."""
+    return jnp.where(jnp.abs(cancelled) > _LARGEST_CONSTANT, -jnp.inf, value)
+
+
 def exactly_normal(
     precision: Blocks,
     score: Path,
@@ -51,8 +56,7 @@ def exactly_normal(
         pull = score if link is None else score + sm.matvec(link, lagged(level))
         return sm.dot(level, pull - sm.matvec(precision, level) / 2)
 
-    constant = jnp.where(jnp.abs(constant) > _LARGEST_CONSTANT, -jnp.inf, constant)
-    return Measured(precision, score, link, constant, date_terms, ahead)
+    return Measured(precision, score, link, unless_swamped(constant, constant), date_terms, ahead)
 
 
 def squared_gaps(intercept: ByMaturity, data: Observations) -> ByMaturity:

@@ -60,3 +60,14 @@ def test_chains_settle_for_as_long_as_they_are_on_their_way(monkeypatch, is_far)
     first, last = (found.tuning.transport.centre for found in (calls[0][0], chains))
     assert (len(calls) > 1) == is_far != search.is_same_mode(first, best.vector, best.whitener)
     assert search.is_same_mode(last, best.vector, best.whitener)
+
+
+@pytest.mark.parametrize("errors", ["independent", "persistent"])
+def test_rounding_makes_no_mode_at_absurd_parameters(errors):
+    target = jt.Target(jt.Vasicek(errors=errors), small.panel())
+    points = (
+        np.random.default_rng(0).normal(size=(3, 2000, target.size)) * np.c_[[3, 15, 60]][..., None]
+    )
+    values = jax.jit(jax.vmap(target.log_density))(np.concatenate(points))
+    # Each of the 360 yields has an error near 15 bp, and so a log density near 5.
+    assert np.isfinite(values).any() and values.max() < 2500
