@@ -10,6 +10,7 @@ from jaxterm.inference.diagnostics import Description
 
 # Draws this close to independent gain nothing from a longer run thinned to the same number.
 _NEARLY_INDEPENDENT = 1.5
+_LIGHT = 0.1
 
 
 def _worst(description: Description) -> tuple[Float[np.ndarray, " quantities"], ...]:
@@ -31,6 +32,12 @@ class Policy(NamedTuple):
     largest_r_hat: float = 1.01
     smallest_ess: int = 400
     largest_divergent_share: float = 1e-3
+
+    def for_weight(self, weight: float) -> "Policy":
+        """That for one mode's own draws. A light one adds little to the error of the whole."""
+        if not weight < _LIGHT:
+            return self
+        return self._replace(largest_r_hat=1.05, smallest_ess=round(2 * _LIGHT * self.smallest_ess))
 
     def diverges(self, share: float) -> bool:
         """Whether this share of divergent transitions is too large."""

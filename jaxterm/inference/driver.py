@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxterm.inference.checkpoint import Checkpoint
-from jaxterm.inference.convergence import POLICY, divergent_share
+from jaxterm.inference.convergence import POLICY, Policy, divergent_share
 from jaxterm.inference.draws import Advance, Draws, Stepper, described, named_draws
 from jaxterm.inference.progress import Progress
 from jaxterm.models import ParameterSpace
@@ -30,6 +30,7 @@ class Settings:
     max_thin: int
     progress: Progress
     checkpoint: Checkpoint | None = None
+    policy: Policy = POLICY
 
 
 class Mode(NamedTuple):
@@ -108,9 +109,9 @@ def run_chains(
     # A kernel that needs very long trajectories gets fewer of them, which bounds the wait.
     cost = max(np.mean(draws.stats.get("gradients", 0.0)) / _ORDINARY_GRADIENTS, 1.0)
     # No length of run cures divergences.
-    while settings.thin is None and not POLICY.diverges(divergent_share(draws.stats)):
+    while settings.thin is None and not settings.policy.diverges(divergent_share(draws.stats)):
         _, table = described(space, draws.vector)
-        if not POLICY.needs_longer_run(table, settings.max_thin / cost / thin):
+        if not settings.policy.needs_longer_run(table, settings.max_thin / cost / thin):
             break
         if settings.progress.must_stop():
             break

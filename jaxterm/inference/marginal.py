@@ -1,6 +1,7 @@
-"""The marginal likelihood by importance sampling, from Student t laws (Geweke, 1989)."""
+"""The marginal likelihood by importance sampling from Student t laws (Geweke, 1989)."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from jaxterm.filters.methods import Method, Quadrature
 from jaxterm.inference.diagnostics import tail_index
-from jaxterm.inference.driver import key_stream
+from jaxterm.inference.driver import Mode, key_stream
 from jaxterm.lockstep import shared_jit
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.mcmc.target import Target
@@ -25,6 +26,7 @@ _FEWEST_BATCHES = 3
 _SIDE_BY_SIDE = 5
 # The proposal is refitted to its own weighted draws while fewer than this share are effective.
 _POOR_SHARE, _MOST_REFITS = 0.15, 4
+_COLLAPSED_NATS = 10.0
 _NODES = {1: (24, 48), 2: (36, 56)}
 
 
@@ -37,6 +39,16 @@ class Marginal(NamedTuple):
     tail_index: float = math.nan
     parts: dict[str, float] = {}  # noqa: RUF012
     largest_weight: float = 1.0  # over the mean
+
+
+def by_annealing(modes: Sequence[Mode], space: ParameterSpace) -> Marginal | None:
+    """From the masses of the modes that have draws, if the sampler found all of them."""
+    masses = [(mode.log_mass, mode.log_mass_se) for mode in modes if mode.weight > 0]
+    if not masses or not np.isfinite(masses).all():
+        return None
+    values, errors = np.array(masses).T
+    variance = np.sum((softmax(values) * errors) ** 2)
+    return Marginal(float(logsumexp(values)) + math.log(space.labellings), float(variance), 0)
 
 
 @jax.jit
@@ -105,10 +117,12 @@ def by_importance(
     wanted_se: float,
     most: int,
     widening: tuple[Vector, float],
+    rival: Marginal | None = None,
 ) -> Marginal:
     """Draw from the mixture fitted to the modes until the standard error is `wanted_se`.
 
-    `widening` is a centre and a factor by which to widen the prior about it.
+    `widening` is a centre and a factor by which to widen the prior about it. Weights that have
+    collapsed give too low a value; so if it is far below a `rival`, that is returned instead.
     """
     keys, space = key_stream(key), target.space
     inside = np.isfinite(vectors).all(1)
@@ -125,6 +139,9 @@ def by_importance(
         batches.append((drawn, log_weights, owners.T, errors))
         spent += BATCH
         drawn, log_weights, owners, errors = map(np.concatenate, zip(*batches, strict=True))
+        value = logsumexp(log_weights) - np.log(len(log_weights)) + math.log(space.labellings)
+        if rival and value < rival.value - _COLLAPSED_NATS - 4 * math.sqrt(rival.variance):
+            return rival
         if len(batches) < _FEWEST_BATCHES:
             continue
         weights = softmax(log_weights)
@@ -139,7 +156,6 @@ def by_importance(
                 mixture, batches, refits = refit, [], refits + 1
     # A quadrature's own error does not average out.
     bias = weights @ np.nan_to_num(errors, posinf=0.0) if method.name == "quadrature" else 0.0
-    value = logsumexp(log_weights) - np.log(len(weights)) + math.log(space.labellings)
     # A power of two of the batches, so that few shapes are compiled.
     used = BATCH * _FEWEST_BATCHES * 2 ** int(math.log2(len(batches) / _FEWEST_BATCHES))
     index, largest = float(tail_index(log_weights[:used])), weights.max() * len(weights)

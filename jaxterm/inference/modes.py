@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -11,11 +12,12 @@ from scipy.special import softmax
 
 from jaxterm.compiling import Result
 from jaxterm.errors import InputError
+from jaxterm.inference.basins import Basin, Estimates, is_hopeless, weigh_rivals
 from jaxterm.inference.convergence import POLICY
 from jaxterm.inference.draws import described
 from jaxterm.inference.driver import Run, Settings, key_stream, mode_at
 from jaxterm.inference.learning import settle
-from jaxterm.inference.transport_draws import has_visited, sample_mode
+from jaxterm.inference.transport_draws import draw_with_care, sample_mode
 from jaxterm.lanes import free_lanes, in_background
 from jaxterm.lockstep import is_in_lockstep, run_together
 from jaxterm.mcmc.adaptation import (
@@ -27,51 +29,25 @@ from jaxterm.mcmc.adaptation import (
     should_leap,
     start_chains,
 )
-from jaxterm.mcmc.annealing import LogMass, anneal, bennett
+from jaxterm.mcmc.annealing import anneal, bennett
 from jaxterm.mcmc.chains import Chains
 from jaxterm.mcmc.design import Design
 from jaxterm.mcmc.search import (
     Candidate,
     find_candidates,
-    is_same_mode,
     promising_candidates,
     relabelled,
     search_size,
 )
 from jaxterm.mcmc.target import Target, padded
-from jaxterm.shapes import Array, Key, Square, Vector
+from jaxterm.shapes import Array, Key
 
-# Modes within this many nats (and four standard errors) of the best are weighed more carefully.
-_RIVAL_NATS = 8.0
-_WANTED_MASS_SE, _MOST_ANNEALING_RUNS = 0.1, 8
 _LARGEST_WEIGHT_SE = 0.1
+_FEWEST_LIGHT_DRAWS = 200
 # So many chains repay only a device on which the number of steps in sequence sets the time.
 _GPU_CHAINS = 128
 
 ByMode = Float[Array, " modes"]
-
-
-@dataclasses.dataclass
-class _Basin:
-    """A mode with chains in it."""
-
-    chains: Chains
-    surrogate: float
-    mass: LogMass = LogMass(-np.inf, np.nan)  # noqa: RUF009
-    careful_runs: list[Float[Array, "2 chains"]] = dataclasses.field(default_factory=list)
-    run: Run | None = None
-
-    def contains(self, centre: Vector, whitener: Square) -> bool:
-        """Whether the mode there is part of this one."""
-        return is_same_mode(centre, *_region(self.chains)) or self.has_visited(centre, whitener)
-
-    def has_visited(self, centre: Vector, whitener: Square) -> bool:
-        """If its draws have reached the mode there, that is already in them at its true weight."""
-        return self.run is not None and has_visited(self.run.draws.vector, centre, whitener)
-
-
-def _region(chains: Chains) -> tuple[Vector, Square]:
-    return chains.tuning.transport[:2]
 
 
 @dataclasses.dataclass
@@ -84,22 +60,21 @@ class _Job:
     candidates: list[Candidate]
     design: Design
 
-    def warm_up(self) -> list[_Basin]:
-        """Tuned chains in each distinct mode that the candidates lead to."""
-        basins: list[_Basin] = []
-        for chains, candidate in zip(self._tuned(basins), self.candidates, strict=False):
-            if chains is None or not np.isfinite(chains.position).all():
+    def warm_up(self) -> list[Basin]:
+        """Chains in each distinct mode that the candidates lead to, and its rough mass."""
+        basins: list[Basin] = []
+        for new in self._tuned(basins):
+            if new is None or not np.isfinite(new.chains.position).all():
                 continue
-            new = _Basin(chains, float(candidate.value))
-            if any(
-                old.contains(*_region(chains)) or new.contains(*_region(old.chains))
-                for old in basins
-            ):
+            if any(old.contains(*new.region) or new.contains(*old.region) for old in basins):
                 continue
             # Leaps are likely to reach the other candidates, which then need no warm-up.
-            if not basins and should_leap(chains.tuning):
+            if not basins and should_leap(new.chains.tuning):
                 new.run = self.sample(new)
             basins.append(new)
+            if not self._is_wide:
+                self._weigh_roughly(basins)
+        self._weigh_roughly(basins)
         return basins
 
     @property
@@ -113,22 +88,22 @@ class _Job:
             return run_together(tasks, len(self.candidates))
         return [task() for task in tasks]
 
-    def _tuned(self, known: list[_Basin]) -> Iterator[Chains | None]:
-        """`_new_chains` for each candidate, while there is time."""
+    def _tuned(self, known: list[Basin]) -> Iterator[Basin | None]:
+        """`_new_basin` for each candidate, while there is time."""
         chunks = sum(len(part.weight) for part in schedules(self.settings.chains))
         for some in [self.candidates] if self._is_wide else [[x] for x in self.candidates]:
             if known and self.settings.progress.must_stop():
                 return
             with self.settings.progress.stage("Warming up", chunks * len(some)) as tick:
                 found = self._each(
-                    [functools.partial(self._new_chains, x, known, tick) for x in some]
+                    [functools.partial(self._new_basin, x, known, tick) for x in some]
                 )
             yield from found
 
-    def _new_chains(
-        self, candidate: Candidate, basins: list[_Basin], tick: Callable[[int], None]
-    ) -> Chains | None:
-        """Tuned chains from a candidate, unless it lies in a known mode or settles into one."""
+    def _new_basin(
+        self, candidate: Candidate, basins: list[Basin], tick: Callable[[int], None]
+    ) -> Basin | None:
+        """A candidate's mode, unless it is known. Its chains are tuned, unless it is hopeless."""
         if any(old.contains(candidate.vector, candidate.whitener) for old in basins):
             return None
         target, count = self.target, self.settings.chains
@@ -141,48 +116,46 @@ class _Job:
 
         chains = settle(self.keys, target, start, self.design, settling, stops)
         # Factors that changed places on the way would make a known mode look new.
-        centre, whitener = _region(chains)
+        centre, whitener, *_ = chains.tuning.transport
         if same := relabelled(target, candidate._replace(vector=centre, whitener=whitener)):
             if any(old.contains(same.vector, same.whitener) for old in basins):
                 return None
             start = start_chains(next(self.keys), target, same, count, self.design)
             chains = settle(self.keys, target, start, self.design, settling, stops)
-        if any(old.contains(*_region(chains)) for old in basins):
+        new = Basin(chains, float(candidate.value))
+        if any(old.contains(*new.region) for old in basins):
             return None
-        return adapt(next(self.keys), target, chains, self.design, tuning, stops)[0]
+        if basins and is_hopeless(glance := self._anneal(chains, 1), basins):
+            return dataclasses.replace(new, mass=bennett(glance))
+        new.chains, _ = adapt(next(self.keys), target, chains, self.design, tuning, stops)
+        return new
 
-    def anneal(self, basin: _Basin, chunks: int) -> Float[Array, "2 chains"]:
-        return anneal(next(self.keys), self.target, basin.chains, chunks)
+    def _anneal(self, chains: Chains, chunks: int) -> Estimates:
+        """Of at least four chains."""
+        keys = itertools.islice(self.keys, -(-4 // self.settings.chains))
+        return np.concatenate([anneal(key, self.target, chains, chunks) for key in keys], axis=1)
 
-    def weigh_roughly(self, basins: list[_Basin]) -> None:
-        count = self.settings.chains
+    def _weigh_roughly(self, basins: list[Basin]) -> None:
+        chunks = 1 if self.settings.chains >= MANY_CHAINS else 4
 
-        def weigh(basin: _Basin) -> None:
+        def weigh(basin: Basin) -> None:
             if not self.settings.progress.must_stop():
-                chunks = 1 if count >= MANY_CHAINS else 4
-                runs = [self.anneal(basin, chunks) for _ in range(-(-4 // count))]
-                basin.mass = bennett(np.concatenate(runs, axis=1))
+                basin.mass = bennett(self._anneal(basin.chains, chunks))
 
-        with self.settings.progress.stage("Weighing modes"):
-            self._each([functools.partial(weigh, basin) for basin in basins])
+        if tasks := [functools.partial(weigh, x) for x in basins if x.mass is None]:
+            with self.settings.progress.stage("Weighing modes"):
+                self._each(tasks)
 
-    def weigh_rivals(self, basins: list[_Basin]) -> None:
-        """Refine the masses of the modes that may be near the best, for as long as they may."""
-        with self.settings.progress.stage("Weighing modes"):
-            for _ in range(_MOST_ANNEALING_RUNS):
-                floor = max(b.mass.value - 4 * b.mass.se for b in basins) - _RIVAL_NATS
-                rivals = [b for b in basins if b.mass.value + 4 * b.mass.se > floor]
-                for basin in rivals if len(rivals) > 1 else ():
-                    rough = len(basin.careful_runs) < 2 or basin.mass.se >= _WANTED_MASS_SE
-                    if rough and not self.settings.progress.must_stop():
-                        basin.careful_runs.append(self.anneal(basin, 16))
-                        basin.mass = bennett(np.concatenate(basin.careful_runs, axis=1))
-
-    def sample(self, basin: _Basin) -> Run:
+    def sample(self, basin: Basin, weight: float = 1.0) -> Run:
+        """Its draws. A light mode gives the fit so few that it gets a short, plain run."""
         keys, target, settings = self.keys, self.target, self.settings
-        return sample_mode(keys, target, settings, self.design, basin.chains, self.candidates)
+        if (policy := POLICY.for_weight(weight)) == POLICY:
+            return sample_mode(keys, target, settings, self.design, basin.chains, self.candidates)
+        draws = max(settings.draws // 4, min(settings.draws, _FEWEST_LIGHT_DRAWS))
+        settings = dataclasses.replace(settings, draws=draws, policy=policy)
+        return draw_with_care(keys, target, settings, basin.chains)
 
-    def sample_those_that_matter(self, basins: list[_Basin]) -> list[_Basin]:
+    def sample_those_that_matter(self, basins: list[Basin]) -> list[Basin]:
         """The modes that remain distinct, heaviest first, with a run in each that would have draws.
 
         The heaviest is sampled first, since its chains may show that a rival is part of it.
@@ -191,19 +164,19 @@ class _Job:
         weighed = False
         while True:
             basins = [
-                b
-                for b in basins
-                if b.run or not any(a.has_visited(*_region(b.chains)) for a in basins)
+                b for b in basins if b.run or not any(a.has_visited(*b.region) for a in basins)
             ]
             if not weighed and len(basins) > 1 and any(basin.run for basin in basins):
-                self.weigh_rivals(basins)
+                with self.settings.progress.stage("Weighing modes"):
+                    weigh_rivals(basins, self._anneal, self.settings.progress.must_stop)
                 weighed = True
-            basins.sort(key=lambda basin: -basin.mass.value)
-            floor = basins[0].mass.value - least
-            due = next((b for b in basins if b.run is None and b.mass.value >= floor), None)
+            basins.sort(key=lambda basin: -basin.log_mass.value)
+            floor = basins[0].log_mass.value - least
+            due = next((b for b in basins if b.run is None and b.log_mass.value >= floor), None)
             if due is None or (any(b.run for b in basins) and self.settings.progress.must_stop()):
                 return sorted(basins, key=lambda basin: basin.run is None)
-            due.run = self.sample(due)
+            share = np.exp(due.log_mass.value - basins[0].log_mass.value) if weighed else 1.0
+            due.run = self.sample(due, share)
 
     def mix(self, runs: list[Run], weights: ByMode, errors: ByMode) -> Run:
         """Take each draw from a mode chosen by weight, after checking each mode's own draws."""
@@ -212,7 +185,7 @@ class _Job:
         problems = []
         for run, weight in zip(runs, weights, strict=True):
             labels, table = described(self.target.space, run.draws.vector)
-            found = POLICY.problems(labels, table, 0.0) if weight > 0.01 else []
+            found = POLICY.for_weight(weight).problems(labels, table, 0.0) if weight > 0.01 else []
             problems += [f"In the mode with weight {weight:.2f}: {problem}" for problem in found]
         sensitivity = weights[:, None] * (np.eye(len(runs)) - weights)
         if np.linalg.norm(sensitivity * errors, axis=1).max() > _LARGEST_WEIGHT_SE:
@@ -221,11 +194,12 @@ class _Job:
                 "fit.modes. Use more chains, or a prior that rules some of them out."
             )
         mixed = runs[0].draws
+        length = mixed.vector.shape[1]
         chosen = jax.random.choice(next(self.keys), len(runs), mixed.vector.shape[:2], p=weights)
         for index, run in enumerate(runs[1:], 1):
-            taken = np.asarray(chosen) == index
+            chain, draw = np.nonzero(np.asarray(chosen) == index)
             for whole, part in zip(jax.tree.leaves(mixed), jax.tree.leaves(run.draws), strict=True):
-                whole[taken] = part[taken]
+                whole[chain, draw] = part[chain, draw * part.shape[1] // length]
         mixed = mixed._replace(records={"mode": np.asarray(chosen, float)})
         return Run(mixed, max(runs[index].thin for index in np.unique(chosen)), (), tuple(problems))
 
@@ -249,21 +223,20 @@ def sample_by_transport(
             "No parameters were found that give these yields a finite posterior density. Check "
             "the units of yields, maturities and dt, the prior, and any fixed values."
         )
-    job.weigh_roughly(basins)
     basins = job.sample_those_that_matter(basins)
     runs = [basin.run for basin in basins if basin.run is not None]
     # Modes that were not all weighed and sampled in time cannot be mixed.
     runs = runs[:1] if settings.progress.problems else runs
-    values, errors = np.array([basin.mass for basin in basins[: len(runs)]]).T
+    values, errors = np.array([basin.log_mass for basin in basins[: len(runs)]]).T
     weights = softmax(values) if len(runs) > 1 else np.ones(1)
 
     modes = [
-        mode_at(space, _region(basin.chains)[0], weight, *basin.mass)
+        mode_at(space, basin.region.centre, weight, *basin.log_mass)
         for basin, weight in zip(
             basins, np.pad(weights, (0, len(basins) - len(weights))), strict=True
         )
     ]
-    shift = basins[0].mass.value - basins[0].surrogate
+    shift = basins[0].log_mass.value - basins[0].surrogate
     for candidate in candidates[len(promising) :]:
         modes.append(mode_at(space, candidate.vector, 0.0, candidate.value + shift))
     return job.mix(runs, weights, errors)._replace(modes=tuple(modes))

@@ -10,6 +10,7 @@ from jaxterm.models.dynamics import Dynamics, slope_matrices
 from jaxterm.shapes import Array, ByFactor, Columns, Elements, Matrices
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import exprel
+from jaxterm.special.linear_flow import LONGEST_FLOW, linear_flow
 from jaxterm.special.one_matrix import solve_lyapunov
 
 # A second-order step over dt / 2^20 leaves a relative error near 1e-12 (kappa dt)^2.
@@ -41,12 +42,24 @@ class Coefficients(NamedTuple):
     def moments(self, dt: Elements) -> Dynamics:
         """The exact moments of a step. The batch axes are those of `dt`."""
         drift, kappa, covariance, slope = batched = self.along(jnp.ndim(dt))
-        if slope is not None or not isinstance(kappa, sm.Diagonal):
+        if slope is not None:
             return _moments_by_doubling(batched, dt)
+        if not isinstance(kappa, sm.Diagonal):
+            return self._coupled_moments(dt)
         speed = kappa.entries
         spread = _entrywise(covariance, speed, lambda total: dt * exprel(-total * dt))
         offset = drift * dt * exprel(-speed * dt)
         return Dynamics(offset, sm.Diagonal(jnp.exp(-speed * dt)), spread, None)
+
+    def _coupled_moments(self, dt: Elements) -> Dynamics:
+        """Of Gaussian factors. The drift enters through one more, which stays at 1."""
+        kappa = sm.dense(self.kappa)
+        generator = jnp.pad(jnp.c_[-kappa, self.drift], ((0, 1), (0, 0)))
+        change, gramian = linear_flow(generator, jnp.pad(sm.dense(self.covariance), (0, 1)), dt)
+        is_exact = jnp.abs(kappa).sum(1).max() * dt < LONGEST_FLOW
+        matrix = change[:-1, :-1] + sm.identity(len(kappa), jnp.ndim(dt))
+        spread = jnp.where(is_exact, gramian[:-1, :-1], jnp.nan)
+        return Dynamics(change[:-1, -1], matrix, spread, None)
 
     def stationary(self) -> tuple[ByFactor, sm.Matrix]:
         """The mean m and the covariance V, which solves kappa V + V kappa' = Var[dM | m] / dt."""
@@ -94,9 +107,7 @@ def _moments_by_doubling(process: Coefficients, dt: Elements) -> Dynamics:
     slopes = slope_matrices(process.slope)
 
     def mixed(weights: Columns, matrices: list[Matrices]) -> Matrices:
-        # There are none in a Gaussian model.
-        terms = (weights[j] * matrix for j, matrix in enumerate(matrices))
-        return sum(terms, jnp.zeros_like(kappa))
+        return sm.total(weights[j] * matrix for j, matrix in enumerate(matrices))
 
     def first(rate: Matrices, inflow: Columns) -> Matrices:
         outflow = sm.matmul(kappa, rate)
@@ -119,4 +130,4 @@ def _moments_by_doubling(process: Coefficients, dt: Elements) -> Dynamics:
         [first(slope, -kappa[:, k]) for k, slope in enumerate(slopes)],
     )
     (offset, change, base, parts), _ = jax.lax.scan(double, start, length=_DOUBLINGS)
-    return Dynamics(offset, change + unit, base, jnp.stack(parts) if parts else None)
+    return Dynamics(offset, change + unit, base, jnp.stack(parts))

@@ -6,17 +6,15 @@ drift d - e_K z_0 - ... - e_1 z_(K-1). Everything is analytic in e, so equal and
 need no case of their own.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
-from jaxterm.models.gaussian_loadings import SHORTEST_MATURITY
-from jaxterm.shapes import Array, Line, Matrices, Table
+from jaxterm.models.gaussian_loadings import Exposures
+from jaxterm.shapes import Line, Table
 from jaxterm.special import small_matrix as sm
-from jaxterm.special.one_matrix import DOUBLINGS, FACTORIALS, ORDER, powers
+from jaxterm.special.one_matrix import DOUBLINGS
 
 
 def companion_matrix(characteristic: Line) -> Table:
@@ -25,37 +23,9 @@ def companion_matrix(characteristic: Line) -> Table:
     return np.eye(size)[-1][:, None] * characteristic[::-1] - np.eye(size, k=1)
 
 
-class Exposures(NamedTuple):
-    """With b(s) the log price's exposure at maturity s, each is divided by the maturity."""
-
-    slope: Float[Array, "maturities size"]  # b
-    mean: Float[Array, "maturities size"]  # the integral of b
-    square: Float[Array, "maturities size size"]  # the integral of b b'
-
-    def intercept(self, drift: Line, covariance: Table) -> Line:
-        """That of the yields."""
-        return self.mean @ drift - jnp.sum(self.square * covariance, axis=(1, 2)) / 2
-
-
 def _of_polynomial(characteristic: Line, maturities: Line) -> Exposures:
-    """u = (b, 1) solves u' = M u. Its Gramian is found by a Taylor step, doubled many times."""
-    size, years = len(characteristic), jnp.maximum(maturities, SHORTEST_MATURITY)
-    generator = jnp.c_[-companion_matrix(characteristic).T, np.eye(size)[0]]
-    series, step = powers(jnp.pad(generator, ((0, 1), (0, 0)))), years / 2**DOUBLINGS
-    orders = np.arange(ORDER)
-    terms = jnp.stack([step**k / FACTORIALS[k] for k in range(ORDER)])
-    change = jnp.tensordot(series[1:], terms[1:], (0, 0))
-    products = step * terms[:, None] * terms / (orders[:, None] + orders + 1)[..., None]
-    gramian = jnp.einsum("ji,kl,jkn->iln", series[..., -1], series[..., -1], products)
-
-    def double(carry: tuple[Matrices, Matrices], _: None) -> tuple[PyTree, None]:
-        change, gramian = carry
-        later = sm.sandwich(change + sm.identity(size + 1, 1), gramian)
-        return (2 * change + sm.matmul(change, change), gramian + later), None
-
-    found, _ = jax.lax.scan(double, (change, gramian), length=DOUBLINGS)
-    change, gramian = (jnp.moveaxis(x / years, -1, 0) for x in found)
-    return Exposures(change[:, :-1, -1], gramian[:, :-1, -1], gramian[:, :-1, :-1])
+    kappa, weights = companion_matrix(characteristic), np.eye(len(characteristic))[0]
+    return Exposures.of(kappa, weights, maturities, doublings=DOUBLINGS, product=sm.matmul)
 
 
 @jax.jit

@@ -3,13 +3,17 @@
 The integral of the short rate is normal, so a yield is (its mean - its variance / 2) / maturity.
 """
 
+from typing import Any, NamedTuple, Self
+
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxterm.models.coefficients import Coefficients
-from jaxterm.shapes import Array, ByFactor, ByMaturity, Elements
+from jaxterm.shapes import Array, ByFactor, ByMaturity, Elements, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import exprel, exprel2, gauss_legendre
+from jaxterm.special.linear_flow import linear_flow
 
 # Stands in for a maturity of zero, where a yield is a limit.
 SHORTEST_MATURITY = 1e-30
@@ -27,7 +31,8 @@ def gaussian_loadings(
     They and their derivatives are accurate for speeds of either sign, zero, or equal.
     """
     if not isinstance(process.kappa, sm.Diagonal):
-        return _coupled_loadings(process, weights, maturities)
+        found = Exposures.of(process.kappa, weights, maturities)
+        return found.intercept(process.drift, sm.dense(process.covariance)), found.slope.T
     x = process.kappa.entries[:, None] * maturities
     if isinstance(process.covariance, sm.Diagonal):
         variances = (process.covariance.entries * weights**2)[:, None] * _overlap(x, x)
@@ -53,11 +58,22 @@ def _overlap(x: Elements, y: Elements) -> Elements:
     return jnp.where(by_sum | by_product, closed, integrand @ (_WEIGHTS * _NODES**2))
 
 
-def _coupled_loadings(
-    process: Coefficients, weights: ByFactor, maturities: ByMaturity
-) -> tuple[ByMaturity, Slopes]:
-    """The integral of the short rate is appended as a factor, and its moments are read off."""
-    maturities = jnp.maximum(maturities, SHORTEST_MATURITY)
-    step = process.with_integral(weights).moments(maturities)
-    intercept = step.offset[-1] - sm.dense(step.base_covariance)[-1, -1] / 2
-    return intercept / maturities, sm.dense(step.matrix)[-1, :-1] / maturities
+class Exposures(NamedTuple):
+    """With b(s) the log price's exposure at maturity s, each is divided by the maturity."""
+
+    slope: Float[Array, "maturities size"]  # b
+    mean: Float[Array, "maturities size"]  # the integral of b
+    square: Float[Array, "maturities size size"]  # the integral of b b'
+
+    @classmethod
+    def of(cls, kappa: Table, weights: ByFactor, maturities: ByMaturity, **options: Any) -> Self:
+        """u = (b, 1) solves a linear equation, and these are parts of its flow and Gramian."""
+        years, last = jnp.maximum(maturities, SHORTEST_MATURITY), np.eye(len(kappa) + 1)[-1]
+        generator = jnp.pad(jnp.c_[-kappa.T, weights], ((0, 1), (0, 0)))
+        found = linear_flow(generator, np.diag(last), years, **options)
+        change, gramian = (jnp.moveaxis(x / years, -1, 0) for x in found)
+        return cls(change[:, :-1, -1], gramian[:, :-1, -1], gramian[:, :-1, :-1])
+
+    def intercept(self, drift: ByFactor, covariance: Table) -> ByMaturity:
+        """That of the yields."""
+        return self.mean @ drift - jnp.sum(self.square * covariance, axis=(1, 2)) / 2

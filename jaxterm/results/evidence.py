@@ -15,7 +15,7 @@ from jaxterm.filters.choice import choose_method, is_kalman_exact
 from jaxterm.filters.methods import Method
 from jaxterm.filters.routes import route
 from jaxterm.inference.chib_jeliazkov import by_chib_jeliazkov
-from jaxterm.inference.marginal import by_importance, coarsest_grid, vectors_of
+from jaxterm.inference.marginal import BATCH, by_annealing, by_importance, coarsest_grid, vectors_of
 from jaxterm.mcmc.papers import why_not
 from jaxterm.mcmc.target import Target
 from jaxterm.models import Model, ParameterSpace
@@ -37,6 +37,8 @@ class Evidence:
 
     Attributes:
         se: the standard error of `log_value`.
+        method: the one asked for, or `"annealing"` if importance sampling fell far short of the
+            masses in `fit.modes`, which are then used.
         likelihood: the method that computed the likelihood, `evaluations` times.
         tail_index: the Pareto k of the importance weights.
         parts: for Chib and Jeliazkov's estimator, its three terms.
@@ -158,12 +160,15 @@ def evidence(
         most = require_count(max_evaluations, "max_evaluations")
         widening = (prior_mean, math.sqrt(prior_variance))
         modes = np.ravel(fit.stats.get("mode", np.zeros(len(vectors))))
-        marginal = by_importance(key, target, vectors, modes, chosen, se, most, widening)
+        is_own = fit.method == "transport" and prior is None and prior_variance == 1
+        annealed = by_annealing(fit.modes, target.space) if is_own else None
+        marginal = by_importance(key, target, vectors, modes, chosen, se, most, widening, annealed)
+        method = "annealing" if marginal is annealed else method
     error = math.sqrt(marginal.variance + (1 / accepted - 1) / _PRIOR_DRAWS)
 
     problems = []
     # The limit on k for this many weights is that of Vehtari and others (2024).
-    heavy = min(1 - 1 / math.log10(marginal.evaluations), _HEAVY_TAIL)
+    heavy = min(1 - 1 / math.log10(max(marginal.evaluations, BATCH)), _HEAVY_TAIL)
     if marginal.tail_index > heavy and marginal.largest_weight > _HEAVY_WEIGHT:
         problems.append(
             f"The importance weights are heavy-tailed (Pareto k is {marginal.tail_index:.2f}), so "
@@ -171,9 +176,13 @@ def evidence(
             "fit again with more draws or with this prior."
         )
     if not math.isfinite(marginal.value) or not (by_reduced_runs or error <= 2 * se):
-        problems.append(
-            f"The evidence has a standard error of {error:.2g}. Raise max_evaluations or particles."
-        )
+        remedy = "Raise max_evaluations or particles."
+        if method == "annealing":
+            remedy = (
+                "It is the sampler's own, since importance sampling fell far short of that. Fit "
+                "again with more chains to refine it."
+            )
+        problems.append(f"The evidence has a standard error of {error:.2g}. {remedy}")
     for problem in problems:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     return Evidence(

@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxterm as jt
 from jaxterm.cli import main
+from jaxterm.inference import marginal
 from jaxterm.inference.diagnostics import tail_index
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.special.newey_west import newey_west_variance
@@ -28,6 +29,18 @@ def test_importance_sampling_agrees_with_annealing():
     assert default.se <= 0.05
     assert not default.problems
     assert agree((default.log_value, default.se), (mode.log_mass, mode.log_mass_se))
+
+
+@pytest.mark.slow
+def test_weights_that_fall_far_short_give_way_to_the_annealed_mass(monkeypatch):
+    fit, logliks = small.fit(), marginal.logliks
+    monkeypatch.setattr(marginal, "logliks", lambda *given: np.array(logliks(*given)) - [[50], [0]])
+    with pytest.warns(jt.ConvergenceWarning, match="more chains"):
+        found = jt.evidence(fit, key=0, se=0.001)
+    assert (found.method, found.evaluations) == ("annealing", 0)
+    assert (found.log_value, found.se) == pytest.approx(fit.modes[0][1:3])
+    # Under another prior that mass says nothing.
+    assert jt.evidence(fit, key=0, prior_variance=1.1, se=0.1).method == "importance"
 
 
 def test_the_proposal_integrates_a_skewed_density_with_two_modes():

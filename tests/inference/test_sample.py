@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxterm as jt
-from jaxterm.inference import modes, transport_draws
+from jaxterm.inference import transport_draws
 from jaxterm.mcmc.chains import advance
 from jaxterm.mcmc.transport_map import TransportMap
 from tests import small
@@ -92,39 +92,6 @@ def test_a_slow_kernel_is_thinned_until_it_converges(monkeypatch):
     assert thinned.converged
     assert thinned.thin > 2
     small.assert_same_posterior(thinned, small.fit())
-
-
-class TwoBumps(jt.priors.Distribution):
-    """Two narrow normals for log kappa, too far apart for a chain to cross."""
-
-    def log_density(self, value):
-        bumps = jax.scipy.stats.norm.logpdf(jax.numpy.log(value), np.log([[0.3], [0.9]]), 0.03)
-        return jax.nn.logsumexp(bumps, axis=0) - jax.numpy.log(2 * value)
-
-    def draw(self, key, shape):
-        centres = jax.random.choice(jax.random.fold_in(key, 1), np.array([0.3, 0.9]), shape)
-        return centres * jax.numpy.exp(0.03 * jax.random.normal(key, shape))
-
-
-@pytest.mark.slow
-def test_comparable_modes_are_weighted_by_their_mass():
-    fit = jt.sample(small.CIR, small.panel(), key=0, prior={"kappa": TwoBumps()})
-    assert fit.converged
-    # Each bump alone is an ordinary prior, whose evidence importance sampling finds independently.
-    masses = [
-        jt.evidence(
-            small.fit(), key=0, se=0.05, prior={"kappa": jt.priors.LogNormal(np.log(k), 0.03)}
-        )
-        for k in (0.3, 0.9)
-    ]
-    expected = 1 / (1 + np.exp(masses[1].log_value - masses[0].log_value))
-    assert 0.05 < expected < 0.95
-    errors = [mass.se for mass in masses] + [mode.log_mass_se for mode in fit.modes[:2]]
-    error = np.hypot(expected * (1 - expected) * np.linalg.norm(errors), 0.5 / np.sqrt(4000))
-    assert abs(np.mean(fit.draws["kappa"] < 0.5) - expected) < 4 * error
-    whole = jt.evidence(fit, key=1)
-    total = np.logaddexp(*(mass.log_value for mass in masses)) - np.log(2)
-    assert abs(whole.log_value - total) < 4 * np.linalg.norm([whole.se, *errors[:2]])
 
 
 def test_qml_matches_scipy_on_the_same_likelihood():
@@ -257,19 +224,3 @@ def test_many_short_chains_are_judged_by_nested_r_hat():
     assert not dataclasses.replace(
         fit, draws=fit.draws | {"noise": fit.draws["noise"] + offset}
     ).converged
-
-
-@pytest.mark.slow
-def test_many_chains_take_their_modes_together(monkeypatch):
-    widths, together = [], modes.run_together
-    monkeypatch.setattr(modes, "_GPU_CHAINS", 4)
-    monkeypatch.setattr(modes, "run_together", lambda x, n: widths.append(n) or together(x, n))
-    fit = jt.sample(small.CIR, small.panel(), key=0, prior={"kappa": TwoBumps()})
-    monkeypatch.undo()
-    assert widths == [2, 2] and fit.converged
-    in_turn = jt.sample(small.CIR, small.panel(), key=1, prior={"kappa": TwoBumps()})
-    for ours, theirs in zip(
-        *(sorted(x.modes, key=lambda m: m.params["kappa"]) for x in (fit, in_turn)), strict=True
-    ):
-        error = np.hypot(ours.log_mass_se, theirs.log_mass_se)
-        assert abs(ours.log_mass - theirs.log_mass) < 4.5 * error

@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import jaxterm as jt
+from jaxterm.models.coefficients import Coefficients
 from jaxterm.models.process import State
 from jaxterm.special import small_matrix as sm
 from tests.models import designs
@@ -61,6 +62,21 @@ def test_moments_solve_their_differential_equations(case):
         np.testing.assert_allclose(found[1], covariance, 0, accuracy)
     np.testing.assert_allclose(found[2], mean, 1e-10, 1e-14)
     np.testing.assert_allclose(found[3], covariance, 1e-10, 1e-18)
+
+
+@pytest.mark.parametrize("years", [1e-9, 1.0, 50.0, 300.0])
+def test_coupled_gaussian_moments_hold_however_stiff_or_are_nan(years):
+    kappa, drift = np.array([[100.0, 0.0], [3.0, 0.02]]), np.array([1.0, 0.1])
+    covariance = np.array([[1.0, 0.3], [0.3, 2.0]])
+    moments = jax.jit(Coefficients(drift, kappa, covariance, None).moments)
+    change = linalg.expm(np.block([[-kappa, np.eye(2)], [np.zeros((2, 4))]]) * years)
+    matrix, integral = change[:2, :2], change[:2, 2:]
+    step, whole = moments(years), linalg.solve_continuous_lyapunov(kappa, covariance)
+    spread = whole - matrix @ whole @ matrix.T if years > 1e-3 else covariance * years
+    np.testing.assert_allclose(step.matrix, matrix, rtol=1e-9, atol=1e-14)
+    np.testing.assert_allclose(step.offset, integral @ drift, rtol=1e-9)
+    np.testing.assert_allclose(step.base_covariance, spread, rtol=1e-5)
+    assert np.isnan(moments(400.0).base_covariance).all()
 
 
 def test_each_model_states_its_law():
