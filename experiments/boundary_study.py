@@ -13,10 +13,10 @@ class Sizes(NamedTuple):
     replications: int
     months: int
     every: int  # of the values of q, to use one in this many
-    chunk: int  # replications in lock-step; all wait for the slowest, so a CPU wants few
+    chunk: int  # replications that are stored together
 
 
-FULL, QUICK = Sizes(1000, 120, 1, 5), Sizes(2, 30, 4, 2)
+FULL, QUICK = Sizes(1000, 120, 1, 50), Sizes(2, 30, 4, 2)
 ORDERS = (10.0, 2.0, 0.0, -0.5, -0.9)
 KAPPA, THETA, KAPPA_Q, NOISE = 0.5, 0.04, 0.3, 1e-3
 MATURITIES = [0.5, 2.0, 7.0]

@@ -14,10 +14,10 @@ class Sizes(NamedTuple):
     months: int
     levels: int  # of persistence, in the order of `PERSISTENCE`
     kinds: int  # of errors, in the order of `KINDS`
-    chunk: int  # replications in lock-step, which repay only a GPU or many devices
+    chunk: int  # replications that are stored together
 
 
-FULL, QUICK = Sizes(200, 240, 5, 3, 1), Sizes(2, 24, 2, 1, 2)
+FULL, QUICK = Sizes(200, 240, 5, 3, 20), Sizes(2, 24, 2, 1, 2)
 PERSISTENCE = (0.0, 0.9, 0.5, 0.75, 0.95)
 KINDS: dict[str, dict[str, Any]] = {
     "independent": {},

@@ -4,6 +4,7 @@ XLA spreads a kernel over threads, but a sampler's kernels are too small to gain
 programs side by side do gain.
 """
 
+import collections
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,7 +15,7 @@ from jax._src.core import trace_state_clean
 from jaxtyping import PyTree, Shaped
 
 from jaxterm.compiling import Result
-from jaxterm.lockstep import is_in_lockstep
+from jaxterm.lockstep import is_in_lockstep, run_alone
 from jaxterm.runtime import programs_at_once
 from jaxterm.shapes import Array
 
@@ -44,6 +45,31 @@ def side_by_side(functions: Sequence[Callable[[], Result]]) -> list[Result]:
     if len(functions) == 1:
         return [functions[0]()]
     return [future.result() for future in [in_background(function) for function in functions]]
+
+
+def taking_turns(functions: Sequence[Callable[[], Result]]) -> list[Result]:
+    """The result of each function. Each free lane takes the next one, which keeps to that lane."""
+    waiting, results = collections.deque(enumerate(functions)), {}
+
+    def take() -> tuple[int, Callable[[], Result]] | None:
+        try:
+            return waiting.popleft()
+        except IndexError:
+            return None
+
+    def work() -> None:
+        try:
+            while (task := take()) is not None:
+                results[task[0]] = run_alone(task[1])
+        finally:
+            waiting.clear()
+
+    try:
+        side_by_side([work] * min(free_lanes(), len(functions)))
+    finally:
+        # After an interrupt, the threads finish only what they have begun.
+        waiting.clear()
+    return [results[index] for index in range(len(functions))]
 
 
 def in_lanes(

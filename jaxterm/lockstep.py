@@ -30,9 +30,18 @@ class _Run(greenlet):
     """One of the runs of `run_together`."""
 
 
+class _LoneRun(greenlet):
+    """One that waits for no other."""
+
+
 def is_in_lockstep() -> bool:
-    """Whether this code is one of the runs of `run_together`."""
-    return isinstance(getcurrent(), _Run)
+    """Whether this code is one of the runs of `run_together`, or that of `run_alone`."""
+    return isinstance(getcurrent(), _Run | _LoneRun)
+
+
+def run_alone(function: Callable[[], Result]) -> Result:
+    """What `run_together` would give for it, from the programs of a single fit."""
+    return _LoneRun(function).switch()
 
 
 def shared_jit(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -83,7 +83,7 @@ class _Job:
         has_many = self.settings.chains >= _GPU_CHAINS and len(self.candidates) > 1
         return has_many and not is_in_lockstep()
 
-    def _each(self, tasks: list[Callable[[], Result]]) -> list[Result]:
+    def _each(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
         if self._is_wide:
             return run_together(tasks, len(self.candidates))
         return [task() for task in tasks]

@@ -1,6 +1,7 @@
 """Estimators that call an entry point such as `jt.sample` for each replication.
 
-The calls run side by side, so that their heavy work is batched: see `jaxterm.lockstep`.
+On a GPU or several devices their heavy work is batched: see `jaxterm.lockstep`. On one CPU device
+that would make each wait for the slowest and gain nothing, so there they share out the cores.
 """
 
 import functools
@@ -14,6 +15,7 @@ from jaxtyping import Float, PyTree
 
 from jaxterm.data.panel import Panel
 from jaxterm.errors import JaxtermWarning
+from jaxterm.lanes import taking_turns
 from jaxterm.lockstep import run_together
 from jaxterm.models import Model
 from jaxterm.shapes import Key
@@ -27,12 +29,20 @@ Fitter = Callable[[Key, Panel, Callable[[list[str]], np.ndarray]], Fitted]
 _CPU_WIDTH = 8
 
 
+def _width(size: int) -> int:
+    """How many of these replications go in each batched call."""
+    if jax.default_backend() != "cpu":
+        return size
+    devices = jax.local_device_count()
+    return 1 if devices == 1 else min(size, _CPU_WIDTH * devices)
+
+
 def fit_each(batch: Batch, model: Model, fit: Fitter, together: bool = True) -> Outcome:
     """Fit every replication. An exception fails that one alone, and becomes its status.
 
     A user's function is not run `together`, since it may hold global state across a pause.
     """
-    size, devices = len(batch.yields), jax.local_device_count()
+    size = len(batch.yields)
 
     @functools.cache
     def truths(*wanted: str) -> Float[np.ndarray, "replications quantities"]:
@@ -44,11 +54,14 @@ def fit_each(batch: Batch, model: Model, fit: Fitter, together: bool = True) -> 
         except Exception as error:
             return None, f"{type(error).__name__}: {error}"
 
-    width = min(size, _CPU_WIDTH * devices) if jax.default_backend() == "cpu" else size
     runs = [functools.partial(one, member) for member in range(batch.count)]
     with warnings.catch_warnings(action="ignore", category=JaxtermWarning):
-        alone = width == 1 or not together
-        results = [run() for run in runs] if alone else run_together(runs, width, spread)
+        if not together:
+            results = [run() for run in runs]
+        elif (width := _width(size)) == 1:
+            results = taking_turns(runs)
+        else:
+            results = run_together(runs, width, spread)
     tables = {member: table for member, (table, _) in enumerate(results) if table is not None}
     names = list(dict.fromkeys(name for table in tables.values() for name in table.index))
     outcome = Outcome.of(names, [status for _, status in results] + [OK] * (size - batch.count))

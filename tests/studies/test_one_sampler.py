@@ -1,12 +1,14 @@
 """A replication is a call of `jt.sample`, whose heavy steps are batched with those of others."""
 
 import functools
+import time
 
 import numpy as np
 import pytest
 
 import jaxterm as jt
 from jaxterm.inference.convergence import Policy
+from jaxterm.lanes import free_lanes, taking_turns
 from jaxterm.lockstep import run_together, shared_jit
 from jaxterm.studies import Design, Function, Sampler
 from tests import small
@@ -30,12 +32,31 @@ def test_runs_that_decide_for_themselves_share_their_calls():
     assert run_together(runs, 4, lambda tree: batches.append(1) or tree) == [0, 4, 7, 2, 10]
     assert (len(traces), len(batches)) == (1, 10)
     assert count_halvings(9) == 4
+    assert taking_turns(runs) == [0, 4, 7, 2, 10] and len(batches) == 10
+
+
+def test_runs_that_take_turns_keep_to_a_lane_and_end_at_an_interrupt(monkeypatch):
+    monkeypatch.setattr("jaxterm.lanes.programs_at_once", lambda: 2)
+    assert (free_lanes(), taking_turns([free_lanes] * 3)) == (2, [1, 1, 1])
+    begun = []
+
+    def run(index):
+        begun.append(index)
+        if index == 3:
+            raise KeyboardInterrupt
+        time.sleep(0.01)
+
+    with pytest.raises(KeyboardInterrupt):
+        taking_turns([functools.partial(run, index) for index in range(1000)])
+    assert len(begun) < 500
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxterm.JaxtermWarning")
+@pytest.mark.parametrize("width", [1, 8], ids=["in lanes", "batched"])
 @pytest.mark.parametrize("sigma", [0.08, 0.5], ids=["off zero", "at zero"])
-def test_a_replication_has_the_verdict_and_the_posterior_of_sample(sigma, monkeypatch):
+def test_a_replication_has_the_verdict_and_the_posterior_of_sample(sigma, width, monkeypatch):
+    monkeypatch.setattr("jaxterm.studies.each._width", lambda size: width)
     truth = small.TRUTH.replace(sigma=[sigma])
     design, panels = Design(small.CIR, truth, small.MATURITIES, small.DATES, 1 / 12), []
 
