@@ -28,11 +28,23 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from pandas import DataFrame
-    from scipy import stats
+    from scipy import integrate, optimize, stats
 else:
     blackjax, pd, stats, xr = map(_Deferred, ("blackjax", "pandas", "scipy.stats", "xarray"))
+    integrate, optimize = map(_Deferred, ("scipy.integrate", "scipy.optimize"))
     # For annotations only.
     Axes, Figure, DataFrame = "matplotlib.axes.Axes", "matplotlib.figure.Figure", "pandas.DataFrame"
     SamplingAlgorithm = "blackjax.base.SamplingAlgorithm"
 
-__all__ = ["Axes", "DataFrame", "Figure", "SamplingAlgorithm", "blackjax", "pd", "stats", "xr"]
+__all__ = [
+    "Axes",
+    "DataFrame",
+    "Figure",
+    "SamplingAlgorithm",
+    "blackjax",
+    "integrate",
+    "optimize",
+    "pd",
+    "stats",
+    "xr",
+]

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import brentq
 from scipy.special import expit
 
 from jaxterm.compiling import brief_jit
+from jaxterm.deferred import optimize
 from jaxterm.mcmc.chains import CHUNK, Chains, Plan, advance
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_map import TransportMap
@@ -50,7 +50,7 @@ def bennett(estimates: Float[Array, "2 runs"]) -> LogMass:
     high, low = estimates
     if not np.isfinite(estimates).all():
         return LogMass(-np.inf, np.inf)
-    value = brentq(
+    value = optimize.brentq(
         lambda c: expit(low - c).sum() - expit(c - high).sum(),
         estimates.min() - 1,
         estimates.max() + 1,

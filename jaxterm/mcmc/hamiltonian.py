@@ -36,13 +36,15 @@ class _Evaluation(NamedTuple):
 
 def rotation_integrator(density: Density, _kinetic_energy: object) -> Callable:
     """A BlackJAX integrator, for a unit mass matrix."""
+    # `vmap` goes through each enclosing loop several times, but through a jitted function once.
+    evaluate = jax.jit(jax.value_and_grad(density, has_aux=True))
 
     def step(state: PyTree, angle: Scalar) -> PyTree:
         momentum = state.momentum + angle / 2 * (state.logdensity_grad.gradient + state.position)
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         position = cos * state.position + sin * momentum
         momentum = cos * momentum - sin * state.position
-        (value, extra), gradient = jax.value_and_grad(density, has_aux=True)(position)
+        (value, extra), gradient = evaluate(position)
         momentum += angle / 2 * (gradient + position)
         return type(state)(position, momentum, value, _Evaluation(gradient, extra))
 

@@ -26,6 +26,7 @@ def hops(target: Target, transport: TransportMap, passes: Count) -> Kernel:
     """`passes` passes, each over the even or the odd dates. The map must be a `FrozenMap`."""
     frozen, dates = cast(FrozenMap, transport.factors), target.data.dates
 
+    @jax.jit
     def hop(key: Key, position: Position) -> Position:
         params = target.space.constrain(transport.vector(position))
         given = Given.of(target.model, params, target.data)
@@ -37,6 +38,11 @@ def hops(target: Target, transport: TransportMap, passes: Count) -> Kernel:
         upper = weights / weights[-1]
         lower = jnp.concatenate([jnp.zeros_like(upper[:1]), upper[:-1]])
 
+        @jax.jit
+        def terms_at(moves: Path) -> ByDate:
+            image, log_jacobians = frozen.place(conditional, moves)
+            return log_jacobians + given.date_terms(*image[:2])
+
         def one_pass(index: Count, carry: tuple[Path, ByDate]) -> tuple[Path, ByDate]:
             moves, terms = carry
             # A date that moves takes its step from the number of the next date, which does not.
@@ -45,8 +51,7 @@ def hops(target: Target, transport: TransportMap, passes: Count) -> Kernel:
             tried = (jnp.arange(dates) % 2 == index % 2) & (index >= 0)
             chosen = tried & (lower <= choice) & (choice < upper)
             proposed = frozen.coupling.stored(moves + chosen * _LONGEST_HOP * step / frozen.spread)
-            image, new_terms = frozen.place(conditional, proposed)
-            new_terms += given.date_terms(*image[:2])
+            new_terms = terms_at(proposed)
             accepted, terms, _ = accept_by_date(chance, tried, terms, new_terms)
             return jnp.where(accepted, proposed, moves), jnp.where(index < 0, new_terms, terms)
 

@@ -65,7 +65,7 @@ def leaps(density: Density, proposal: StudentMixture, count: Count) -> Kernel:
             # The first pass stays put. It gives the starting weight from the same compiled density.
             head = jnp.where(index > 0, proposal.draw(draw_key, 1)[0], position[:size])
             moved = jnp.concatenate([head, position[size:]])
-            new = density(moved)[0] - proposal.log_density(head[None])[0]
+            new = jax.jit(density)(moved)[0] - proposal.log_density(head[None])[0]
             accepted = (index == 0) | (jnp.log(jax.random.uniform(accept_key)) < new - weight)
             return optax.tree.where(accepted, (moved, new), carry)
 

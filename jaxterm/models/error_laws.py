@@ -17,6 +17,10 @@ from jaxterm.models.parameters import Parameter, Params
 from jaxterm.shapes import Elements, Key
 from jaxterm.special.elementary import fast_log1p, log_gamma_half_step
 
+# The default prior's limit. Errors that never revert set the factors' levels free. On real yields,
+# square-root factors then rise by tens of points to fit the volatility, and the errors cancel them.
+MOST_PERSISTENCE = 0.98
+
 
 class Persistent(Measurement):
     """Ornstein-Uhlenbeck errors, whose correlation over s years is `persistence ** (12 s)`."""
@@ -25,9 +29,7 @@ class Persistent(Measurement):
 
     def parameters(self, maturities: int) -> tuple[Parameter, ...]:
         shape = () if self.errors == "persistent" else noise_shape(self.noise, maturities)
-        # Errors that never revert set the factors' levels free. On real yields, square-root factors
-        # then rise by tens of points to fit the volatility, and the errors cancel them.
-        prior, start = Uniform(0.0, 0.98), Uniform(0.4, 0.8)
+        prior, start = Uniform(0.0, MOST_PERSISTENCE), Uniform(0.4, 0.8)
         own = Parameter("persistence", shape, prior, 0.0, 1.0, start=start, reaches_low=True)
         return (*super().parameters(maturities), own)
 

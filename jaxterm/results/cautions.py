@@ -8,6 +8,7 @@ import numpy as np
 from jaxterm.data.panel import Panel
 from jaxterm.errors import ApproximationWarning, IdentificationWarning
 from jaxterm.models import Model, Params
+from jaxterm.models.error_laws import MOST_PERSISTENCE
 from jaxterm.models.gaussian import Gaussian
 from jaxterm.models.space import element_names
 from jaxterm.models.validation import fragile_inversion
@@ -19,7 +20,7 @@ _FEWEST_REVERSIONS = 5.0
 _CHANCE, _QUANTILE = 0.1, 1.2816
 _NEAR_BOUND = 0.005
 # A persistence above this presses on the default prior's limit.
-_LASTING = 0.975
+_LASTING = MOST_PERSISTENCE - 0.005
 # So do fewer degrees of freedom than this.
 _WILD_DEGREES = 2.2
 
@@ -81,7 +82,7 @@ def _cautions(
             f"The errors hardly revert (half-life {np.log(0.5) / np.log(monthly) / 12:.2g} years, "
             f"in {span:.3g} years of data), so they act as further factors, and the model's curve "
             "and premia may lie far from the yields. Try jt.Gaussian, whose factors need not stay "
-            "positive, or more data. The default prior stops at a persistence of 0.98."
+            f"positive, or more data. The default prior stops at {MOST_PERSISTENCE:g}."
         )
     if model.tails == "student" and model.factors > 1 and centre.degrees < _WILD_DEGREES:
         yield IdentificationWarning(

@@ -11,9 +11,8 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
-from scipy.integrate import cumulative_trapezoid
 
-from jaxterm.deferred import stats
+from jaxterm.deferred import integrate, stats
 from jaxterm.models import Params
 from jaxterm.models.diffusion_model import DiffusionModel
 from jaxterm.results import economy
@@ -121,7 +120,7 @@ class NormalRates(NamedTuple):
 
         moved, rows = np.stack(moves, axis=1), grid.searchsorted(times)
         rise = _applied(moved, np.asarray(_rate_weights(fit.model, pooled(fit)[0]))[picks])
-        accrued = cumulative_trapezoid(rise, grid, initial=0)
+        accrued = integrate.cumulative_trapezoid(rise, grid, initial=0)
         return Economy(
             free.level + moved[:, rows],
             free.short_rate + rise[:, rows],

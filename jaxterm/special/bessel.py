@@ -65,15 +65,16 @@ def _series(shape: Elements, y: Elements, terms: int, first: int = 0) -> tuple[E
     The scale is terms! Gamma(shape + terms), which clears every denominator. With `first` = 1 the
     sum is differentiated once in y and has the same scale.
     """
-    total = weight = jnp.ones_like(shape)
-    total_by_shape = weight_by_shape = jnp.zeros_like(shape)
+    weights, by_shape = [jnp.ones_like(shape)], [jnp.zeros_like(shape)]
     for k in range(terms - 1, first - 1, -1):
         count = k + 1 - first
         factor = count * shape + count * k
-        weight_by_shape = weight_by_shape * factor + count * weight
-        weight = weight * factor
-        total_by_shape = total_by_shape * y + weight_by_shape
-        total = total * y + weight
+        by_shape.insert(0, by_shape[0] * factor + count * weights[0])
+        weights.insert(0, weights[0] * factor)
+    # Even and odd terms apart, so that a processor works on two chains of products at once.
+    total, total_by_shape = (
+        polynomial(x[::2], y * y) + y * polynomial(x[1::2], y * y) for x in (weights, by_shape)
+    )
     return total * terms**first, total_by_shape
 
 

@@ -52,7 +52,7 @@ def maximize(
     def trial(state: _Ascent) -> _Ascent:
         best = state.best
         point = best.point + state.length * state.direction
-        value, gradient = jax.value_and_grad(objective)(point)
+        value, gradient = jax.jit(jax.value_and_grad(objective))(point)
         promised = state.length * state.direction @ best.gradient
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         accepted = finite & (value >= best.value + _ARMIJO * promised)

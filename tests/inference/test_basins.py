@@ -66,7 +66,8 @@ class Bumps(jt.priors.Distribution):
 def masses():
     """Each bump alone is an ordinary prior, whose evidence importance sampling finds."""
     priors = ({"kappa": jt.priors.LogNormal(np.log(k), 0.03)} for k in (0.3, 0.9))
-    return [jt.evidence(small.fit(), key=0, se=0.05, prior=prior) for prior in priors]
+    fits = (jt.sample(small.CIR, small.panel(), key=1, prior=prior) for prior in priors)
+    return [jt.evidence(fit, key=0) for fit in fits]
 
 
 @pytest.mark.slow
