@@ -18,7 +18,7 @@ from jaxterm.shapes import LogPath
 _NEGLIGIBLE_COUPLING = 2.0
 # Few choices mean few compiled kernels. The longer serves weekly and daily steps too.
 _SHORT_COUPLING, _LONG_COUPLING = 2, 5
-_FEW_RESTING, _MONTHLY = 0.02, 0.07
+_FEW_RESTING, _MANY_RESTING, _MONTHLY = 0.02, 0.3, 0.07
 
 
 class Design(NamedTuple):
@@ -46,13 +46,15 @@ class Design(NamedTuple):
         """A guess at `suited`, to compile while the search runs."""
         usual = cls.usual(target)
         is_short = usual.factor_map is FrozenMap and np.mean(np.asarray(target.data.dt)) > _MONTHLY
-        return usual._replace(doublings=_SHORT_COUPLING) if is_short else usual
+        short = usual._replace(doublings=_SHORT_COUPLING, hops=target.model.factors > 2)
+        return short if is_short else usual
 
     def suited(
         self, target: Target, factors: FactorMap | None, levels: Sequence[LogPath]
     ) -> "Design":
         """The usual one, changed to suit its map and the square-root factors of some candidates."""
-        rests = np.sum(levels[0] <= 0) > _FEW_RESTING * levels[0].size
+        resting = np.sum(levels[0] <= 0) / max(levels[0].size, 1)
+        rests = resting > _FEW_RESTING
         # Bridges know of the wall at zero only once they come to a date.
         if isinstance(factors, BridgeMap) and rests:
             return Design(SmootherMap, leaps=True)
@@ -67,7 +69,10 @@ class Design(NamedTuple):
         # the parameters, so it is worth factorising anew; unless factors rest at zero.
         if doublings != _SHORT_COUPLING and not rests:
             return Design(SmootherMap)
-        found = self._replace(doublings=doublings)
+        likely = self.likely(target)
+        # Two factors on monthly data gain nothing by hops, unless they rest for years on end.
+        may_hop = likely.hops or (self.hops and resting > _MANY_RESTING)
+        found = self._replace(doublings=doublings, hops=bool(may_hop))
         # Hops that are not needed cost only their compiling, which a spare core has done by now.
-        is_ready = free_lanes() > 1 and found == self.likely(target)
-        return found._replace(hops=self.hops and (is_ready or any(np.any(x <= 0) for x in levels)))
+        is_ready = free_lanes() > 1 and found == likely
+        return found._replace(hops=found.hops and (is_ready or any(np.any(x <= 0) for x in levels)))

@@ -27,8 +27,6 @@ DURATION = 2.2
 LONGEST_STEP = 1.45
 # Where steps are longer than this, trajectories leave zero easily enough without hops.
 _HOPPING_STEP = 0.65
-# Where they are longer than this, two factors mix as well with hops in half of the transitions.
-_EASY_STEP = 0.3
 
 
 class Tuning(NamedTuple):
@@ -64,7 +62,7 @@ def transition(
 ) -> Kernel:
     """The moves of one transition. `key` sets the trajectory's length, which chains can share."""
     # Random lengths avoid resonance; now and then a short step frees a chain in a corner.
-    length, shortening, hopping = jax.random.uniform(key, (3,))
+    length, shortening = jax.random.uniform(key, (2,))
     largest = tuning.step * jnp.where(shortening < 0.1, 0.5, 1.0)
     duration = DURATION * tuning.reach * (0.7 + 0.6 * length)
     steps = jnp.clip(jnp.ceil(duration / largest), 1, tuning.most_steps).astype(int)
@@ -72,10 +70,7 @@ def transition(
     if tuning.hops is not None:
         pairs = jnp.round(tuning.hops * jnp.minimum(DURATION / tuning.step, 16) / 2)
         rests = jnp.any(cast(FrozenMap, tuning.transport.factors).depth < 0)
-        longest = jnp.where(
-            (target.model.factors == 2) & (hopping < 0.5), _EASY_STEP, _HOPPING_STEP
-        )
-        passes = 2 * pairs.astype(int) * rests * (tuning.step < longest)
+        passes = 2 * pairs.astype(int) * rests * (tuning.step < _HOPPING_STEP)
         moves.append(hops(target, tuning.transport, passes))
     if tuning.leaps is not None and tuning.proposal is not None:
         moves.append(leaps(density, tuning.proposal, tuning.leaps))
