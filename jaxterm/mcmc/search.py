@@ -33,9 +33,9 @@ _TOLERANCE = 1e-3
 _SAME_MODE = 16.0
 # So are two with no valley deeper than this between them, at these shares of the way.
 _SHALLOW_NATS, _WAYPOINTS = 0.5, np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.9])
-# The surrogate likelihood errs by a few hundredths of a nat per factor and date, so a mode this
-# far behind cannot be the best.
-_SURROGATE_NATS, _SURROGATE_NATS_PER_STATE = 50.0, 0.25
+# The surrogate likelihood errs by a few hundredths of a nat per square-root factor and date, so a
+# mode this far behind cannot be the best. The smoother's errs by far less while none is at zero.
+_SURROGATE_NATS, _ROUGH_NATS, _SMOOTH_NATS = 50.0, 0.25, 0.025
 
 
 class Candidate(NamedTuple):
@@ -212,10 +212,15 @@ def find_candidates(
 
 def promising_candidates(space: ParameterSpace, candidates: list[Candidate]) -> list[Candidate]:
     """Those of `find_candidates` that the exact likelihood might rank first."""
-    # Gaussian factors have an exact surrogate.
-    per_state = _SURROGATE_NATS_PER_STATE * space.model.square_root_factors / space.model.factors
-    nats = _SURROGATE_NATS + per_state * candidates[0].level.size if candidates else 0.0
-    return [candidate for candidate in candidates if candidates[0].value - candidate.value < nats]
+    bounded = space.model.square_root_factors
+
+    def doubt(candidate: Candidate) -> float:
+        levels = np.array([candidates[0].level, candidate.level])[:, :bounded]
+        is_smooth = bounded < space.model.factors and np.all(levels > 0)
+        return _SURROGATE_NATS + (_SMOOTH_NATS if is_smooth else _ROUGH_NATS) * levels[0].size
+
+    kept = [i for i, x in enumerate(candidates) if candidates[0].value - x.value < doubt(x)]
+    return candidates[: max(kept, default=-1) + 1]
 
 
 @jax.jit
