@@ -13,6 +13,7 @@ from jaxtyping import PyTree, Shaped
 
 from jaxterm.cache import use_compilation_cache
 from jaxterm.checks import is_traced
+from jaxterm.shapes import Count, Key
 from jaxterm.traces import traced_once
 
 Arguments = ParamSpec("Arguments")
@@ -56,6 +57,11 @@ def _once(make: Callable[[], Result]) -> Callable[[], Result]:
     return get
 
 
+def _on_host(x: jax.Array) -> PyTree:
+    """`jax.device_get` for a CPU's array, in a fraction of the time."""
+    return np.asarray(x) if isinstance(x.dtype, np.dtype) else jax.device_get(x)
+
+
 def _jit(
     function: Callable[Arguments, Result], static: tuple[int, ...], *options: Option
 ) -> Callable[Arguments, Result]:
@@ -79,7 +85,8 @@ def _jit(
         with locks.setdefault(structure, threading.RLock()):
             result = (outer() if is_outermost else inner)(*arguments)
         # A stored trace ties its results to a device, for which JAX would compile the next anew.
-        return jax.device_get(result) if is_outermost and jax.default_backend() == "cpu" else result
+        is_on_host = is_outermost and jax.default_backend() == "cpu"
+        return jax.tree.map(_on_host, result) if is_on_host else result
 
     return cast(Callable[Arguments, Result], call)
 
@@ -112,6 +119,14 @@ def batch_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         return compiled()(*arguments)
 
     return cast(Callable[Arguments, Result], call)
+
+
+_fold_in = jax.jit(jax.random.fold_in)
+
+
+def nth_key(key: Key, index: Count) -> Key:
+    """`jax.random.fold_in`, which unless jitted takes as long as several transitions."""
+    return _fold_in(key, index if is_traced(index) else np.uint32(index))
 
 
 def in_batches(rows: Shaped[np.ndarray, "_ ..."], size: int) -> Shaped[np.ndarray, "_ size ..."]:

@@ -29,7 +29,7 @@ def free_lanes() -> int:
 def in_background(function: Callable[[], Result]) -> Future[Result]:
     """Start `function` in a thread of its own."""
     # JAX keeps these settings for each thread.
-    device, x64 = jax.config.values["jax_default_device"], jax.config.values["jax_enable_x64"]
+    device, x64 = jax.default_device.value, jax.enable_x64.value
 
     def finish() -> Result:
         with jax.default_device(device), jax.enable_x64(x64):
@@ -41,10 +41,9 @@ def in_background(function: Callable[[], Result]) -> Future[Result]:
 
 
 def side_by_side(functions: Sequence[Callable[[], Result]]) -> list[Result]:
-    """The result of each function. Several run in threads."""
-    if len(functions) == 1:
-        return [functions[0]()]
-    return [future.result() for future in [in_background(function) for function in functions]]
+    """The result of each function. All but the first run in threads."""
+    others = [in_background(function) for function in functions[1:]]
+    return [functions[0](), *(future.result() for future in others)]
 
 
 def taking_turns(functions: Sequence[Callable[[], Result]]) -> list[Result]:

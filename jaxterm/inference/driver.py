@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxterm.compiling import nth_key
 from jaxterm.inference.checkpoint import Checkpoint
 from jaxterm.inference.convergence import POLICY, Policy, divergent_share
 from jaxterm.inference.draws import Advance, Draws, Stepper, described, named_draws
@@ -81,8 +82,8 @@ def collect(
     name = "Sampling" if thin == 1 else f"Sampling, keeping one draw in {thin}"
     with settings.progress.stage(name, draws) as tick:
         while done < draws and (done < FEWEST_DRAWS or not settings.progress.must_stop()):
-            state, chunk = advance(jax.random.fold_in(key, calls), state, thin)
-            chunk = jax.device_get(chunk)
+            state, chunk = advance(nth_key(key, calls), state, thin)
+            chunk = jax.tree.map(np.asarray, chunk)
             if kept is None:
                 kept = jax.tree.map(lambda x: np.empty((len(x), draws, *x.shape[2:])), chunk)
             count = min(chunk.vector.shape[1], draws - done)
@@ -129,4 +130,4 @@ def run_chains(
 
 def key_stream(key: Key) -> Iterator[Key]:
     """As many keys as a method turns out to need."""
-    return (jax.random.fold_in(key, i) for i in itertools.count())
+    return (nth_key(key, i) for i in itertools.count())

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxterm.compiling import brief_jit, map_rows
+from jaxterm.compiling import brief_jit, map_rows, nth_key
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.draws import Draws, Stepper
 from jaxterm.inference.driver import Run, Settings, run_chains
@@ -83,7 +83,7 @@ def stepper_for(target: Target, chains: Chains) -> Stepper:
         chains, trace, _ = advance(key, target, chains, Plan(thin=thin))
         trace = jax.tree.map(lambda x: np.asarray(x).swapaxes(0, 1), trace)
         if trace.level is None:
-            states = draw_factors(jax.random.fold_in(key, 2**31), target, trace.vector)
+            states = draw_factors(nth_key(key, 2**31), target, trace.vector)
         else:
             states = trace.level.swapaxes(2, 3)[:, :, : target.data.real_dates]
         stats = {name: getattr(trace, name) for name in ("acceptance", "divergent", "gradients")}

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from jaxterm.checks import array_module, is_traced
-from jaxterm.compiling import brief_jit
+from jaxterm.compiling import brief_jit, nth_key
 from jaxterm.mcmc.bridge_map import BridgeMap
 from jaxterm.mcmc.chains import Chains, Moments, Plan, advance, start_adaptation, superchains
 from jaxterm.mcmc.design import Design
@@ -276,7 +276,7 @@ def adapt(
         (chains, mean), (index, row) = carry, inputs
         chains, own_key = (
             chains.tuned(most_steps=64 - 32 * row.settling),
-            jax.random.fold_in(key, index),
+            nth_key(key, index),
         )
         chains, trace, moments = advance(own_key, target, chains, Plan(adapt=True))
         mean, drawn_with = _blend(mean, moments, row.weight), chains.tuning.transport

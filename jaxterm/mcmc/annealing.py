@@ -7,12 +7,11 @@ acceptance ratio combines them.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
-from jaxterm.compiling import brief_jit
+from jaxterm.compiling import brief_jit, nth_key
 from jaxterm.deferred import optimize
 from jaxterm.mcmc.chains import CHUNK, Chains, Plan, advance
 from jaxterm.mcmc.target import Target
@@ -37,7 +36,7 @@ def anneal(key: Key, target: Target, chains: Chains, chunks: int) -> Float[Array
     for direction, temperatures in enumerate((ladder[::-1], ladder)):
         excess = []
         for index, part in enumerate(temperatures.reshape(chunks, CHUNK)):
-            chunk_key = jax.random.fold_in(key, direction * chunks + index)
+            chunk_key = nth_key(key, direction * chunks + index)
             chains, trace, _ = advance(chunk_key, target, chains, Plan(temperature=part))
             excess.append(trace.excess)
         widths = np.append(np.abs(np.diff(temperatures)), ladder[0])

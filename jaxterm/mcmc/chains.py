@@ -137,7 +137,7 @@ def advance(key: Key, target: Target, chains: Chains, plan: Plan) -> tuple[Chain
     xp = array_module(positions)
     # Dual averaging is linear in the acceptance rates, so the mean of its states pools the lanes.
     adaptation, log_step, moments = (
-        jax.tree.map(lambda *x: xp.mean(xp.stack(x), axis=0), *parts) for parts in means
+        jax.tree.map(lambda *x: xp.asarray(sum(x[1:], x[0]) / len(x)), *parts) for parts in means
     )
     step = xp.where(plan.adapt, xp.exp(log_step), chains.tuning.step)
     moved = Chains(chains.tuning._replace(step=step), xp.concatenate(positions), adaptation)
