@@ -8,12 +8,15 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
+from jax._src.config import disable_jit
 from jax._src.core import trace_state_clean
 from jaxtyping import PyTree, Shaped
 
 from jaxterm.cache import use_compilation_cache
 from jaxterm.checks import is_traced
+from jaxterm.runtime import has_many_threads
 from jaxterm.shapes import Count, Key
+from jaxterm.single_thread import on_host, on_one_thread
 from jaxterm.traces import traced_once
 
 Arguments = ParamSpec("Arguments")
@@ -57,22 +60,21 @@ def _once(make: Callable[[], Result]) -> Callable[[], Result]:
     return get
 
 
-def _on_host(x: jax.Array) -> PyTree:
-    """`jax.device_get` for a CPU's array, in a fraction of the time."""
-    return np.asarray(x) if isinstance(x.dtype, np.dtype) else jax.device_get(x)
-
-
 def _jit(
-    function: Callable[Arguments, Result], static: tuple[int, ...], *options: Option
+    function: Callable[Arguments, Result],
+    static: tuple[int, ...],
+    *options: Option,
+    private: bool = False,
 ) -> Callable[Arguments, Result]:
     # Only the outermost program may have options.
     inner = jax.jit(function, static_argnums=static)
 
     @_once
-    def outer() -> Callable[..., Result]:
-        folder = use_compilation_cache()
+    def outer() -> tuple[Callable[..., Result], Callable[..., Result]]:
+        folder, chosen = use_compilation_cache(), compiler_options(*options)
         body = function if folder is None else traced_once(function, static, folder)
-        return jax.jit(body, static_argnums=static, compiler_options=compiler_options(*options))
+        shared = jax.jit(body, static_argnums=static, compiler_options=chosen)
+        return shared, on_one_thread(body, chosen)
 
     # Two threads would each compile the same program. A call only starts its work, so they take
     # turns at that.
@@ -82,18 +84,20 @@ def _jit(
     def call(*arguments: PyTree) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
         is_outermost = trace_state_clean() and not is_traced(leaves)
-        with locks.setdefault(structure, threading.RLock()):
-            result = (outer() if is_outermost else inner)(*arguments)
-        # A stored trace ties its results to a device, for which JAX would compile the next anew.
         is_on_host = is_outermost and jax.default_backend() == "cpu"
-        return jax.tree.map(_on_host, result) if is_on_host else result
+        if is_on_host and private and has_many_threads() and not disable_jit.value:
+            return outer()[1](*arguments)
+        with locks.setdefault(structure, threading.RLock()):
+            result = (outer()[0] if is_outermost else inner)(*arguments)
+        # A stored trace ties its results to a device, for which JAX would compile the next anew.
+        return on_host(result) if is_on_host else result
 
     return cast(Callable[Arguments, Result], call)
 
 
 def large_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For a long loop of small kernels. It is kept in the cache, and takes no keywords."""
-    return _jit(function, (), OLD_EMITTERS, ONE_THREAD)
+    return _jit(function, (), OLD_EMITTERS, ONE_THREAD, private=True)
 
 
 def threaded_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -1,5 +1,6 @@
 """The settings of JAX that importing jaxterm makes. None starts a back end."""
 
+import functools
 import os
 import warnings
 
@@ -16,7 +17,8 @@ def enable_double_precision() -> None:
         jax.config.update("jax_enable_x64", True)
 
 
-def _cores() -> int:
+def cores() -> int:
+    """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -26,15 +28,25 @@ def reserve_threads() -> None:
     A batched LAPACK call holds one of the pool's threads while it waits for others. With as many
     such calls at once as there are threads, as two cores easily allow, the process hangs for ever.
     """
-    if not xla_bridge.backends_are_initialized() and 1 < _cores() < 2 * _THREADS_PER_PROGRAM:
+    if not xla_bridge.backends_are_initialized() and 1 < cores() < 2 * _THREADS_PER_PROGRAM:
         os.environ.setdefault("PJRT_NPROC", str(2 * _THREADS_PER_PROGRAM))
+
+
+@functools.cache
+def _threads() -> int:
+    """Those of the shared pool. Private clients change the variable while they are made."""
+    stated = os.environ.get("PJRT_NPROC") or os.environ.get("NPROC", "")
+    return int(stated) if stated.isdigit() else cores()
+
+
+def has_many_threads() -> bool:
+    """Whether that pool has more than one."""
+    return _threads() > 1
 
 
 def programs_at_once() -> int:
     """How many the cores and that pool have room for."""
-    stated = os.environ.get("PJRT_NPROC") or os.environ.get("NPROC", "")
-    threads = int(stated) if stated.isdigit() else _cores()
-    return max(min(_cores(), threads // _THREADS_PER_PROGRAM), 1)
+    return max(min(cores(), _threads() // _THREADS_PER_PROGRAM), 1)
 
 
 def avoid_miscompilation() -> None:

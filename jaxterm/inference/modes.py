@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import wait
 
 import jax
 import numpy as np
@@ -34,6 +35,7 @@ from jaxterm.mcmc.chains import Chains
 from jaxterm.mcmc.design import Design
 from jaxterm.mcmc.search import (
     Candidate,
+    compile_starts,
     find_candidates,
     promising_candidates,
     relabelled,
@@ -211,11 +213,15 @@ def sample_by_transport(
     space, starts = target.space, search_size(target.model, starts)
     keys, target, count = key_stream(key), padded(target), settings.chains
     with settings.progress.stage("Searching for modes"):
+        likely, ahead = Design.likely(target), []
         if free_lanes() > 1:
-            in_background(functools.partial(compile_chains, target, count, Design.likely(target)))
+            compile_starts(key, target)
+            ahead.append(in_background(functools.partial(compile_chains, target, count, likely)))
         candidates = find_candidates(next(keys), target, starts)
         promising = promising_candidates(space, candidates)
         design = design_for(target, promising, count) if promising else Design.usual(target)
+        # Running beside it would have the program loaded for twice as many lanes.
+        wait(ahead if design == likely else [])
     job = _Job(keys, target, settings, promising, design)
     basins = job.warm_up()
     if not basins:

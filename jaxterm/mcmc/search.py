@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxterm.checks import array_module, is_traced, require_count
-from jaxterm.compiling import brief_jit, in_batches
+from jaxterm.compiling import brief_jit, in_batches, nth_key
 from jaxterm.filters.routes import quickest, route, surrogate_loglik
 from jaxterm.lanes import by_rows
 from jaxterm.lockstep import shared_lane_jit
@@ -136,12 +136,17 @@ def search_size(model: Model, starts: object = None) -> int:
     return model.search_size if starts is None else require_count(starts, "starts")
 
 
+def compile_starts(key: Key, target: Target) -> None:
+    """Compile all that a search needs before its ascents, so that those are traced next."""
+    draw_starts(key, target.space, min(_BATCH, target.model.search_size), target.data)
+
+
 def _ascents(key: Key, target: Target, starts: int) -> Maximum:
     """Where at least this many ascents end, with the factors in their standard order."""
     space, size = target.space, min(_BATCH, target.model.search_size)
 
     def batch(index: Count) -> Maximum:
-        points = draw_starts(jax.random.fold_in(key, index), space, size, target.data)
+        points = draw_starts(nth_key(key, index), space, size, target.data)
         end = ascend(functools.partial(climb, target), space, points, _EVALUATIONS)
         return end._replace(point=_standard_vectors(target.space, end.point))
 
