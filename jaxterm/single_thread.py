@@ -40,7 +40,8 @@ def _new_device(index: int) -> Any:
     # XLA takes the size of a client's pool from nowhere else.
     before, os.environ["PJRT_NPROC"] = os.environ.get("PJRT_NPROC"), "1"
     try:
-        return make_cpu_client(num_devices=1).devices()[0]
+        client: Any = make_cpu_client(num_devices=1)
+        return client.devices()[0]
     finally:
         os.environ.pop("PJRT_NPROC") if before is None else os.environ.update(PJRT_NPROC=before)
 
@@ -69,7 +70,8 @@ class _Program:
         # A program that was read from JAX's cache cannot be serialised, but can be read again.
         if not (settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]):
             with contextlib.suppress(Exception):  # as for one with a callback
-                return deserialize_and_load(*serialize(self.loaded[0]), device.client, [device])
+                code, given, results = serialize(self.loaded[0])
+                return deserialize_and_load(code, given, results, device.client, [device])
         return self._compiled(index, arrays)
 
     def run(self, arrays: list[np.ndarray]) -> PyTree:
