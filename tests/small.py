@@ -5,6 +5,8 @@ import functools
 import numpy as np
 
 import jaxterm as jt
+from jaxterm.inference.diagnostics import shortest_interval
+from jaxterm.inference.draws import as_columns
 
 MATURITIES, DATES = [0.5, 2.0, 7.0], 120
 CIR = jt.CIR()
@@ -30,6 +32,14 @@ def fit(model=CIR, method="transport"):
     return jt.sample(model, panel(), key=1, method=method)
 
 
+@np.errstate(all="ignore")
+def _log_width_error(fit, batches=20):
+    _, columns = as_columns(fit.draws)
+    parts = np.array_split(np.concatenate(columns), batches)
+    low, high = np.array([shortest_interval(part, 0.95) for part in parts]).swapaxes(0, 1)
+    return np.log(high - low).std(0, ddof=1) / np.sqrt(batches)
+
+
 def assert_same_posterior(first, second):
     """Means and standard deviations agree within 4.5 combined Monte Carlo errors."""
     a, b = first.summary(), second.summary()
@@ -38,7 +48,9 @@ def assert_same_posterior(first, second):
     assert ((a["mean"] - b["mean"]).abs() < 4.5 * error * a.sd)[moving].all(), a["mean"] - b["mean"]
     # Widths of intervals, since a ratio such as theta may have no fourth moment.
     widths = (a.hpd_high - a.hpd_low) / (b.hpd_high - b.hpd_low)
-    assert (np.log(widths[moving]).abs() < 4.5 * 1.2 * error[moving]).all(), widths
+    # 1.2 errors suit a normal law; a skewed one's width varies more, as batches of its draws show.
+    error = np.fmax(1.2 * error, np.hypot(_log_width_error(first), _log_width_error(second)))
+    assert (np.log(widths[moving]).abs() < 4.5 * error[moving]).all(), widths
 
 
 def assert_same_fit(updated, fresh):
