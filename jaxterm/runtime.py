@@ -17,8 +17,7 @@ def enable_double_precision() -> None:
         jax.config.update("jax_enable_x64", True)
 
 
-def cores() -> int:
-    """Those that this process may use."""
+def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -28,7 +27,7 @@ def reserve_threads() -> None:
     A batched LAPACK call holds one of the pool's threads while it waits for others. With as many
     such calls at once as there are threads, as two cores easily allow, the process hangs for ever.
     """
-    if not xla_bridge.backends_are_initialized() and 1 < cores() < 2 * _THREADS_PER_PROGRAM:
+    if not xla_bridge.backends_are_initialized() and 1 < _cores() < 2 * _THREADS_PER_PROGRAM:
         os.environ.setdefault("PJRT_NPROC", str(2 * _THREADS_PER_PROGRAM))
 
 
@@ -36,7 +35,7 @@ def reserve_threads() -> None:
 def _threads() -> int:
     """Those of the shared pool. Private clients change the variable while they are made."""
     stated = os.environ.get("PJRT_NPROC") or os.environ.get("NPROC", "")
-    return int(stated) if stated.isdigit() else cores()
+    return int(stated) if stated.isdigit() else _cores()
 
 
 def has_many_threads() -> bool:
@@ -46,7 +45,7 @@ def has_many_threads() -> bool:
 
 def programs_at_once() -> int:
     """How many the cores and that pool have room for."""
-    return max(min(cores(), _threads() // _THREADS_PER_PROGRAM), 1)
+    return max(min(_cores(), _threads() // _THREADS_PER_PROGRAM), 1)
 
 
 def avoid_miscompilation() -> None:

@@ -37,7 +37,7 @@ def test_an_odd_or_traced_batch_stays_whole_and_an_error_comes_through(two_lanes
     ("cores", "threads", "programs"), [(2, 8, 2), (2, 1, 1), (1, 8, 1), (16, "", 4)]
 )
 def test_each_program_has_four_threads_and_a_core(cores, threads, programs, monkeypatch):
-    monkeypatch.setattr(runtime, "cores", lambda: cores)
+    monkeypatch.setattr(runtime, "_cores", lambda: cores)
     monkeypatch.setattr(runtime, "_threads", runtime._threads.__wrapped__)
     monkeypatch.setenv("PJRT_NPROC", str(threads))
     monkeypatch.delenv("NPROC", raising=False)
