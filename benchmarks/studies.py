@@ -13,6 +13,7 @@ import jaxterm as jt
 from benchmarks import qml_peers
 from benchmarks.harness import Report, peak_gigabytes
 from jaxterm.runtime import programs_at_once
+from jaxterm.studies.chunks import largest_chunk
 
 # The design of the paper on CIR by particle filter.
 MODEL, MATURITIES, WEEKS = jt.CIR(), np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10]), 250
@@ -22,15 +23,14 @@ TRUTH = MODEL.params(kappa=KAPPA, theta=THETA, sigma=SIGMA, kappa_q=KAPPA_Q, noi
 DESIGN = jt.studies.Design(MODEL, TRUTH, MATURITIES, WEEKS, 1 / 52)
 # Like the peers, it climbs once, from the truth. Unlike them, it also finds standard errors.
 QML = jt.studies.QML(starts=1, from_truth=True)
-CHUNK = 125
+# The default, rounded down to divide every size of study below, so that they share their programs.
+CHUNK = 125 * largest_chunk() // 128
 
 
 def rate(replications: int) -> tuple[float, jt.studies.StudyResult]:
     """Replications per second, simulation and tables included."""
     began = time.perf_counter()
-    result = jt.study(
-        DESIGN, QML, key=0, replications=replications, chunk=CHUNK * jax.local_device_count()
-    )
+    result = jt.study(DESIGN, QML, key=0, replications=replications, chunk=CHUNK)
     return replications / (time.perf_counter() - began), result
 
 
@@ -59,8 +59,7 @@ def peer_rate(name: str, replications: int, logliks: np.ndarray) -> float:
 
 def main() -> None:
     report = Report("Studies of one-factor QML, 250 weeks by 8 maturities")
-    first = CHUNK * jax.local_device_count()
-    print(f"The first chunk, with compiling: {first / rate(first)[0]:.1f} s")
+    print(f"The first chunk, with compiling: {CHUNK / rate(CHUNK)[0]:.1f} s")
     peaks = []
     for replications in (1000, 10_000):
         speed, result = rate(replications)
@@ -100,7 +99,7 @@ def main() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jt.ConvergenceWarning)
     if sys.argv[1:] == ["devices"]:
-        rate(CHUNK * jax.local_device_count())
+        rate(CHUNK)
         print(f"On {jax.local_device_count()} devices: {rate(2000)[0]:.0f} replications a second")
     else:
         main()

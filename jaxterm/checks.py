@@ -29,6 +29,13 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(x: object) -> bool:
+    """Whether it is an array of typed random keys."""
+    dtype = getattr(x, "dtype", None)
+    is_numpy = isinstance(dtype, np.dtype | None)
+    return not is_numpy and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+
+
 def array_module(tree: object) -> ModuleType:
     """JAX's NumPy if anything is traced; else NumPy, so that concrete values compile nothing."""
     return jax.numpy if is_traced(tree) else np
@@ -74,7 +81,7 @@ def as_key(key: object) -> PRNGKeyArray:
         # JAX takes the same 64 bits only as a signed number.
         return jax.random.key((int(key) + 2**63) % 2**64 - 2**63)
     if isinstance(key, jax.Array | np.ndarray):
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+        if is_key(key) and key.shape == ():
             return key  # type: ignore[return-value]
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jax.numpy.asarray(key))

@@ -70,11 +70,14 @@ def _jit(
     inner = jax.jit(function, static_argnums=static)
 
     @_once
-    def outer() -> tuple[Callable[..., Result], Callable[..., Result]]:
-        folder, chosen = use_compilation_cache(), compiler_options(*options)
-        body = function if folder is None else traced_once(function, static, folder)
-        shared = jax.jit(body, static_argnums=static, compiler_options=chosen)
-        return shared, on_one_thread(body, chosen)
+    def body() -> Callable[..., Result]:
+        folder = use_compilation_cache()
+        return function if folder is None else traced_once(function, static, folder)
+
+    shared = _once(
+        lambda: jax.jit(body(), static_argnums=static, compiler_options=compiler_options(*options))
+    )
+    alone = _once(lambda: on_one_thread(body(), compiler_options(*options)))
 
     # Two threads would each compile the same program. A call only starts its work, so they take
     # turns at that.
@@ -86,9 +89,9 @@ def _jit(
         is_outermost = trace_state_clean() and not is_traced(leaves)
         is_on_host = is_outermost and jax.default_backend() == "cpu"
         if is_on_host and private and has_many_threads() and not disable_jit.value:
-            return outer()[1](*arguments)
+            return alone()(*arguments)
         with locks.setdefault(structure, threading.RLock()):
-            result = (outer()[0] if is_outermost else inner)(*arguments)
+            result = (shared() if is_outermost else inner)(*arguments)
         # A stored trace ties its results to a device, for which JAX would compile the next anew.
         return on_host(result) if is_on_host else result
 
@@ -110,6 +113,33 @@ def brief_jit(
 ) -> Callable[Arguments, Result]:
     """The same for work that runs in far less time than an optimiser would spend on it."""
     return _jit(function, static, OLD_EMITTERS, ONE_THREAD, UNOPTIMISED)
+
+
+def large_under_vmap(jitted: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`jitted`, for which a `vmap` outside any `jit` makes a program of `large_jit`."""
+
+    @functools.cache
+    def program(axes: tuple[int | None, ...]) -> Callable[..., PyTree]:
+        def batch(*arguments: PyTree) -> PyTree:
+            in_axes = jax.tree.unflatten(jax.tree.structure(arguments), axes)
+            return jax.vmap(jitted, in_axes)(*arguments)
+
+        # A stored trace goes by its function's name.
+        batch.__qualname__ = f"{jitted.__module__}.{jitted.__qualname__}{axes}"
+        return large_jit(batch)
+
+    mapped = jax.custom_batching.custom_vmap(jitted)
+
+    @mapped.def_vmap
+    def _(size: int, is_batched: PyTree, *arguments: PyTree) -> PyTree:
+        results = program(tuple(0 if x else None for x in jax.tree.leaves(is_batched)))(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    def call(*arguments: PyTree) -> Result:
+        is_whole = jax.default_backend() == "cpu" and jax.local_device_count() == 1
+        return (mapped if is_whole and is_traced(arguments) else jitted)(*arguments)
+
+    return cast(Callable[Arguments, Result], call)
 
 
 def batch_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -7,6 +7,7 @@ runs the very code of a single fit.
 """
 
 import collections
+import contextvars
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 from jaxtyping import PyTree
 
-from jaxterm.checks import is_traced
+from jaxterm.checks import is_key, is_traced
 from jaxterm.compiling import Arguments, Result, batch_jit, large_jit, threaded_jit
 
 
@@ -30,18 +31,19 @@ class _Run(greenlet):
     """One of the runs of `run_together`."""
 
 
-class _LoneRun(greenlet):
-    """One that waits for no other."""
+_is_lone_run = contextvars.ContextVar("is_lone_run", default=False)
 
 
 def is_in_lockstep() -> bool:
     """Whether this code is one of the runs of `run_together`, or that of `run_alone`."""
-    return isinstance(getcurrent(), _Run | _LoneRun)
+    return isinstance(getcurrent(), _Run) or _is_lone_run.get()
 
 
 def run_alone(function: Callable[[], Result]) -> Result:
     """What `run_together` would give for it, from the programs of a single fit."""
-    return _LoneRun(function).switch()
+    context = contextvars.copy_context()
+    context.run(_is_lone_run.set, True)
+    return context.run(function)
 
 
 def shared_jit(
@@ -68,7 +70,7 @@ def shared_lane_jit(function: Callable[Arguments, Result]) -> Callable[Arguments
 
 
 def _stacked(*leaves: PyTree) -> PyTree:
-    if jax.dtypes.issubdtype(getattr(leaves[0], "dtype", float), jax.dtypes.prng_key):
+    if is_key(leaves[0]):
         data: PyTree = np.stack([jax.random.key_data(key) for key in leaves])
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaves[0]))
     return np.stack(leaves)

@@ -21,18 +21,16 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jaxlib.xla_client import make_cpu_client
 from jaxtyping import PyTree
 
+from jaxterm.checks import is_key
+
 _CREATING = threading.Lock()
 # Python traces on one core anyway, and the first program can be compiling while the next is traced.
 _TRACING = threading.RLock()
 
 
-def _is_key(x: object) -> bool:
-    return not isinstance(getattr(x, "dtype", None), np.dtype | None)
-
-
 def on_host(arrays: PyTree) -> PyTree:
     """`jax.device_get` for a CPU's arrays, in a fraction of the time."""
-    return jax.tree.map(lambda x: jax.device_get(x) if _is_key(x) else np.asarray(x), arrays)
+    return jax.tree.map(lambda x: jax.device_get(x) if is_key(x) else np.asarray(x), arrays)
 
 
 @functools.cache
@@ -107,8 +105,8 @@ def on_one_thread(
 
     def call(*arguments: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
-        generators = tuple(jax.random.key_impl(x) if _is_key(x) else None for x in leaves)
-        arrays = [np.asarray(jax.random.key_data(x) if _is_key(x) else x) for x in leaves]
+        generators = tuple(jax.random.key_impl(x) if is_key(x) else None for x in leaves)
+        arrays = [np.asarray(jax.random.key_data(x) if is_key(x) else x) for x in leaves]
         with _CREATING:
             found = program(structure, generators, tuple((x.shape, x.dtype) for x in arrays))
         return found.run(arrays)

@@ -59,3 +59,18 @@ def test_lanes_run_at_once_even_with_large_batches_of_lapack_calls(monkeypatch):
     matrices = np.tile(4 * np.eye(30), (400, 1, 1))
     for found in side_by_side([lambda: roots(matrices)] * 2):
         np.testing.assert_allclose(found, matrices / 2)
+
+
+def test_a_vmap_outside_jit_makes_one_private_program_for_each_choice_of_axes(monkeypatch):
+    monkeypatch.setattr(compiling, "has_many_threads", lambda: True)
+    runs, run = [], _Program.run
+    monkeypatch.setattr(_Program, "run", lambda self, x: runs.append(self) or run(self, x))
+    plain = jax.jit(lambda x, y: {"sum": x @ y, "first": x[0]})
+    mapped, square = compiling.large_under_vmap(plain), np.arange(9.0).reshape(3, 3)
+    for axes in [(0, None), (None, 0), (0, None), (1, 0)]:
+        found, expected = (jax.vmap(f, axes)(square, square**2) for f in (mapped, plain))
+        jax.tree.map(np.testing.assert_array_equal, found, expected)
+    assert (len(runs), len(set(map(id, runs)))) == (4, 3)
+    traced = jax.jit(jax.vmap(mapped, (1, 0)))(square, square**2)
+    jax.tree.map(np.testing.assert_array_equal, traced, expected)
+    assert len(runs) == 4

@@ -7,19 +7,27 @@ under `jax.vmap` over panels.
 import functools
 
 import jax
+import numpy as np
+from jaxtyping import Float, Int
 
-from jaxterm.compiling import brief_jit, large_jit
+from jaxterm.checks import array_module
+from jaxterm.compiling import brief_jit, large_jit, large_under_vmap
 from jaxterm.filters.routes import quasi_loglik, quickest, route
 from jaxterm.inference.verdict import Optimum
 from jaxterm.lanes import by_rows
 from jaxterm.mcmc.search import ascend, best_end, no_whitener, whitener_from_hessian
 from jaxterm.models import Observations, ParameterSpace
-from jaxterm.shapes import ByDate, Count, Scalar, Square, Vector, Vectors
+from jaxterm.shapes import Array, ByDate, Count, Scalar, Square, Vector, Vectors
 from jaxterm.special.differences import jacobian_by_differences
 from jaxterm.special.lbfgs import Maximum, maximize
 
 _MOST_EVALUATIONS = 600
 _TOLERANCE = 1e-8
+
+
+def _rounds(space: ParameterSpace, starts: int) -> int:
+    """Enough for a Hessian's differences, which then take one call of the ascents' program."""
+    return -(-2 * space.size // starts)
 
 
 def climb_kalman(
@@ -30,15 +38,32 @@ def climb_kalman(
     whitener: Square | None = None,
 ) -> Maximum:
     """Where an ascent from each of `starts` ends."""
-    return by_rows(lambda some: _climb(space, data, some, evaluations, whitener), starts)
+    only_first = evaluations * (np.arange(_rounds(space, len(starts))) == 0)
+    repeated = array_module(starts).repeat(starts[:, None], len(only_first), axis=1)
+    ends = by_rows(lambda some: _climb(space, data, some, only_first, whitener), repeated)
+    return jax.tree.map(lambda x: x[:, 0], ends)
 
 
+def _hessian(
+    space: ParameterSpace, data: Observations, point: Vector, starts: int, whitener: Square | None
+) -> Square:
+    once = np.ones(_rounds(space, starts), int)
+
+    def gradients(points: Vectors) -> Vectors:
+        rows = points.reshape(starts, len(once), space.size)
+        ends = by_rows(lambda some: _climb(space, data, some, once, whitener), rows)
+        return ends.gradient.reshape(points.shape)
+
+    return jacobian_by_differences(gradients, point, starts * len(once))
+
+
+@large_under_vmap
 @large_jit
 def _climb(
     space: ParameterSpace,
     data: Observations,
-    starts: Vectors,
-    evaluations: Count,
+    starts: Float[Array, "starts rounds parameters"],
+    evaluations: Int[Array, " rounds"],
     whitener: Square | None,
 ) -> Maximum:
     loglik = quickest(quasi_loglik, space.model, data)
@@ -46,11 +71,13 @@ def _climb(
     def objective(vector: Vector) -> Scalar:
         return loglik(space.model, space.constrain(vector), data)
 
-    return jax.vmap(lambda start: maximize(objective, start, evaluations, _TOLERANCE, whitener))(
-        starts
-    )
+    def one_round(given: tuple[Vector, Count]) -> Maximum:
+        return maximize(objective, *given, _TOLERANCE, whitener)
+
+    return jax.vmap(lambda start: jax.lax.map(one_round, (start, evaluations)))(starts)
 
 
+@large_under_vmap
 @brief_jit
 def _score_outer(space: ParameterSpace, data: Observations, point: Vector) -> Square:
     """The sum over dates of the outer product of each one's score."""
@@ -70,7 +97,7 @@ def maximize_kalman(
     If they are known to be near the maximum, the outer product of the scores at the first
     preconditions the ascent, whose first step is then that of Berndt and others (1974).
     """
-    climber, batch = functools.partial(climb_kalman, space, data), len(starts)
+    climber = functools.partial(climb_kalman, space, data)
     score_outer = functools.partial(_score_outer, space, data)
     if is_near:
         whitener = whitener_from_hessian(-score_outer(starts[0]))
@@ -78,5 +105,5 @@ def maximize_kalman(
     else:
         whitener = no_whitener(space)
         best = best_end(ascend(climber, space, starts, _MOST_EVALUATIONS))
-    hessian = jacobian_by_differences(lambda v: climber(v, 1, whitener).gradient, best.point, batch)
+    hessian = _hessian(space, data, best.point, len(starts), whitener)
     return Optimum(best.point, best.value, best.gradient, hessian, score_outer(best.point))

@@ -136,14 +136,18 @@ def search_size(model: Model, starts: object = None) -> int:
     return model.search_size if starts is None else require_count(starts, "starts")
 
 
+def _batch_size(target: Target) -> int:
+    return min(_BATCH, target.model.search_size)
+
+
 def compile_starts(key: Key, target: Target) -> None:
     """Compile all that a search needs before its ascents, so that those are traced next."""
-    draw_starts(key, target.space, min(_BATCH, target.model.search_size), target.data)
+    draw_starts(key, target.space, _batch_size(target), target.data)
 
 
 def _ascents(key: Key, target: Target, starts: int) -> Maximum:
     """Where at least this many ascents end, with the factors in their standard order."""
-    space, size = target.space, min(_BATCH, target.model.search_size)
+    space, size = target.space, _batch_size(target)
 
     def batch(index: Count) -> Maximum:
         points = draw_starts(nth_key(key, index), space, size, target.data)
@@ -159,7 +163,7 @@ def _ascents(key: Key, target: Target, starts: int) -> Maximum:
 
 
 def _candidate(target: Target, vector: Vector, value: Scalar) -> Candidate:
-    batch = 2 * len(vector) if is_traced(vector) else min(_BATCH, target.model.search_size)
+    batch = 2 * len(vector) if is_traced(vector) else _batch_size(target)
     plain = no_whitener(target.space)
     hessian = jacobian_by_differences(lambda x: climb(target, x, 1, plain).gradient, vector, batch)
     return Candidate(vector, value, whitener_from_hessian(hessian), fitted_level(target, vector))
@@ -169,7 +173,7 @@ def relabelled(target: Target, candidate: Candidate) -> Candidate | None:
     """The same mode with its factors in their standard order, unless they are in it already."""
     vector, value, whitener, _ = candidate
     standard = functools.partial(_standard_vectors, target.space)
-    batch = min(_BATCH, target.model.search_size)
+    batch = _batch_size(target)
     moved = standard(np.tile(vector, (batch, 1)))[0]
     if not np.isfinite(moved).all() or is_same_mode(moved, vector, whitener):
         return None
@@ -192,7 +196,7 @@ def _is_on_a_slope(target: Target, point: Vector, value: Scalar, peaks: list[Can
     if not peaks or model.square_root_factors < model.factors:
         return False
     between = np.concatenate([point + _WAYPOINTS[:, None] * (x.vector - point) for x in peaks])
-    batches, plain = in_batches(between, min(_BATCH, model.search_size)), no_whitener(target.space)
+    batches, plain = in_batches(between, _batch_size(target)), no_whitener(target.space)
     heights = np.concatenate([climb(target, some, 1, plain).value for some in batches])
     lowest = heights[: len(between)].reshape(len(peaks), -1).min(1)
     return bool(np.any(lowest > value - _SHALLOW_NATS))

@@ -15,7 +15,13 @@ from jaxterm.filters.choice import choose_method, is_kalman_exact
 from jaxterm.filters.methods import Method
 from jaxterm.filters.routes import route
 from jaxterm.inference.chib_jeliazkov import by_chib_jeliazkov
-from jaxterm.inference.marginal import BATCH, by_annealing, by_importance, coarsest_grid, vectors_of
+from jaxterm.inference.marginal import (
+    Marginal,
+    by_annealing,
+    by_importance,
+    coarsest_grid,
+    vectors_of,
+)
 from jaxterm.mcmc.papers import why_not
 from jaxterm.mcmc.target import Target
 from jaxterm.models import Model, ParameterSpace
@@ -107,6 +113,13 @@ def evidence_method(
     return choose_method(model, likelihood, particles=particles)
 
 
+def _has_heavy_tail(marginal: Marginal) -> bool:
+    if not marginal.largest_weight > _HEAVY_WEIGHT:
+        return False
+    # The limit on k for this many weights is that of Vehtari and others (2024).
+    return marginal.tail_index > min(1 - 1 / math.log10(marginal.evaluations), _HEAVY_TAIL)
+
+
 def evidence(
     fit: Fit,
     *,
@@ -167,9 +180,7 @@ def evidence(
     error = math.sqrt(marginal.variance + (1 / accepted - 1) / _PRIOR_DRAWS)
 
     problems = []
-    # The limit on k for this many weights is that of Vehtari and others (2024).
-    heavy = min(1 - 1 / math.log10(max(marginal.evaluations, BATCH)), _HEAVY_TAIL)
-    if marginal.tail_index > heavy and marginal.largest_weight > _HEAVY_WEIGHT:
+    if _has_heavy_tail(marginal):
         problems.append(
             f"The importance weights are heavy-tailed (Pareto k is {marginal.tail_index:.2f}), so "
             "the evidence may be too low by more than its standard error. Use more particles, or "

@@ -30,7 +30,9 @@ class Cell(NamedTuple):
 
 def largest_chunk() -> int:
     """More would lose more work to a crash, and make each replication wait for a slower one."""
-    return (128 if jax.default_backend() == "cpu" else 8192) * jax.local_device_count()
+    # The hosts of a job must agree on it, whatever their cores.
+    parts = jax.local_device_count() if jax.device_count() > 1 else free_lanes()
+    return (128 if jax.default_backend() == "cpu" else 8192) * parts
 
 
 def chunk_size(replications: int, room: float, largest: int, processes: int) -> int:
