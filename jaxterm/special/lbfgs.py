@@ -52,7 +52,9 @@ def maximize(
     def trial(state: _Ascent) -> _Ascent:
         best = state.best
         point = best.point + state.length * state.direction
-        value, gradient = jax.jit(jax.value_and_grad(objective))(point)
+        # XLA stores a quotient, where it would compile the objective's last sums for every use.
+        one = (state.evaluations >= 0).astype(float)
+        value, gradient = (x / one for x in jax.jit(jax.value_and_grad(objective))(point))
         promised = state.length * state.direction @ best.gradient
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         accepted = finite & (value >= best.value + _ARMIJO * promised)
