@@ -31,6 +31,7 @@ OLD_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False, "fusion_emitters")
 # loop makes equal loops within it look different, so that they are no longer merged.
 _SLOW_PASSES = "cpu-parallel-task-assigner,while-loop-invariant-code-motion"
 ONE_THREAD: Option = ("xla_disable_hlo_passes", _SLOW_PASSES, "hlo_passes")
+LIGHTLY_OPTIMISED: Option = ("xla_backend_optimization_level", 1, "optimization_level")
 UNOPTIMISED: Option = ("xla_backend_optimization_level", 0, "optimization_level")
 _SETTING_UP = threading.RLock()
 
@@ -101,6 +102,11 @@ def _jit(
 def large_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For a long loop of small kernels. It is kept in the cache, and takes no keywords."""
     return _jit(function, (), OLD_EMITTERS, ONE_THREAD, private=True)
+
+
+def ascent_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The same for a search, which runs no faster for the last fifth of the compiler's time."""
+    return _jit(function, (), OLD_EMITTERS, ONE_THREAD, LIGHTLY_OPTIMISED, private=True)
 
 
 def threaded_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

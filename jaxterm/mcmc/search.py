@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxterm.checks import array_module, is_traced, require_count
-from jaxterm.compiling import brief_jit, in_batches, nth_key
+from jaxterm.compiling import ascent_jit, brief_jit, in_batches, nth_key
 from jaxterm.filters.routes import quickest, route, surrogate_loglik
 from jaxterm.lanes import by_rows
-from jaxterm.lockstep import shared_lane_jit
+from jaxterm.lockstep import shared_jit
 from jaxterm.mcmc.target import Target
 from jaxterm.models import Model, Observations, ParameterSpace, is_bounded
 from jaxterm.models.observations import BLANK_LEVEL
@@ -26,6 +26,8 @@ _BATCH = 32
 _EVALUATIONS = 250
 # Preconditioned ascents go in rounds, each with a new Hessian and this share of the evaluations.
 _ROUNDS = (0.1, 0.5)
+# With one factor and no more dates, a search is over before a second lane could load its program.
+_FEW_DATES = 1024
 MOST_MODES = 6
 _TOLERANCE = 1e-3
 # Two points are one mode if their squared distance, in posterior standard deviations, is below
@@ -51,10 +53,12 @@ def climb(
     target: Target, starts: Vectors, evaluations: Count, whitener: Square | None = None
 ) -> Maximum:
     """Maximise the surrogate posterior from each start."""
+    if target.model.factors == 1 and target.data.dates <= _FEW_DATES:
+        return _climb(target, starts, evaluations, whitener)
     return by_rows(lambda some: _climb(target, some, evaluations, whitener), starts)
 
 
-@shared_lane_jit
+@functools.partial(shared_jit, jit=ascent_jit)
 def _climb(target: Target, starts: Vectors, evaluations: Count, whitener: Square | None) -> Maximum:
     loglik = quickest(surrogate_loglik, target.model, target.data)
 
