@@ -19,7 +19,7 @@ from jaxterm.inference.draws import described
 from jaxterm.inference.driver import Run, Settings, key_stream, mode_at
 from jaxterm.inference.learning import settle
 from jaxterm.inference.transport_draws import draw_with_care, sample_mode
-from jaxterm.lanes import free_lanes, in_background
+from jaxterm.lanes import free_lanes
 from jaxterm.lockstep import is_in_lockstep, run_together
 from jaxterm.mcmc.adaptation import (
     MANY_CHAINS,
@@ -35,7 +35,6 @@ from jaxterm.mcmc.chains import Chains
 from jaxterm.mcmc.design import Design
 from jaxterm.mcmc.search import (
     Candidate,
-    compile_starts,
     find_candidates,
     promising_candidates,
     relabelled,
@@ -213,10 +212,8 @@ def sample_by_transport(
     space, starts = target.space, search_size(target.model, starts)
     keys, target, count = key_stream(key), padded(target), settings.chains
     with settings.progress.stage("Searching for modes"):
-        likely, ahead = Design.likely(target), []
-        if free_lanes() > 1:
-            compile_starts(key, target)
-            ahead.append(in_background(functools.partial(compile_chains, target, count, likely)))
+        likely = Design.likely(target)
+        ahead = [compile_chains(target, count, likely)] if free_lanes() > 1 else []
         candidates = find_candidates(next(keys), target, starts)
         promising = promising_candidates(space, candidates)
         design = design_for(target, promising, count) if promising else Design.usual(target)

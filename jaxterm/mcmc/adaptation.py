@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from typing import NamedTuple, Self
 
 import jax
@@ -12,13 +13,14 @@ from jaxtyping import Bool, Float, PyTree
 
 from jaxterm.checks import array_module, is_traced
 from jaxterm.compiling import brief_jit, nth_key
+from jaxterm.lanes import in_background
 from jaxterm.mcmc.bridge_map import BridgeMap
 from jaxterm.mcmc.chains import Chains, Moments, Plan, advance, start_adaptation, superchains
 from jaxterm.mcmc.design import Design
 from jaxterm.mcmc.factor_map import FactorMap, Given, Lean, Reference, Settled
 from jaxterm.mcmc.frozen_map import FrozenMap
 from jaxterm.mcmc.leaps import blank_proposal
-from jaxterm.mcmc.search import Candidate
+from jaxterm.mcmc.search import Candidate, fitted_level
 from jaxterm.mcmc.stretch import Stretch
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_kernel import Tuning
@@ -124,12 +126,20 @@ def start_chains(
     return Chains(tuning, position, start_adaptation(tuning.step))
 
 
-def compile_chains(target: Target, count: int, design: Design) -> None:
-    """Compile a chunk for these chains, by running one that makes no transition."""
+def compile_chains(target: Target, count: int, design: Design) -> Future[None]:
+    """Start to compile a chunk for these chains, by running one that makes no transition."""
     key, size = jax.random.key(0), target.space.size
     level = np.ones((target.model.factors, target.data.dates))
     nowhere = Candidate(np.zeros(size), np.zeros(()), np.eye(size), level)
-    advance(key, target, start_chains(key, target, nowhere, count, design), Plan(thin=0))
+    chains = start_chains(key, target, nowhere, count, design)
+
+    def rehearse() -> None:
+        moved, _, moments = advance(key, target, chains, Plan(thin=0))
+        # The core would otherwise be idle while the search is compiled.
+        fitted_level(target, nowhere.vector)
+        _calibrate(moved, moments, np.array(True))
+
+    return in_background(rehearse)
 
 
 def design_for(target: Target, candidates: Sequence[Candidate], count: int) -> Design:

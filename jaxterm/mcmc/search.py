@@ -144,11 +144,6 @@ def _batch_size(target: Target) -> int:
     return min(_BATCH, target.model.search_size)
 
 
-def compile_starts(key: Key, target: Target) -> None:
-    """Compile all that a search needs before its ascents, so that those are traced next."""
-    draw_starts(key, target.space, _batch_size(target), target.data)
-
-
 def _ascents(key: Key, target: Target, starts: int) -> Maximum:
     """Where at least this many ascents end, with the factors in their standard order."""
     space, size = target.space, _batch_size(target)
