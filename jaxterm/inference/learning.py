@@ -31,8 +31,10 @@ _SLOW_LEARNING, _LEARNT_SIZE = (16, 32), 60
 # They first spend this many chunks at each candidate that is within these nats of the best.
 _SCOUTING, _NEARBY_NATS = 3, 15.0
 _SHORT_STEP = 0.2
-# Leaps count as working if this share of transitions has one.
-_LEAST_LEAPING = 0.4
+# Leaps count as working if this share of transitions has one, and above the next as free.
+_LEAST_LEAPING, _FREE_LEAPING = 0.4, 0.5
+# Where the factors integrate out, a leap costs so little that rare success is met with more tries.
+_CHEAP_LEAPS = 3 * LEAPS
 # A stretch is fitted after each of these chunks, and then the step is tuned for some more.
 _STRETCHING, _RETUNING = (8, 16), 8
 _POOR_ACCEPTANCE, _SHORTENING = 0.5, 0.85
@@ -79,6 +81,17 @@ def _leaping_share(key: Key, target: Target, chains: Chains) -> float:
     return float(np.mean(np.abs(np.diff(trace.vector, axis=0)).max(-1) > 1e-8))
 
 
+def _balanced(key: Key, target: Target, chains: Chains) -> Chains:
+    """With the work of a transition shared between its leaps and its trajectory."""
+    share, transport = _leaping_share(key, target, chains), chains.tuning.transport
+    if share <= _LEAST_LEAPING:
+        return chains if target.has_factors else chains.tuned(leaps=_CHEAP_LEAPS)
+    # Where leaps cover the long distances, trajectories need not.
+    if share > _FREE_LEAPING and transport.factors is not None and transport.stretch is None:
+        return chains.tuned(reach=transport.factors.reach_with_leaps)
+    return chains.tuned(reach=1.0)
+
+
 def _learn_to_leap(
     keys: Iterator[Key],
     target: Target,
@@ -118,10 +131,7 @@ def _learn_to_leap(
         points = whitened(np.concatenate(drawn))
         some, share = np.arange(room) * len(points) // room, min(len(points) / room, 1.0)
         proposal = fit_proposal(points[some], np.full(room, share))
-        chains = chains.tuned(proposal=proposal, leaps=LEAPS)
-        # Where leaps cover the long distances, trajectories need not.
-        if _leaping_share(next(keys), target, chains) > _LEAST_LEAPING:
-            chains = chains.tuned(reach=1.0)
+        chains = _balanced(next(keys), target, chains.tuned(proposal=proposal, leaps=LEAPS))
         is_slow = min(map(bulk_size, np.concatenate(vectors).T)) < _LEARNT_SIZE
     return chains
 

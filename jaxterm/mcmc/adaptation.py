@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float, PyTree
 from jaxterm.checks import array_module, is_traced
 from jaxterm.compiling import brief_jit, nth_key
 from jaxterm.lanes import in_background
-from jaxterm.mcmc.bridge_map import BridgeMap
 from jaxterm.mcmc.chains import Chains, Moments, Plan, advance, start_adaptation, superchains
 from jaxterm.mcmc.design import Design
 from jaxterm.mcmc.factor_map import FactorMap, Given, Lean, Reference, Settled
@@ -25,7 +24,6 @@ from jaxterm.mcmc.stretch import Stretch
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_kernel import Tuning
 from jaxterm.mcmc.transport_map import TransportMap
-from jaxterm.mcmc.volatility_map import VolatilityMap
 from jaxterm.models import is_bounded
 from jaxterm.shapes import (
     Array,
@@ -59,12 +57,7 @@ LEAPS, _LEAPING_STEP = 8, 0.45
 def should_leap(tuning: Tuning) -> Flag:
     """Whether tuned chains are slow enough to gain by leaps, and have a map that allows them."""
     factors = tuning.transport.factors
-    # A hidden factor's mean has a narrow tail towards a unit root, which long steps do not reveal.
-    is_deceptive = isinstance(factors, BridgeMap)
-    # Nor do they reveal that persistent errors let either of two factors be the one near zero.
-    is_deceptive |= isinstance(factors, VolatilityMap) and len(factors.level) > 1
-    limit = np.inf if is_deceptive else _LEAPING_STEP
-    return tuning.step < (0.0 if isinstance(factors, FrozenMap) else limit)
+    return tuning.step < (_LEAPING_STEP if factors is None else factors.leaping_step(_LEAPING_STEP))
 
 
 @functools.partial(brief_jit, static=(0,))

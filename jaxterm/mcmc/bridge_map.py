@@ -7,7 +7,7 @@ into the factor's own bridge between its neighbours and what the yields add, and
 replaced by one with the variance and skew that this level implies. The Jacobian stays triangular.
 """
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -195,10 +195,16 @@ class BridgeMap(FactorMap):
     """It needs no reference."""
 
     one: Scalar  # a 1 that the compiler cannot see
+    # The noise is so near normal that half a trajectory renews it.
+    reach_with_leaps: ClassVar[float] = 0.55
 
     @classmethod
     def build(cls, given: Given, reference: Reference, settled: Settled) -> Self:
         return cls(jnp.ones(()))
+
+    def leaping_step(self, usual: float) -> float:
+        # A hidden factor's mean has a narrow tail towards a unit root, which long steps hide.
+        return np.inf
 
     def _all_dates(self, given: Given, noise: Path) -> tuple[_Dates, _Factors]:
         (model, params, data, measured), one = given, self.one

@@ -6,7 +6,7 @@ approximation behind the map is; a rough one only costs speed (Parno and Marzouk
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -73,6 +73,9 @@ class Given(NamedTuple):
 class FactorMap(eqx.Module):
     """A bijection from noise to factors, for each value of the parameters."""
 
+    # The length of trajectories, as a share of the usual, once leaps move the parameters freely.
+    reach_with_leaps: ClassVar[float] = 1.0
+
     @classmethod
     @abc.abstractmethod
     def build(cls, given: Given, reference: Reference, settled: Settled) -> Self:
@@ -97,6 +100,10 @@ class FactorMap(eqx.Module):
     def given(self, model: Model, params: Params, data: Observations) -> Given:
         """The argument of `forward` and `inverse`."""
         return Given.of(model, params, data)
+
+    def leaping_step(self, usual: float) -> float:
+        """Chains whose steps are shorter than this gain by leaps."""
+        return usual
 
     def constant_log_jacobian(self) -> Scalar:
         """The part of the log Jacobian that no position changes."""

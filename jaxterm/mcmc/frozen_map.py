@@ -165,6 +165,10 @@ class FrozenMap(FactorMap):
         level, log_level, *rest = (_restore(self.order, jnp.stack(rows)) for rows in columns)
         return Image(stored(level), stored(log_level), *rest), fast_log(math.prod(jacobians))
 
+    def leaping_step(self, usual: float) -> float:
+        # It holds only near its reference.
+        return 0.0
+
     def forward(self, given: Given, noise: Path) -> tuple[Image, Scalar]:
         conditional = self.condition(given)
         image, log_jacobians = self.place(

@@ -82,6 +82,10 @@ class VolatilityMap(FactorMap):
     def given(self, model: Model, params: Params, data: Observations) -> Given:
         return Given.of(model, params, data._replace(weights=self.weights))
 
+    def leaping_step(self, usual: float) -> float:
+        # Long steps hide that persistent errors let either of two factors be the one near zero.
+        return jnp.inf if len(self.level) > 1 else usual
+
     def forward(self, given: Given, noise: Path) -> tuple[Image, Scalar]:
         (law, width, shape), one = self._conditional(given), self.one
         move, log_jacobian = draw_by_reduction(law, noise, one)
