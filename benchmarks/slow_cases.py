@@ -45,8 +45,10 @@ CASES = {
 def cold(name: str | None, most: float | None) -> tuple[float, tuple[str, ...]]:
     warnings.simplefilter("ignore", jt.JaxtermWarning)
     case, began = CASES[name]() if name else (jt.CIR(3), real_panel()), time.perf_counter()
-    problems = jt.sample(*case, key=0, progress=False, max_seconds=most).problems
-    return time.perf_counter() - began, problems
+    fit = jt.sample(*case, key=0, progress=False, max_seconds=most)
+    seconds = time.perf_counter() - began
+    print(*(f"{stage}: {spent:.0f} s." for stage, spent in fit.seconds.items()), flush=True)
+    return seconds, fit.problems
 
 
 def main() -> None:

@@ -21,6 +21,12 @@ _SHORT_COUPLING, _LONG_COUPLING = 2, 5
 _FEW_RESTING, _MANY_RESTING, _MONTHLY = 0.02, 0.3, 0.07
 
 
+def _fewest_doublings(target: Target) -> int:
+    """Noise that differs by maturity can leave one of three factors loosely tied to the yields."""
+    is_loose = target.model.factors > 2 and target.model.noise != "common"
+    return _LONG_COUPLING if is_loose else _SHORT_COUPLING
+
+
 class Design(NamedTuple):
     """The choices that decide what is compiled."""
 
@@ -46,7 +52,7 @@ class Design(NamedTuple):
         """A guess at `suited`, to compile while the search runs."""
         usual = cls.usual(target)
         is_short = usual.factor_map is FrozenMap and np.mean(np.asarray(target.data.dt)) > _MONTHLY
-        short = usual._replace(doublings=_SHORT_COUPLING, hops=target.model.factors > 2)
+        short = usual._replace(doublings=_fewest_doublings(target), hops=target.model.factors > 2)
         return short if is_short else usual
 
     def suited(
@@ -72,6 +78,7 @@ class Design(NamedTuple):
         likely = self.likely(target)
         # Two factors on monthly data gain nothing by hops, unless they rest for years on end.
         may_hop = likely.hops or (self.hops and resting > _MANY_RESTING)
+        doublings = doublings and max(doublings, _fewest_doublings(target))
         found = self._replace(doublings=doublings, hops=bool(may_hop))
         # Hops that are not needed cost only their compiling, which a spare core has done by now.
         is_ready = free_lanes() > 1 and found == likely
