@@ -105,7 +105,7 @@ def large_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
 
 def ascent_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The same for a search, which runs no faster for the last fifth of the compiler's time."""
+    """The same for a search, which would not repay the last fifth of the compiler's time."""
     return _jit(function, (), OLD_EMITTERS, ONE_THREAD, LIGHTLY_OPTIMISED, private=True)
 
 
@@ -124,17 +124,19 @@ def brief_jit(
 def large_under_vmap(jitted: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`jitted`, for which a `vmap` outside any `jit` makes a program of `large_jit`."""
 
+    function: Callable[..., PyTree] = jitted
+
     @functools.cache
     def program(axes: tuple[int | None, ...]) -> Callable[..., PyTree]:
         def batch(*arguments: PyTree) -> PyTree:
             in_axes = jax.tree.unflatten(jax.tree.structure(arguments), axes)
-            return jax.vmap(jitted, in_axes)(*arguments)
+            return jax.vmap(function, in_axes)(*arguments)
 
         # A stored trace goes by its function's name.
         batch.__qualname__ = f"{jitted.__module__}.{jitted.__qualname__}{axes}"
         return large_jit(batch)
 
-    mapped = jax.custom_batching.custom_vmap(jitted)
+    mapped = jax.custom_batching.custom_vmap(function)
 
     @mapped.def_vmap
     def _(size: int, is_batched: PyTree, *arguments: PyTree) -> PyTree:
@@ -143,7 +145,7 @@ def large_under_vmap(jitted: Callable[Arguments, Result]) -> Callable[Arguments,
 
     def call(*arguments: PyTree) -> Result:
         is_whole = jax.default_backend() == "cpu" and jax.local_device_count() == 1
-        return (mapped if is_whole and is_traced(arguments) else jitted)(*arguments)
+        return (mapped if is_whole and is_traced(arguments) else function)(*arguments)
 
     return cast(Callable[Arguments, Result], call)
 

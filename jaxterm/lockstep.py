@@ -19,7 +19,7 @@ from greenlet import getcurrent, greenlet
 from jaxtyping import PyTree
 
 from jaxterm.checks import is_key, is_traced
-from jaxterm.compiling import Arguments, Result, batch_jit, large_jit, threaded_jit
+from jaxterm.compiling import Arguments, Result, ascent_jit, batch_jit, large_jit, threaded_jit
 
 
 class _Call(NamedTuple):
@@ -67,6 +67,11 @@ def shared_jit(
 def shared_lane_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """The same for a program that runs in lanes, and so keeps to one thread."""
     return shared_jit(function, large_jit)
+
+
+def shared_ascent_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The same for a search."""
+    return shared_jit(function, ascent_jit)
 
 
 def _stacked(*leaves: PyTree) -> PyTree:

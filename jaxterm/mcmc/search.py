@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxterm.checks import array_module, is_traced, require_count
-from jaxterm.compiling import ascent_jit, brief_jit, in_batches, nth_key
+from jaxterm.compiling import brief_jit, in_batches, nth_key
 from jaxterm.filters.routes import quickest, route, surrogate_loglik
 from jaxterm.lanes import by_rows
-from jaxterm.lockstep import shared_jit
+from jaxterm.lockstep import shared_ascent_jit
 from jaxterm.mcmc.target import Target
 from jaxterm.models import Model, Observations, ParameterSpace, is_bounded
 from jaxterm.models.observations import BLANK_LEVEL
@@ -58,7 +58,7 @@ def climb(
     return by_rows(lambda some: _climb(target, some, evaluations, whitener), starts)
 
 
-@functools.partial(shared_jit, jit=ascent_jit)
+@shared_ascent_jit
 def _climb(target: Target, starts: Vectors, evaluations: Count, whitener: Square | None) -> Maximum:
     loglik = quickest(surrogate_loglik, target.model, target.data)
 

@@ -16,7 +16,6 @@ import pytest
 
 import jaxterm as jt
 from jaxterm.cli import main
-from jaxterm.lanes import free_lanes
 from jaxterm.studies import Design, Function, chunks, placement
 from tests import small
 from tests.studies import estimators
@@ -220,9 +219,10 @@ def test_a_chunk_that_always_fails_stops_no_other(tmp_path, cluster):
 
 
 def test_a_worker_is_asked_how_much_its_device_takes(cluster, monkeypatch):
+    on_cpu = chunks.largest_chunk()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert placement.capacity(None, 1) == (8192, 1)
-    assert placement.capacity(cluster[0], 1) == (128 * cluster[0].submit(free_lanes).result(), 2)
+    assert placement.capacity(cluster[0], 1) == (on_cpu, 2)
 
 
 @pytest.mark.slow
