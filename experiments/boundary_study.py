@@ -33,7 +33,7 @@ def design(q: float, months: int) -> Design:
 def bias_and_coverage(run: Experiment) -> None:
     sizes = run.sizes
     designs = {f"{q:g}": design(q, sizes.months) for q in ORDERS[:: sizes.every]}
-    estimators = {"QML": QML(sandwich=True), "ML": MLE(nodes=32), "Bayes": Sampler()}
+    estimators = {"QML": QML(sandwich=True), "ML": MLE(nodes=16), "Bayes": Sampler()}
     result = run.study("study", designs, estimators, sizes.replications, sizes.chunk)
     # Leaving out the replications that ended badly would flatter an estimator.
     table = result.summary(statuses=result.runs.status.unique()).rename_axis(index={"design": "q"})
