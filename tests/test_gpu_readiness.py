@@ -79,6 +79,7 @@ KERNELS = {
     "densities": densities,
     **{name: functools.partial(likelihood, name) for name in ("kalman", "quadrature", "particle")},
     "warm-up, CIR": functools.partial(warmup, small.CIR),
+    "warm-up, Gaussian": functools.partial(warmup, jt.Gaussian(3)),
     "transport, Vasicek": functools.partial(step, jt.mcmc.transport, jt.Vasicek()),
     **{
         f"transport, {name}": functools.partial(step, jt.mcmc.transport, model)
@@ -139,7 +140,7 @@ def test_the_device_chooses_the_kalman_filter(platform, steps):
     assert max(loop_lengths(lowered(gradient, TWO_PARAMS, platform=platform))) == steps
 
 
-@pytest.mark.parametrize("name", slow_but(["Vasicek", *OTHER_MODELS], "Vasicek"))
+@pytest.mark.parametrize("name", slow_but(["Vasicek", *OTHER_MODELS], "Vasicek", "Nelson-Siegel"))
 def test_only_the_riccati_solver_has_a_loop_of_unknown_length_in_a_gradient(name):
     target = jt.Target(OTHER_MODELS.get(name, TWO), PANEL)
     lengths = loop_lengths(lowered(jax.grad(target.log_density), np.ones(target.size)))

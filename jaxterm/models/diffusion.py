@@ -7,12 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxterm.checks import array_module
+from jaxterm.checks import array_module, is_traced
 from jaxterm.errors import InputError
 from jaxterm.models.coefficients import Coefficients
 from jaxterm.models.square_root import SquareRoot
 from jaxterm.shapes import Array, ByFactor, Numbers, Table
 from jaxterm.special import small_matrix as sm
+from jaxterm.special.eigenvalues import eigenvalues
 
 Entries = Mapping[tuple[int, int], Any]
 
@@ -169,8 +170,8 @@ class Diffusion(eqx.Module):
         """The real parts of the speed matrix's eigenvalues: `kappa`, if it is triangular."""
         if len({i > j for i, j in self.coupling}) < 2:
             return self.kappa
-        xp = array_module(self)
-        return xp.linalg.eigvals(self.speed_matrix()).real
+        find = eigenvalues if is_traced(self) else np.linalg.eigvals
+        return find(self.speed_matrix()).real
 
     def _correlation_matrix(self) -> Table:
         upper = _matrix(self.correlation, len(self.drift))

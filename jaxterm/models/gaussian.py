@@ -27,6 +27,7 @@ from jaxterm.models.regression import autoregression, projected_factors
 from jaxterm.models.series import Macro, Survey, as_names
 from jaxterm.models.stable_matrices import from_stable, to_stable
 from jaxterm.shapes import Array, ByFactor, ByMaturity, ByName, Elements, Line, Named, Scalar, Table
+from jaxterm.special.eigenvalues import eigenvalues
 from jaxterm.special.elementary import exprel
 from jaxterm.special.one_matrix import diagonal, expm1, invert, solve_lyapunov
 
@@ -184,7 +185,7 @@ class Gaussian(DiffusionModel):
         """The eigenvalues of the pricing measure's speed matrix, the slowest first."""
         if self.nelson_siegel:
             return jnp.asarray(params.decay * np.array([0, 1, 1]), complex)
-        speeds = jnp.linalg.eigvals(companion_matrix(params.characteristic))
+        speeds = eigenvalues(companion_matrix(params.characteristic))
         return speeds[jnp.argsort(speeds.real)]
 
     def assemble(self, values: Named) -> Params:
@@ -207,7 +208,7 @@ class Gaussian(DiffusionModel):
         }
 
     def derived(self, params: Params) -> dict[str, Elements]:
-        speeds = jnp.sort(jnp.linalg.eigvals(params.kappa).real)
+        speeds = jnp.sort(eigenvalues(params.kappa).real)
         return {"kappa_q": self.pricing_speeds(params).real, "speed": speeds}
 
     def joint_bijection(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxterm.models.observations import Observations
+from jaxterm.models.stable_matrices import slowest_speed
 from jaxterm.shapes import ByMaturity, Line, Table
 from jaxterm.special import small_matrix as sm
 
@@ -48,5 +49,5 @@ def autoregression(level: Table, data: Observations) -> tuple[Table, Line, Table
     decay = -jnp.linalg.solve(before @ before.T + 1e-12 * unit, before @ change.T).T
     shocks = change + decay @ before
     kappa = decay / dt
-    kappa += jnp.maximum(_SLOWEST - jnp.linalg.eigvals(kappa).real.min(), 0.0) * unit
+    kappa += jnp.maximum(_SLOWEST - slowest_speed(kappa), 0.0) * unit
     return kappa, mean, shocks @ shocks.T / (dates - 1) / dt + 1e-10 * unit

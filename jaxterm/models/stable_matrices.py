@@ -11,26 +11,21 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxterm.shapes import Scalar, Table
+from jaxterm.special.eigenvalues import eigenvalues, slope
 
 
 @jax.custom_jvp
 def slowest_speed(matrix: Table) -> Scalar:
     """The smallest real part of an eigenvalue."""
-    return jnp.linalg.eigvals(matrix).real.min()
+    return eigenvalues(matrix).real.min()
 
 
 @slowest_speed.defjvp
 def _slowest_speed_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    """By Sylvester's formula for the eigenvalue's projector, which needs no eigenvectors."""
-    (matrix,), unit = primals, np.eye(len(primals[0]))
-    values = jnp.linalg.eigvals(matrix)
-    first, projector = jnp.argmin(values.real), unit
-    for k, other in enumerate(values):
-        gap = values[first] - other
-        factor = (matrix - other * unit) / jnp.where(gap == 0, 1.0, gap)
-        projector = projector @ jnp.where((k == first) | (gap == 0), unit, factor)
-    projector = projector.real / jnp.sum(projector.real * unit)
-    return slowest_speed(matrix), jnp.sum(projector.T * tangents[0])
+    """The slope of that eigenvalue alone, which needs no eigenvectors."""
+    values = eigenvalues(*primals)
+    gradient = slope(primals[0], values, jnp.argmin(values.real)).real
+    return slowest_speed(*primals), jnp.sum(gradient * tangents[0])
 
 
 def to_stable(matrix: Table, width: Scalar) -> tuple[Table, Scalar]:
