@@ -45,7 +45,7 @@ def by_fixed_steps(matrix: Table) -> Complex[Array, " _"]:
 @by_fixed_steps.defjvp
 def _by_fixed_steps_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     values = by_fixed_steps(*primals)
-    slopes = jax.vmap(slope, (None, None, 0))(*primals, values, np.arange(len(values)))
+    slopes = jax.vmap(slope, (None, None, 0))(primals[0], values, np.arange(len(values)))
     return values, jnp.sum(slopes * tangents[0], axis=(1, 2))
 
 
