@@ -76,7 +76,8 @@ def evenly_persistent(
 
     The parameters then meet the yields in one matrix product.
     """
-    real = data.where_real(jnp.ones(data.dates))
+    # The last dates may have no yields, though their factors are real, as while a fit is updated.
+    real = data.seen[0] if data.padding else jnp.ones(data.dates)
     follows, precedes = real * lagged(real), lagged(real, -1)
     first, kept = real - follows, 1 - carried**2
     weighted = jnp.stack([slope.T * carried**power / (variance * kept) for power in range(3)])

@@ -90,6 +90,21 @@ def test_a_surprise_leads_to_a_whole_search():
     assert (updated.states == jt.sample(small.CIR, revised, key=3).states).all()
 
 
+@pytest.mark.parametrize("tails", ["normal", "student"])
+@pytest.mark.parametrize("errors", ["independent", "persistent"])
+def test_the_old_density_sees_nothing_of_the_new_dates(errors, tails):
+    model = jt.CIR(errors=errors, tails=tails)
+    old, new = (jt.Target(model, window(longer(), 0, dates)) for dates in (120, 122))
+
+    @jax.jit
+    def density(target):
+        params = target.space.constrain(np.zeros(target.space.size))
+        level = 0.04 + 0.01 * np.sin(np.arange(target.data.dates))[None]
+        return model.measure(params, target.data).log_density(level)
+
+    assert density(aligned(old, new)[0]) == pytest.approx(float(density(old)), rel=1e-9)
+
+
 def test_the_same_panel_gives_the_same_fit():
     assert small.fit().update(changed(small.panel(), slice(None), 1e-14), key=0) is small.fit()
 
