@@ -227,10 +227,11 @@ def test_a_worker_is_asked_how_much_its_device_takes(cluster, monkeypatch):
 
 @pytest.mark.slow
 def test_chunks_are_sized_for_the_workers_not_for_the_client(tmp_path, cluster, monkeypatch):
+    count = 2 * chunks.largest_chunk() + 4
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    unlucky_study(tmp_path, client=cluster[0], chunk=None, replications=300, out=tmp_path / "out")
-    # The workers' CPUs take at most 128 at a time, and the client's GPU would take all.
-    assert len(list((tmp_path / "out").glob("*.npz"))) in {3, 4}
+    unlucky_study(tmp_path, client=cluster[0], chunk=None, replications=count, out=tmp_path / "out")
+    # Each worker's CPU needs two turns at its half, which the client's GPU would take in one.
+    assert len(list((tmp_path / "out").glob("*.npz"))) == 4
 
 
 @pytest.mark.parametrize("processes", [1, 2, 7])
