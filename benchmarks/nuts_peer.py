@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln
 from numpyro.infer.hmc import hmc
 
 import jaxterm as jt
-from jaxterm.compiling import OLD_EMITTERS, ONE_THREAD, compiler_options
+from jaxterm._runtime.compiling import OLD_EMITTERS, ONE_THREAD, compiler_options
 from jaxterm.inference.diagnostics import describe
 from jaxterm.special.bessel import poisson_gamma_logpdf
 

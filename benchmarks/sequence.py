@@ -7,7 +7,7 @@ import jaxterm as jt
 from benchmarks.harness import Report, real_panel
 from benchmarks.loops import loop_lengths, lowered
 from jaxterm import lanes, lockstep
-from jaxterm.compiling import batch_jit, large_jit
+from jaxterm._runtime.compiling import batch_jit, large_jit
 from jaxterm.mcmc import chains
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import jaxterm as jt
 from benchmarks import qml_peers
 from benchmarks.harness import Report, peak_gigabytes
-from jaxterm.runtime import programs_at_once
+from jaxterm._runtime.settings import programs_at_once
 from jaxterm.studies.chunks import largest_chunk
 
 # The design of the paper on CIR by particle filter.

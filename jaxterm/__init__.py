@@ -1,7 +1,7 @@
 """Exact estimation of affine term structure models in JAX."""
 
 from jaxterm import datasets, mcmc, special, studies
-from jaxterm import runtime as _runtime
+from jaxterm._runtime import settings as _settings
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading import read_yields
 from jaxterm.data.reading.further_series import add_series
@@ -48,9 +48,9 @@ from jaxterm.studies.backtest import backtest
 from jaxterm.studies.backtest_result import Backtest, compare_backtests
 from jaxterm.studies.run import study
 
-_runtime.enable_double_precision()
-_runtime.reserve_threads()
-_runtime.avoid_miscompilation()
+_settings.enable_double_precision()
+_settings.reserve_threads()
+_settings.avoid_miscompilation()
 
 __all__ = [
     "CIR",

@@ -18,8 +18,15 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 from jaxtyping import PyTree
 
+from jaxterm._runtime.compiling import (
+    Arguments,
+    Result,
+    ascent_jit,
+    batch_jit,
+    large_jit,
+    threaded_jit,
+)
 from jaxterm.checks import is_key, is_traced
-from jaxterm.compiling import Arguments, Result, ascent_jit, batch_jit, large_jit, threaded_jit
 
 
 class _Call(NamedTuple):

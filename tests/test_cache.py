@@ -8,7 +8,7 @@ import jax
 import pytest
 
 import jaxterm as jt
-from jaxterm import cache, compiling, traces
+from jaxterm._runtime import cache, compiling, traces
 
 SCRIPT = """
 import sys, jax, numpy as np, jaxterm as jt

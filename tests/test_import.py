@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from packaging.requirements import Requirement
 
-from jaxterm import runtime
+from jaxterm._runtime import settings as runtime
 from jaxterm.inference.workspace import Workspace
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm import lanes, runtime
+from jaxterm._runtime import settings as runtime
+from jaxterm._runtime import threads as lanes
 from tests import small
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxterm import compiling
-from jaxterm.lanes import side_by_side
-from jaxterm.single_thread import _Program, on_one_thread
+from jaxterm._runtime import compiling
+from jaxterm._runtime.single_thread import _Program, on_one_thread
+from jaxterm._runtime.threads import side_by_side
 
 
 def noisy(key, table, scale):

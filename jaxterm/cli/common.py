@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
 
-from jaxterm.cache import use_compilation_cache
+from jaxterm._runtime.cache import use_compilation_cache
 from jaxterm.errors import ConvergenceWarning, InputError, printable
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"

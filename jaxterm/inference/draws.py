@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxterm.compiling import in_batches, large_jit
+from jaxterm._runtime.compiling import in_batches, large_jit
 from jaxterm.inference.diagnostics import Description, describe
 from jaxterm.models import ParameterSpace
 from jaxterm.models.space import element_names

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxterm.compiling import nth_key
+from jaxterm._runtime.compiling import nth_key
 from jaxterm.inference.checkpoint import Checkpoint
 from jaxterm.inference.convergence import POLICY, Policy, divergent_share
 from jaxterm.inference.draws import Advance, Draws, Stepper, described, named_draws

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from jaxterm.compiling import Result
+from jaxterm._runtime.compiling import Result
+from jaxterm._runtime.threads import free_lanes
 from jaxterm.errors import InputError
 from jaxterm.inference.basins import Basin, Estimates, is_hopeless, weigh_rivals
 from jaxterm.inference.convergence import POLICY
@@ -19,7 +20,6 @@ from jaxterm.inference.draws import described
 from jaxterm.inference.driver import Run, Settings, key_stream, mode_at
 from jaxterm.inference.learning import settle
 from jaxterm.inference.transport_draws import draw_with_care, sample_mode
-from jaxterm.lanes import free_lanes
 from jaxterm.lockstep import is_in_lockstep, run_together
 from jaxterm.mcmc.adaptation import (
     MANY_CHAINS,

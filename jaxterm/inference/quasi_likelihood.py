@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxterm._runtime.compiling import brief_jit, large_jit, large_under_vmap
+from jaxterm._runtime.threads import by_rows
 from jaxterm.checks import array_module
-from jaxterm.compiling import brief_jit, large_jit, large_under_vmap
 from jaxterm.filters.routes import quasi_loglik, quickest, route
 from jaxterm.inference.verdict import Optimum
-from jaxterm.lanes import by_rows
 from jaxterm.mcmc.search import ascend, best_end, no_whitener, whitener_from_hessian
 from jaxterm.models import Observations, ParameterSpace
 from jaxterm.shapes import Array, ByDate, Count, Scalar, Square, Vector, Vectors

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 from scipy.special import softmax
 
-from jaxterm.compiling import in_batches, large_jit
+from jaxterm._runtime.compiling import in_batches, large_jit
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.diagnostics import bulk_size
 from jaxterm.inference.draws import Draws, described

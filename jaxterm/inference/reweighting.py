@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxterm.compiling import in_batches, large_jit
+from jaxterm._runtime.compiling import in_batches, large_jit
+from jaxterm._runtime.threads import by_rows, free_lanes
 from jaxterm.filters.particle import independent_noise, systematic_resample
 from jaxterm.filters.proposals import Cloud, lookahead
-from jaxterm.lanes import by_rows, free_lanes
 from jaxterm.mcmc.target import Target, join_position, padded, room, split_position, with_blanks
 from jaxterm.models import Params
 from jaxterm.models.observations import Padding, on_date

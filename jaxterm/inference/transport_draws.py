@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxterm.compiling import brief_jit, map_rows, nth_key
+from jaxterm._runtime.compiling import brief_jit, map_rows, nth_key
+from jaxterm._runtime.threads import by_rows
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.draws import Draws, Stepper
 from jaxterm.inference.driver import Run, Settings, run_chains
 from jaxterm.inference.learning import learn_more
-from jaxterm.lanes import by_rows
 from jaxterm.lockstep import shared_lane_jit
 from jaxterm.mcmc.chains import Chains, Plan, advance
 from jaxterm.mcmc.design import Design

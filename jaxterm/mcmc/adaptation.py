@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
+from jaxterm._runtime.compiling import brief_jit, nth_key
+from jaxterm._runtime.threads import in_background
 from jaxterm.checks import array_module, is_traced
-from jaxterm.compiling import brief_jit, nth_key
-from jaxterm.lanes import in_background
 from jaxterm.mcmc.chains import Chains, Moments, Plan, advance, start_adaptation, superchains
 from jaxterm.mcmc.design import Design
 from jaxterm.mcmc.factor_map import FactorMap, Given, Lean, Reference, Settled

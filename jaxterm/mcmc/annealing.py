@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
-from jaxterm.compiling import brief_jit, nth_key
+from jaxterm._runtime.compiling import brief_jit, nth_key
 from jaxterm.deferred import optimize
 from jaxterm.mcmc.chains import CHUNK, Chains, Plan, advance
 from jaxterm.mcmc.target import Target

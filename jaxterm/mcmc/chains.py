@@ -14,9 +14,9 @@ import numpy as np
 import optax
 from jaxtyping import Float, PyTree
 
+from jaxterm._runtime.threads import in_lanes
 from jaxterm.checks import array_module
 from jaxterm.deferred import blackjax
-from jaxterm.lanes import in_lanes
 from jaxterm.lockstep import shared_lane_jit
 from jaxterm.mcmc.factor_map import Lean, Reference
 from jaxterm.mcmc.kernels import Chain

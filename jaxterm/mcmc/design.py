@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxterm.lanes import free_lanes
+from jaxterm._runtime.threads import free_lanes
 from jaxterm.mcmc.bridge_map import BridgeMap
 from jaxterm.mcmc.factor_map import FactorMap
 from jaxterm.mcmc.frozen_map import FrozenMap

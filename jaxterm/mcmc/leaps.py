@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from jaxterm.compiling import brief_jit
+from jaxterm._runtime.compiling import brief_jit
 from jaxterm.mcmc.kernels import Chain, Density, Info, Kernel, aside
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.shapes import Array, Count, Key, Position, Scalar, Table, Vectors

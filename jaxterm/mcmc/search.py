@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxterm._runtime.compiling import brief_jit, in_batches, nth_key
+from jaxterm._runtime.threads import by_rows
 from jaxterm.checks import array_module, is_traced, require_count
-from jaxterm.compiling import brief_jit, in_batches, nth_key
 from jaxterm.filters.routes import quickest, route, surrogate_loglik
-from jaxterm.lanes import by_rows
 from jaxterm.lockstep import shared_ascent_jit
 from jaxterm.mcmc.target import Target
 from jaxterm.models import Model, Observations, ParameterSpace, is_bounded

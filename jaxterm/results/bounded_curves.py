@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxterm.compiling import in_batches
+from jaxterm._runtime.compiling import in_batches
 from jaxterm.models import Params
 from jaxterm.models.bounded_rates import BoundedRates
 from jaxterm.models.diffusion_model import DiffusionModel

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxterm.compiling import in_batches
+from jaxterm._runtime.compiling import in_batches
 from jaxterm.errors import InputError
 from jaxterm.models import Params, State
 from jaxterm.models.diffusion_model import DiffusionModel

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxterm._runtime.compiling import in_batches, map_rows
 from jaxterm.checks import require_double_precision
-from jaxterm.compiling import in_batches, map_rows
 from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS, requested_maturity
 from jaxterm.errors import InputError
 from jaxterm.models import Model, Params

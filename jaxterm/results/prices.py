@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxterm._runtime.compiling import in_batches
 from jaxterm.checks import as_floats, as_key, require_choice, require_count
-from jaxterm.compiling import in_batches
 from jaxterm.errors import InputError
 from jaxterm.inference.driver import key_stream
 from jaxterm.models import Params

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from jaxterm._runtime.compiling import brief_jit
 from jaxterm.checks import as_key, is_traced, require_count
-from jaxterm.compiling import brief_jit
 from jaxterm.data.panel import Panel
 from jaxterm.data.windows import window
 from jaxterm.errors import DataWarning, InputError, warn

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Int, Key, UInt32
 
-from jaxterm.cache import use_compilation_cache
-from jaxterm.lanes import free_lanes, side_by_side
+from jaxterm._runtime.cache import use_compilation_cache
+from jaxterm._runtime.threads import free_lanes, side_by_side
 from jaxterm.shapes import Array
 from jaxterm.studies.batch import Batch, Estimator, Outcome, spread
 from jaxterm.studies.designs import Source, panel_like

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxterm._runtime.threads import taking_turns
 from jaxterm.data.panel import Panel
 from jaxterm.errors import JaxtermWarning
-from jaxterm.lanes import taking_turns
 from jaxterm.lockstep import run_together
 from jaxterm.models import Model
 from jaxterm.shapes import Key

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import PyTree
 from scipy.special import ndtri
 
+from jaxterm._runtime.compiling import brief_jit
 from jaxterm.checks import require_count
-from jaxterm.compiling import brief_jit
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import pd
 from jaxterm.errors import InputError

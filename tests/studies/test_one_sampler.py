@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
+from jaxterm._runtime.threads import free_lanes, taking_turns
 from jaxterm.inference.convergence import Policy
-from jaxterm.lanes import free_lanes, taking_turns
 from jaxterm.lockstep import run_together, shared_jit
 from jaxterm.studies import Design, Function, Sampler
 from tests import small
@@ -36,7 +36,7 @@ def test_runs_that_decide_for_themselves_share_their_calls():
 
 
 def test_runs_that_take_turns_keep_to_a_lane_and_end_at_an_interrupt(monkeypatch):
-    monkeypatch.setattr("jaxterm.lanes.programs_at_once", lambda: 2)
+    monkeypatch.setattr("jaxterm._runtime.threads.programs_at_once", lambda: 2)
     assert (free_lanes(), taking_turns([free_lanes] * 3)) == (2, [1, 1, 1])
     begun = []
 

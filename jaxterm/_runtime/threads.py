@@ -14,9 +14,9 @@ import numpy as np
 from jax._src.core import trace_state_clean
 from jaxtyping import PyTree, Shaped
 
-from jaxterm.compiling import Result
+from jaxterm._runtime.compiling import Result
+from jaxterm._runtime.settings import programs_at_once
 from jaxterm.lockstep import is_in_lockstep, run_alone
-from jaxterm.runtime import programs_at_once
 from jaxterm.shapes import Array
 
 

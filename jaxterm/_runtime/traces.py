@@ -28,7 +28,7 @@ _KNOWN_PACKAGES = {"builtins", "copyreg", "jaxterm", *_LIBRARIES}
 @functools.cache
 def _code() -> str:
     digest = hashlib.sha256(repr([version(name) for name in _LIBRARIES]).encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 

@@ -12,12 +12,12 @@ from jax._src.config import disable_jit
 from jax._src.core import trace_state_clean
 from jaxtyping import PyTree, Shaped
 
-from jaxterm.cache import use_compilation_cache
+from jaxterm._runtime.cache import use_compilation_cache
+from jaxterm._runtime.settings import has_many_threads
+from jaxterm._runtime.single_thread import on_host, on_one_thread
+from jaxterm._runtime.traces import traced_once
 from jaxterm.checks import is_traced
-from jaxterm.runtime import has_many_threads
 from jaxterm.shapes import Count, Key
-from jaxterm.single_thread import on_host, on_one_thread
-from jaxterm.traces import traced_once
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
