@@ -39,6 +39,13 @@ Vectors: TypeAlias = Float[Array, "points parameters"]
 Square: TypeAlias = Float[Array, "parameters parameters"]
 Position: TypeAlias = Float[Array, " position"]
 
+# A batch has a row for each fit.
+ByFit: TypeAlias = Float[Array, " fits"]
+Flags: TypeAlias = Bool[Array, " fits"]
+VectorByFit: TypeAlias = Float[Array, "fits parameters"]
+Points: TypeAlias = Float[Array, "fits _ parameters"]
+Squares: TypeAlias = Float[Array, "fits parameters parameters"]
+
 ByDate: TypeAlias = Float[Array, " dates"]
 ByFactor: TypeAlias = Float[Array, " factors"]
 ByMaturity: TypeAlias = Float[Array, " maturities"]

@@ -19,6 +19,7 @@ from jaxterm.filters.reduction import (
     product,
 )
 from jaxterm.models import Dynamics, Measured, Model, Observations, Params, dynamics_by_date, lagged
+from jaxterm.special.storing import hidden_one
 from jaxterm.shapes import Array, Blocks, Columns, Key, Matrices, Path, Scalar
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log, softly_positive
@@ -98,7 +99,7 @@ def smoother_surrogate(model: Model, params: Params, data: Observations) -> tupl
 
     A square-root factor is charged for going below zero, where the path is then cut off.
     """
-    measured, one = model.measure(params, data), 1 + 0 * data.maturities[0]
+    measured, one = model.measure(params, data), hidden_one()
     steps = normal_steps(model, params, data, measured, one)
     system = steps.posterior(measured, one)
     mean, log_jacobian = draw_by_reduction(system, jnp.zeros_like(system.force), one)
@@ -111,6 +112,6 @@ def smoother_surrogate(model: Model, params: Params, data: Observations) -> tupl
 
 def draw_smoothed(model: Model, params: Params, data: Observations, key: Key) -> Path:
     """A draw of the path under these normal steps, from its precision (Rue, 2001)."""
-    measured, one = model.measure(params, data), 1 + 0 * data.maturities[0]
+    measured, one = model.measure(params, data), hidden_one()
     system = normal_steps(model, params, data, measured, one).posterior(measured, one)
     return draw_by_reduction(system, jax.random.normal(key, system.force.shape), one)[0]

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, PyTree
 
 from jaxterm.models import Model, Observations, Params, dynamics_by_date, lagged
+from jaxterm.special.storing import hidden_one
 from jaxterm.shapes import Array, Blocks, Elements, Matrices, Path, Scalar
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.bessel import poisson_gamma_logpdf
@@ -116,7 +117,7 @@ def least_squares_surrogate(
 
     volume = share * data.dates * (size * _LOG_TAU - precision_log_det) / 2
     shape, blur = model.boundary_shape(params)[:, None], sm.diagonal(error)[:, None]
-    steps = _square_root_steps(shape, scale, mean, level, blur, 1 + 0 * data.maturities[0])
+    steps = _square_root_steps(shape, scale, mean, level, blur, hidden_one())
     value = measured.log_density(fitted) + volume + jnp.sum(known * steps)
     if size > 1:
         # A variance that grows with the step keeps a jump from zero from counting as an outlier.

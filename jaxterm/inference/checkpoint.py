@@ -7,15 +7,15 @@ format; and `state.PATH`, the sampler's own arrays, which a release uses only if
 Otherwise the chains restart from the last stored draws.
 """
 
-import collections
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree, Shaped
 
+from jaxterm._runtime.batching import as_batch, row
 from jaxterm.inference.draws import Advance, Draws, Stepper
 from jaxterm.inference.workspace import Workspace, fingerprint
 from jaxterm.shapes import Array, Key
@@ -33,7 +33,7 @@ class Checkpoint:
         self._key, self._claimed = key, set[int]()
 
     def remembering(self, stepper: Stepper, first: int) -> Advance:
-        """Its `advance` for one run, which reads a stored chunk and stores a new one."""
+        """Its `advance` for one run of a lone fit, which reads a stored chunk and stores a new one."""
         workspace, old_runs = self._workspace, self._format_1_runs(first)
 
         def stored(run: int, thin: int, number: int) -> dict[str, np.ndarray] | None:
@@ -49,25 +49,25 @@ class Checkpoint:
             if (arrays := stored(run, first, 0)) is None or stepper.owns(_draws(arrays)):
                 self._claimed.add(run)
                 break
-        numbers: dict[int, Iterator[int]] = collections.defaultdict(itertools.count)
         ahead: Draws | None = None  # stored draws that the state has yet to catch up with
 
-        def advance(key: Key, state: PyTree, thin: int) -> tuple[PyTree, Draws]:
+        def advance(fits: np.ndarray, state: PyTree, number: int, thin: int) -> tuple[PyTree, Draws]:
             nonlocal ahead
-            number = next(numbers[thin])
             if (arrays := stored(run, thin, number)) is not None:
                 own, theirs = _by_path(state), _part(arrays, "state.")
                 if jax.tree.map(np.shape, own) != jax.tree.map(np.shape, theirs):
-                    return state, (ahead := _draws(arrays))
+                    return state, as_batch(ahead := _draws(arrays))
                 ahead, leaves = None, [theirs[path] for path in own]
-                return jax.tree.unflatten(jax.tree.structure(state), leaves), _draws(arrays)
+                state = jax.tree.unflatten(jax.tree.structure(state), leaves)
+                return state, as_batch(_draws(arrays))
             state, ahead = state if ahead is None else stepper.restart(state, ahead), None
-            state, draws = stepper.advance(key, state, thin)
+            state, batch = stepper.advance(fits, state, number, thin)
+            draws = row(batch)
             arrays = {"vector": draws.vector, "states": draws.states}
             parts = {"stats": draws.stats, "records": draws.records, "state": _by_path(state)}
             arrays |= {f"{part}.{n}": x for part, named in parts.items() for n, x in named.items()}
             workspace.write(f"{run}-{first}-{thin}-{number}", arrays)
-            return state, draws
+            return state, batch
 
         return advance
 

@@ -1,22 +1,25 @@
-"""Summaries of draws and checks on their convergence.
+"""Summaries of draws and checks on their convergence, for one fit or a batch of them."""
 
-They are in NumPy, since compiling them would take a hundred times as long as they run. The figures
-are those of BlackJAX's diagnostics.
-"""
-
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import fft
-from scipy.special import ndtri
+from jaxtyping import Float
 
+from jaxterm._runtime.batching import for_each, joined
+from jaxterm._runtime.device import takes_gpu_branches
+from jaxterm._runtime.threads import side_by_side
+from jaxterm.checks import array_module, is_traced
 from jaxterm.deferred import blackjax
+from jaxterm.mcmc.autocorrelation import ByChain, ByQuantity, effective_size, halves, normal_scores
 from jaxterm.mcmc.chains import superchains
-from jaxterm.shapes import Array, Drawn, Line, Scalar, Table, Vector
+from jaxterm.shapes import Array, Line, Scalar
 
 _SHORT_CHAIN = 200
+# NumPy describes about this many draws at a time, which stay in a core's cache.
+_DRAWS_IN_CACHE = 2**16
 
 
 class Description(NamedTuple):
@@ -32,100 +35,78 @@ class Description(NamedTuple):
     inefficiency: Array  # draws per effective draw
 
 
-def shortest_interval(draws: Table, probability: float) -> tuple[Line, Line]:
-    """The ends of the highest-density interval of (draws, quantities), if it has one mode."""
-    ordered = np.sort(draws, axis=0)
-    span = int(probability * len(draws))
-    first = np.argmin(ordered[span:] - ordered[: len(draws) - span], axis=0)[None]
-    low, high = (np.take_along_axis(ordered, end, axis=0)[0] for end in (first, first + span))
+def shortest_interval(
+    draws: Float[Array, "draws *batch"], probability: float
+) -> tuple[ByQuantity, ByQuantity]:
+    """The ends of each quantity's highest-density interval, if it has one mode."""
+    xp = array_module(draws)
+    ordered, span = xp.sort(draws, axis=0), int(probability * len(draws))
+    first = xp.argmin(ordered[span:] - ordered[: len(draws) - span], axis=0)[None]
+    low, high = (xp.take_along_axis(ordered, end, axis=0)[0] for end in (first, first + span))
     return low, high
 
 
-def nested_r_hat(draws: Drawn, groups: int) -> Vector:
-    """Nested R-hat (Margossian and others, 2024) of (chains, draws, quantities).
+def nested_r_hat(chains: ByChain, groups: int) -> ByQuantity:
+    """Nested R-hat (Margossian and others, 2024).
 
     It compares groups of chains that started together, so unlike split R-hat it does not need each
     chain to be long. Chain c is in group c mod `groups`.
     """
-    nested = draws.reshape(-1, groups, *draws.shape[1:])
-    means = nested.mean(2)
-    within = means.var(0, ddof=1) + nested.var(2, ddof=1).mean(0)
-    return np.sqrt(1 + means.mean(0).var(0, ddof=1) / within.mean(0))
+    nested = chains.reshape(*chains.shape[:-2], -1, groups, chains.shape[-1])
+    means = nested.mean(-1)
+    within = means.var(-2, ddof=1) + nested.var(-1, ddof=1).mean(-2)
+    return (1 + means.mean(-2).var(-1, ddof=1) / within.mean(-1)) ** 0.5
 
 
-def _normal_scores(chains: Table) -> Table:
-    """Each draw's rank among all, the mean rank for a tie, as a quantile of the normal law."""
-    _, group, counts = np.unique(chains, return_inverse=True, return_counts=True)
-    ranks = np.cumsum(counts) - (counts - 1) / 2
-    return ndtri((ranks - 3 / 8) / (chains.size + 1 / 4))[group].reshape(chains.shape)
+def _r_hat(chains: ByChain) -> ByQuantity:
+    between, within = chains.mean(-1).var(-1, ddof=1), chains.var(-1, ddof=1).mean(-1)
+    return (between / within + 1 - 1 / chains.shape[-1]) ** 0.5
 
 
-def _r_hat(chains: Table) -> Scalar:
-    between, within = chains.mean(1).var(ddof=1), chains.var(1, ddof=1).mean()
-    return np.sqrt(between / within + 1 - 1 / chains.shape[1])
-
-
-def _effective_size(chains: Table) -> float:
-    """By Geyer's (1992) initial monotone sequence of autocorrelations, pooled over chains."""
-    length, means = chains.shape[1], chains.mean(1)
-    if np.all(chains == chains[:, :1]):
-        return 0.0
-    size = fft.next_fast_len(2 * length)
-    power = np.mean(np.abs(fft.rfft(chains - means[:, None], size)) ** 2, axis=0)
-    covariances = fft.irfft(power, size)[: length - length % 2] / length
-    within = covariances[0] * length / (length - 1)
-    correlations = 1 - (within - covariances) / (covariances[0] + means.var(ddof=1))
-    correlations[0] = 1.0
-    pairs = correlations[::2] + correlations[1::2]
-    kept = np.minimum.accumulate(pairs[np.logical_and.accumulate(pairs > 0)])
-    time = 2 * kept.sum() - 1
-    # Half a pair more steadies the estimate for antithetic chains.
-    if 0 < len(kept) < len(pairs):
-        last = max(correlations[2 * len(kept)], 0.0)
-        time += last if last <= kept[-1] else 1.5 * kept[-1]
-    elif len(kept):
-        time -= correlations[-2] if kept[-1] == pairs[-1] else kept[-1] / 2
-    return chains.size / max(time, 1 / np.log10(chains.size))
-
-
-def bulk_size(draws: Table) -> float:
-    """The effective size of one quantity's (chains, draws), from the ranks of its half chains."""
-    return _effective_size(_normal_scores(_split(draws)))
-
-
-def _split(draws: Table) -> Table:
-    half = draws.shape[1] // 2
-    return np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
-
-
-def _diagnose(draws: Table) -> tuple[float, float, float]:
-    """R-hat, and the bulk and tail effective sizes, of one quantity's (chains, draws)."""
-    if np.isnan(draws).any() or np.all(draws == draws[0, 0]):
-        return np.nan, np.nan, np.nan
-    split = _split(draws)
-    scores, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split)))
-    low, high = np.quantile(split, [0.05, 0.95])
-    tail = min(_effective_size(1.0 * (split <= low)), _effective_size(1.0 * (split >= high)))
-    return float(np.maximum(_r_hat(scores), _r_hat(folded))), _effective_size(scores), tail
+def _diagnose(chains: ByChain) -> tuple[ByQuantity, ByQuantity, ByQuantity]:
+    """R-hat, and the bulk and tail effective sizes."""
+    xp, split = array_module(chains), halves(chains)
+    # Sorting first is several times faster than NumPy's own partitions.
+    ordered = xp.sort(split.reshape(*split.shape[:-2], -1), axis=-1)
+    low, median, high = xp.quantile(ordered, np.array([0.05, 0.5, 0.95]), -1)[..., None, None]
+    scores = normal_scores(split)
+    if chains.shape[-1] < _SHORT_CHAIN and (groups := superchains(chains.shape[-2])):
+        r_hat = nested_r_hat(chains, groups)
+    else:
+        r_hat = xp.maximum(_r_hat(scores), _r_hat(normal_scores(xp.abs(split - median))))
+    tails = effective_size(xp.stack([split <= low, split >= high]).astype(float))
+    return r_hat, effective_size(scores), tails.min(0)
 
 
 @np.errstate(all="ignore")
-def describe(draws: Drawn) -> Description:
-    """Summarise (chains, draws, quantities), with 95% intervals.
+def describe(draws: Float[Array, "*fits chains draws quantities"]) -> Description:
+    """Summarise each quantity, with 95% intervals.
 
     R-hat and the effective sizes are the rank-normalised split ones of Vehtari, Gelman, Simpson,
     Carpenter and Buerkner (2021). Many short chains get nested R-hat instead.
     """
-    draws = np.asarray(draws)
-    pooled = draws.reshape(-1, draws.shape[-1])
-    moves = (pooled != pooled[0]).any(0)
-    r_hat, bulk, tail = np.array([_diagnose(one) for one in np.moveaxis(draws, -1, 0)]).T
-    if draws.shape[1] < _SHORT_CHAIN and (groups := superchains(len(draws))):
-        r_hat = np.where(moves, nested_r_hat(draws, groups), np.nan)
-    mean = np.where(moves, pooled.mean(0), pooled[0])
-    sd = np.where(moves, pooled.std(0, ddof=1), 0.0)
-    interval = shortest_interval(pooled, 0.95)
-    return Description(mean, sd, *interval, r_hat, bulk, tail, len(pooled) / bulk)
+    xp = array_module(draws)
+    chains = xp.moveaxis(xp.asarray(draws), -1, -3)
+    chains = chains if is_traced(chains) else np.ascontiguousarray(chains)
+    pooled = chains.reshape(*chains.shape[:-2], -1)
+    moves = (pooled != pooled[..., :1]).any(-1)
+    is_defined = moves & ~xp.isnan(pooled).any(-1)
+    r_hat, bulk, tail = (xp.where(is_defined, x, np.nan) for x in _diagnose(chains))
+    mean = xp.where(moves, pooled.mean(-1), pooled[..., 0])
+    sd = xp.where(moves, pooled.std(-1, ddof=1), 0.0)
+    interval = shortest_interval(xp.moveaxis(pooled, -1, 0), 0.95)
+    return Description(mean, sd, *interval, r_hat, bulk, tail, pooled.shape[-1] / bulk)
+
+
+_describe_on_device = for_each(describe)
+
+
+def describe_each(draws: Float[np.ndarray, "fits chains draws quantities"]) -> Description:
+    """`describe` for a batch: as one program on a GPU, and by NumPy on a CPU's cores."""
+    if takes_gpu_branches() and len(draws) > 1:
+        return _describe_on_device(draws)
+    parts = np.array_split(draws, min(-(-draws.size // _DRAWS_IN_CACHE), len(draws)))
+    return joined(side_by_side([functools.partial(describe, part) for part in parts]))
 
 
 @jax.jit

@@ -1,245 +1,290 @@
-"""The default sampling method: find the modes, weigh them, and sample those that matter."""
+"""The default sampling method: find the modes, weigh them, and sample those that matter.
 
+It is written for a batch of fits. Each step is a program over the fits that need it, and the host
+only decides which those are. `jt.sample` is a batch of one.
+"""
+
+import contextlib
 import dataclasses
-import functools
-import itertools
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import wait
+from collections.abc import Sequence
+from concurrent.futures import Future, wait
 
-import jax
 import numpy as np
-from jaxtyping import Float
-from scipy.special import softmax
 
-from jaxterm._runtime.compiling import Result
-from jaxterm._runtime.threads import free_lanes
+from jaxterm._runtime.batching import as_batch, batches_of, is_lone_fit, joined, put, take
+from jaxterm._runtime.device import takes_gpu_branches
+from jaxterm._runtime.seeds import Seeds, nth_seeds, seed_of
+from jaxterm._runtime.threads import free_threads, in_background
 from jaxterm.errors import InputError
-from jaxterm.inference.basins import Basin, Estimates, is_hopeless, weigh_rivals
+from jaxterm.inference.basins import Basins, Pairs, Which, are_hopeless, weigh_rivals
 from jaxterm.inference.convergence import POLICY
-from jaxterm.inference.draws import described
-from jaxterm.inference.driver import Run, Settings, key_stream, mode_at
-from jaxterm.inference.learning import settle
-from jaxterm.inference.transport_draws import draw_with_care, sample_mode
-from jaxterm.lockstep import is_in_lockstep, run_together
-from jaxterm.mcmc.adaptation import (
-    MANY_CHAINS,
-    adapt,
-    compile_chains,
-    design_for,
-    schedules,
-    should_leap,
-    start_chains,
-)
-from jaxterm.mcmc.annealing import anneal, bennett
-from jaxterm.mcmc.chains import Chains
+from jaxterm.inference.driver import Run, Settings
+from jaxterm.inference.mixing import Posteriors, mix
+from jaxterm.inference.transport_draws import draw_with_care
+from jaxterm.mcmc.adaptation import calibrated, designs_for, start_chains
+from jaxterm.mcmc.annealing import Estimates, LogMass, anneal, bennett
+from jaxterm.mcmc.chains import Chains, Moments, Plan, advance
 from jaxterm.mcmc.design import Design
+from jaxterm.mcmc.learning import history_for, learning, should_leap
 from jaxterm.mcmc.search import (
     Candidate,
+    are_promising,
     find_candidates,
-    promising_candidates,
+    fitted_levels,
     relabelled,
     search_size,
 )
 from jaxterm.mcmc.target import Target, padded
-from jaxterm.shapes import Array, Key
+from jaxterm.mcmc.warm_up import MANY_CHAINS, Stage, WarmUp, run_stages, settling, tuning
+from jaxterm.shapes import Flags, Key, VectorByFit
 
-_LARGEST_WEIGHT_SE = 0.1
+NO_MODE = (
+    "No parameters were found that give these yields a finite posterior density. Check the units "
+    "of yields, maturities and dt, the prior, and any fixed values."
+)
 _FEWEST_LIGHT_DRAWS = 200
 # So many chains repay only a device on which the number of steps in sequence sets the time.
 _GPU_CHAINS = 128
-
-ByMode = Float[Array, " modes"]
+# The chunks of each kind of annealing run. Many chains make a rough one from a single chunk.
+_GLANCE, _ROUGH, _CAREFUL = 1, 4, 8
+# The branches of a fit's random numbers. The last is the first of two for each rank of candidate.
+_SEARCH, _MIXING, _STARTS = range(3)
 
 
 @dataclasses.dataclass
 class _Job:
-    """What the stages share."""
+    """Fits that share a design, and what is known of their modes."""
 
-    keys: Iterator[Key]
-    target: Target
+    seeds: Seeds
+    targets: Target
     settings: Settings
-    candidates: list[Candidate]
     design: Design
+    candidates: Candidate
+    promising: Which
 
-    def warm_up(self) -> list[Basin]:
-        """Chains in each distinct mode that the candidates lead to, and its rough mass."""
-        basins: list[Basin] = []
-        for new in self._tuned(basins):
-            if new is None or not np.isfinite(new.chains.position).all():
-                continue
-            if any(old.contains(*new.region) or new.contains(*old.region) for old in basins):
-                continue
-            # Leaps are likely to reach the other candidates, which then need no warm-up.
-            if not basins and should_leap(new.chains.tuning):
-                new.run = self.sample(new)
-            basins.append(new)
-            if not self._is_wide:
-                self._weigh_roughly(basins)
-        self._weigh_roughly(basins)
-        return basins
+    def __post_init__(self) -> None:
+        ranks = int(self.promising.sum(1).max())
+        self.basins = Basins(len(self.seeds), ranks, self.targets.space.size)
 
-    @property
-    def _is_wide(self) -> bool:
-        """Whether the modes advance together. That is more work, in fewer steps."""
-        has_many = self.settings.chains >= _GPU_CHAINS and len(self.candidates) > 1
-        return has_many and not is_in_lockstep()
+    def warm_up(self) -> None:
+        """Put chains in each distinct mode that the candidates lead to, and weigh it roughly."""
+        ranks = np.arange(self.basins.exists.shape[1])
+        # Taking all ranks at once is more work, in fewer steps.
+        waves = [ranks] if self.settings.chains >= _GPU_CHAINS else ranks[:, None]
+        for wave in waves:
+            fits, columns = np.nonzero(self.promising[:, wave])
+            pairs = fits, wave[columns]
+            found = self.candidates.vector[pairs], self.candidates.whitener[pairs]
+            pairs = take(pairs, ~self.basins.contain(fits, *found))
+            if len(pairs[0]) and not (self.basins.exists.any() and self.settings.progress.must_stop()):
+                with self._abreast(pairs):
+                    pairs, chains, glanced = self._tuned(pairs)
+                for rank in wave:
+                    self._admit(*take((pairs, chains, glanced), pairs[1] == rank))
+        has_rivals = self.basins.exists.sum(1) > 1
+        self._weigh_roughly(has_rivals | self.settings.weighs_lone_mode)
 
-    def _each(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
-        if self._is_wide:
-            return run_together(tasks, len(self.candidates))
-        return [task() for task in tasks]
+    def _abreast(self, pairs: Pairs) -> contextlib.AbstractContextManager[None]:
+        """A GPU takes the modes of a lone fit as it would take several fits."""
+        is_wide = takes_gpu_branches() and is_lone_fit() and len(pairs[0]) > 1
+        return batches_of(len(pairs[0]), 1) if is_wide else contextlib.nullcontext()
 
-    def _tuned(self, known: list[Basin]) -> Iterator[Basin | None]:
-        """`_new_basin` for each candidate, while there is time."""
-        chunks = sum(len(part.weight) for part in schedules(self.settings.chains))
-        for some in [self.candidates] if self._is_wide else [[x] for x in self.candidates]:
-            if known and self.settings.progress.must_stop():
-                return
-            with self.settings.progress.stage("Warming up", chunks * len(some)) as tick:
-                found = self._each(
-                    [functools.partial(self._new_basin, x, known, tick) for x in some]
-                )
-            yield from found
+    def _run(self, name: str, targets: Target, state: WarmUp, stages: Sequence[Stage]) -> WarmUp:
+        progress = self.settings.progress
+        with progress.stage(name, len(stages)) as tick:
+            return run_stages(targets, state, stages, progress.must_stop, tick)
 
-    def _new_basin(
-        self, candidate: Candidate, basins: list[Basin], tick: Callable[[int], None]
-    ) -> Basin | None:
-        """A candidate's mode, unless it is known. Its chains are tuned, unless it is hopeless."""
-        if any(old.contains(candidate.vector, candidate.whitener) for old in basins):
-            return None
-        target, count = self.target, self.settings.chains
-        start = start_chains(next(self.keys), target, candidate, count, self.design)
-        settling, tuning = schedules(count)
+    def _settled(self, pairs: Pairs, candidate: Candidate, attempt: int) -> WarmUp:
+        (fits, ranks), count = pairs, self.settings.chains
+        targets, seeds = take(self.targets, fits), np.empty_like(self.seeds[fits])
+        for rank in np.unique(ranks).tolist():
+            seeds[ranks == rank] = nth_seeds(self.seeds[fits[ranks == rank]], _STARTS + 2 * rank + attempt)
+        chains = start_chains(seeds, targets, candidate, count, self.design)
+        return self._run("Warming up", targets, WarmUp.of(targets, self.design, chains), settling(count))
 
-        def stops() -> bool:
-            tick(1)
-            return self.settings.progress.must_stop()
-
-        chains = settle(self.keys, target, start, self.design, settling, stops)
+    def _settled_in_standard_order(self, pairs: Pairs) -> tuple[Pairs, WarmUp]:
+        """Chains at these candidates, without those that have come to a known mode."""
+        state = self._settled(pairs, Candidate(*(x[pairs] for x in self.candidates)), 0)
         # Factors that changed places on the way would make a known mode look new.
-        centre, whitener, *_ = chains.tuning.transport
-        if same := relabelled(target, candidate._replace(vector=centre, whitener=whitener)):
-            if any(old.contains(same.vector, same.whitener) for old in basins):
-                return None
-            start = start_chains(next(self.keys), target, same, count, self.design)
-            chains = settle(self.keys, target, start, self.design, settling, stops)
-        new = Basin(chains, float(candidate.value))
-        if any(old.contains(*new.region) for old in basins):
-            return None
-        if basins and is_hopeless(glance := self._anneal(chains, 1), basins):
-            return dataclasses.replace(new, mass=bennett(glance))
-        new.chains, _ = adapt(next(self.keys), target, chains, self.design, tuning, stops)
-        return new
+        transport, targets = state.chains.tuning.transport, take(self.targets, pairs[0])
+        swapped, centre, whitener = relabelled(targets, transport.centre, transport.whitener)
+        is_known = np.zeros(len(swapped), bool)
+        is_known[swapped] = self.basins.contain(*take((pairs[0], centre, whitener), swapped))
+        if (again := swapped & ~is_known).any():
+            level = fitted_levels(take(targets, again), centre[again])
+            same = Candidate(centre[again], self.candidates.value[pairs][again], whitener[again], level)
+            state = put(state, again, self._settled(take(pairs, again), same, 1))
+        transport = state.chains.tuning.transport
+        is_known |= self.basins.contain(pairs[0], transport.centre, transport.whitener)
+        return take((pairs, state), ~is_known)
 
-    def _anneal(self, chains: Chains, chunks: int) -> Estimates:
-        """Of at least four chains."""
-        keys = itertools.islice(self.keys, -(-4 // self.settings.chains))
-        return np.concatenate([anneal(key, self.target, chains, chunks) for key in keys], axis=1)
+    def _tuned(self, pairs: Pairs) -> tuple[Pairs, Chains, LogMass]:
+        """The candidates that lead to new modes, and their chains.
 
-    def _weigh_roughly(self, basins: list[Basin]) -> None:
-        chunks = 1 if self.settings.chains >= MANY_CHAINS else 4
+        A mode that is hopeless at a glance is not tuned, and has that mass. The others' is NaN.
+        """
+        pairs, state = self._settled_in_standard_order(pairs)
+        fits = pairs[0]
+        glanced = LogMass(np.full(len(fits), -np.inf), np.full(len(fits), np.nan))
+        if (has_rival := self.basins.exists[fits].any(1)).any():
+            self._weigh_roughly(np.isin(np.arange(len(self.seeds)), fits))
+            rivalled = fits[has_rival]
+            estimates = anneal(take(self.targets, rivalled), take(state.chains, has_rival), _GLANCE)
+            is_hopeless = are_hopeless(estimates, take(self.basins.mass, rivalled))
+            rows = np.flatnonzero(has_rival)[is_hopeless]
+            glanced = put(glanced, rows, bennett(estimates[is_hopeless]))
+        if (due := np.isnan(glanced.se)).any():
+            stages = tuning(self.settings.chains)
+            tuned = self._run("Warming up", take(self.targets, fits[due]), take(state, due), stages)
+            state = put(state, due, tuned)
+        return pairs, state.chains, glanced
 
-        def weigh(basin: Basin) -> None:
-            if not self.settings.progress.must_stop():
-                basin.mass = bennett(self._anneal(basin.chains, chunks))
+    def _admit(self, pairs: Pairs, chains: Chains, mass: LogMass) -> None:
+        """Enter those of these modes, all of one rank, that are still distinct."""
+        transport, basins = chains.tuning.transport, self.basins
+        region = pairs[0], transport.centre, transport.whitener
+        is_new = np.isfinite(chains.position).all((1, 2))
+        is_new &= ~basins.contain(*region) & ~basins.lie_within(*region)
+        # Leaps are likely to reach the other candidates, which then need no warm-up.
+        leaps = is_new & ~basins.exists[pairs[0]].any(1) & should_leap(chains.tuning)
+        basins.add(*take((pairs, chains), is_new))
+        basins.record_mass(*take((pairs, mass), is_new))
+        self._sample(take(pairs, leaps))
 
-        if tasks := [functools.partial(weigh, x) for x in basins if x.mass is None]:
-            with self.settings.progress.stage("Weighing modes"):
-                self._each(tasks)
+    def _anneal(self, pairs: Pairs, chunks: int, attempt: int) -> Estimates:
+        return anneal(take(self.targets, pairs[0]), self.basins.chains(pairs), chunks, attempt)
 
-    def sample(self, basin: Basin, weight: float = 1.0) -> Run:
-        """Its draws. A light mode gives the fit so few that it gets a short, plain run."""
-        keys, target, settings = self.keys, self.target, self.settings
-        if (policy := POLICY.for_weight(weight)) == POLICY:
-            return sample_mode(keys, target, settings, self.design, basin.chains, self.candidates)
-        draws = max(settings.draws // 4, min(settings.draws, _FEWEST_LIGHT_DRAWS))
-        settings = dataclasses.replace(settings, draws=draws, policy=policy)
-        return draw_with_care(keys, target, settings, basin.chains)
+    def _weigh_roughly(self, fits: Flags) -> None:
+        pairs, progress = np.nonzero(self.basins.is_unweighed & fits[:, None]), self.settings.progress
+        chunks = _GLANCE if self.settings.chains >= MANY_CHAINS else _ROUGH
+        if len(pairs[0]) and not progress.must_stop():
+            with progress.stage("Weighing modes"), self._abreast(pairs):
+                self.basins.record_mass(pairs, bennett(self._anneal(pairs, chunks, 1)))
 
-    def sample_those_that_matter(self, basins: list[Basin]) -> list[Basin]:
-        """The modes that remain distinct, heaviest first, with a run in each that would have draws.
+    def _weigh_carefully(self, fits: Flags) -> None:
+        basins, progress, numbers = self.basins, self.settings.progress, np.flatnonzero(fits)
+
+        def anneal_some(pairs: Pairs, attempt: int) -> Estimates:
+            return self._anneal((numbers[pairs[0]], pairs[1]), _CAREFUL, 2 + attempt)
+
+        with progress.stage("Weighing modes"):
+            rough = take(LogMass(basins.log_mass, basins.mass.se), fits)
+            basins.mass = put(basins.mass, fits, weigh_rivals(rough, anneal_some, progress.must_stop))
+
+    def _sample(self, pairs: Pairs) -> None:
+        """Draw from these modes. Slow chains first learn to leap."""
+        if not len(pairs[0]):
+            return
+        targets, chains = take(self.targets, pairs[0]), self.basins.chains(pairs)
+        if (is_slow := should_leap(chains.tuning)).any():
+            some, slow = take((targets, chains), is_slow)
+            value = np.where(self.promising, self.candidates.value, -np.inf)
+            nearby = take(self.candidates._replace(value=value), pairs[0][is_slow])
+            state = WarmUp.of(some, self.design, slow, history_for(slow, nearby))
+            learnt = self._run("Learning to leap", some, state, learning(some, state))
+            chains = put(chains, is_slow, learnt.chains)
+        self.basins.record_runs(pairs, draw_with_care(targets, self.settings, chains))
+
+    def _sample_briefly(self, pairs: Pairs) -> None:
+        """A light mode gives its fit so few draws that it gets a short, plain run."""
+        if len(pairs[0]):
+            draws = max(self.settings.draws // 4, min(self.settings.draws, _FEWEST_LIGHT_DRAWS))
+            settings = dataclasses.replace(self.settings, draws=draws, policy=POLICY.for_weight(0.0))
+            runs = draw_with_care(take(self.targets, pairs[0]), settings, self.basins.chains(pairs))
+            self.basins.record_runs(pairs, runs)
+
+    @np.errstate(invalid="ignore")
+    def sample_those_that_matter(self) -> None:
+        """Draw from each mode that remains distinct, and is heavy enough to have a draw in the end.
 
         The heaviest is sampled first, since its chains may show that a rival is part of it.
         """
-        least = np.log(10 * self.settings.chains * self.settings.draws)
-        weighed = False
+        basins, settings = self.basins, self.settings
+        least, is_weighed = np.log(10 * settings.chains * settings.draws), np.zeros(len(self.seeds), bool)
         while True:
-            basins = [
-                b for b in basins if b.run or not any(a.has_visited(*b.region) for a in basins)
-            ]
-            if not weighed and len(basins) > 1 and any(basin.run for basin in basins):
-                with self.settings.progress.stage("Weighing modes"):
-                    weigh_rivals(basins, self._anneal, self.settings.progress.must_stop)
-                weighed = True
-            basins.sort(key=lambda basin: -basin.log_mass.value)
-            floor = basins[0].log_mass.value - least
-            due = next((b for b in basins if b.run is None and b.log_mass.value >= floor), None)
-            if due is None or (any(b.run for b in basins) and self.settings.progress.must_stop()):
-                return sorted(basins, key=lambda basin: basin.run is None)
-            share = np.exp(due.log_mass.value - basins[0].log_mass.value) if weighed else 1.0
-            due.run = self.sample(due, share)
+            basins.drop_visited()
+            if (rivalled := ~is_weighed & (basins.exists.sum(1) > 1) & basins.is_sampled.any(1)).any():
+                self._weigh_carefully(rivalled)
+                is_weighed |= rivalled
+            masses = np.nan_to_num(basins.log_mass)
+            behind = masses.max(1, keepdims=True) - masses
+            is_due = basins.exists & ~basins.is_sampled & (behind <= least)
+            if not is_due.any() or (basins.runs and settings.progress.must_stop()):
+                return
+            fits = np.flatnonzero(is_due.any(1))
+            pairs = fits, np.where(is_due, behind, np.inf)[fits].argmin(1)
+            is_light = is_weighed[fits] & POLICY.is_light(np.exp(-behind[pairs]))
+            self._sample(take(pairs, ~is_light))
+            self._sample_briefly(take(pairs, is_light))
 
-    def mix(self, runs: list[Run], weights: ByMode, errors: ByMode) -> Run:
-        """Take each draw from a mode chosen by weight, after checking each mode's own draws."""
-        if len(runs) == 1:
-            return runs[0]
-        problems = []
-        for run, weight in zip(runs, weights, strict=True):
-            labels, table = described(self.target.space, run.draws.vector)
-            found = POLICY.for_weight(weight).problems(labels, table, 0.0) if weight > 0.01 else []
-            problems += [f"In the mode with weight {weight:.2f}: {problem}" for problem in found]
-        sensitivity = weights[:, None] * (np.eye(len(runs)) - weights)
-        if np.linalg.norm(sensitivity * errors, axis=1).max() > _LARGEST_WEIGHT_SE:
-            problems.append(
-                "Several modes have comparable mass, and their weights are uncertain; see "
-                "fit.modes. Use more chains, or a prior that rules some of them out."
-            )
-        mixed = runs[0].draws
-        length = mixed.vector.shape[1]
-        chosen = jax.random.choice(next(self.keys), len(runs), mixed.vector.shape[:2], p=weights)
-        for index, run in enumerate(runs[1:], 1):
-            chain, draw = np.nonzero(np.asarray(chosen) == index)
-            for whole, part in zip(jax.tree.leaves(mixed), jax.tree.leaves(run.draws), strict=True):
-                whole[chain, draw] = part[chain, draw * part.shape[1] // length]
-        mixed = mixed._replace(records={"mode": np.asarray(chosen, float)})
-        return Run(mixed, max(runs[index].thin for index in np.unique(chosen)), (), tuple(problems))
+    def posteriors(self) -> Posteriors | None:
+        """Those of the fits that have a mode."""
+        fits = np.flatnonzero(self.basins.is_sampled.any(1))
+        if not len(fits):
+            return None
+        seeds, spaces = nth_seeds(self.seeds, _MIXING), self.targets.space
+        seeds, spaces, candidates, promising = take((seeds, spaces, self.candidates, self.promising), fits)
+        # Modes that were not all weighed and sampled in time cannot be mixed.
+        mixes = not self.settings.progress.problems
+        found = mix(seeds, spaces, self.basins.of_fits(fits), candidates, promising, mixes)
+        return found._replace(fits=fits)
+
+
+def _compile_ahead(targets: Target, count: int, design: Design) -> Future[None]:
+    """Start to compile a chunk for a lone fit's chains, by running one that makes no transition."""
+    size, seeds = targets.space.size, np.zeros((1, 2), np.uint32)
+    level = np.ones((targets.model.factors, targets.data.dates))
+    nowhere = as_batch(Candidate(np.zeros(size), np.zeros(()), np.eye(size), level))
+    chains = start_chains(seeds, targets, nowhere, count, design)
+
+    def compile_all() -> None:
+        advance(targets, chains, Plan(thin=0))
+        # The core would otherwise be idle while the search is compiled.
+        fitted_levels(targets, nowhere.vector)
+        calibrated(chains, Moments.blank(targets, chains.tuning.transport, 1), True)
+
+    return in_background(compile_all)
+
+
+def sample_posteriors(
+    seeds: Seeds,
+    targets: Target,
+    settings: Settings,
+    starts: int,
+    guesses: VectorByFit | None = None,
+) -> Posteriors | None:
+    """Run the whole method on padded targets. It gives None if no fit has a mode.
+
+    `starts` and `guesses` are as in `find_candidates`.
+    """
+    with settings.progress.stage("Searching for modes"):
+        likely, has_spare_core = Design.likely(targets), is_lone_fit() and free_threads() > 1
+        ahead = [_compile_ahead(targets, settings.chains, likely)] if has_spare_core else []
+        candidates = find_candidates(nth_seeds(seeds, _SEARCH), targets, starts, guesses=guesses)
+        promising = are_promising(targets.model, candidates)
+        found, designs = np.flatnonzero(promising[:, 0]), {}
+        if len(found):
+            kept = candidates._replace(value=np.where(promising, candidates.value, -np.inf))
+            designs = designs_for(*take((targets, kept), found), settings.chains)
+        # Running beside it would have the program loaded for twice as many threads.
+        wait(ahead if likely in designs else [])
+    parts = []
+    for design, members in designs.items():
+        fits = found[members]
+        job = _Job(*take((seeds, targets), fits), settings, design, *take((candidates, promising), fits))
+        job.warm_up()
+        job.sample_those_that_matter()
+        if (part := job.posteriors()) is not None:
+            parts.append(part._replace(fits=fits[part.fits]))
+    return joined(parts) if parts else None
 
 
 def sample_by_transport(
     key: Key, target: Target, settings: Settings, *, starts: int | None = None
 ) -> Run:
-    """Run the whole method. `starts` is the size of the search, by default 32 per factor."""
-    space, starts = target.space, search_size(target.model, starts)
-    keys, target, count = key_stream(key), padded(target), settings.chains
-    with settings.progress.stage("Searching for modes"):
-        likely = Design.likely(target)
-        ahead = [compile_chains(target, count, likely)] if free_lanes() > 1 else []
-        candidates = find_candidates(next(keys), target, starts)
-        promising = promising_candidates(space, candidates)
-        design = design_for(target, promising, count) if promising else Design.usual(target)
-        # Running beside it would have the program loaded for twice as many lanes.
-        wait(ahead if design == likely else [])
-    job = _Job(keys, target, settings, promising, design)
-    basins = job.warm_up()
-    if not basins:
-        raise InputError(
-            "No parameters were found that give these yields a finite posterior density. Check "
-            "the units of yields, maturities and dt, the prior, and any fixed values."
-        )
-    basins = job.sample_those_that_matter(basins)
-    runs = [basin.run for basin in basins if basin.run is not None]
-    # Modes that were not all weighed and sampled in time cannot be mixed.
-    runs = runs[:1] if settings.progress.problems else runs
-    values, errors = np.array([basin.log_mass for basin in basins[: len(runs)]]).T
-    weights = softmax(values) if len(runs) > 1 else np.ones(1)
-
-    modes = [
-        mode_at(space, basin.region.centre, weight, *basin.log_mass)
-        for basin, weight in zip(
-            basins, np.pad(weights, (0, len(basins) - len(weights))), strict=True
-        )
-    ]
-    shift = basins[0].log_mass.value - basins[0].surrogate
-    for candidate in candidates[len(promising) :]:
-        modes.append(mode_at(space, candidate.vector, 0.0, candidate.value + shift))
-    return job.mix(runs, weights, errors)._replace(modes=tuple(modes))
+    """One fit, as a batch of one. `starts` is the size of the search, by default 32 per factor."""
+    starts = search_size(target.model, starts)
+    found = sample_posteriors(as_batch(seed_of(key)), as_batch(padded(target)), settings, starts)
+    if found is None:
+        raise InputError(NO_MODE)
+    return found.first(target.space)

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxterm._runtime.batching import as_batch
+from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import require_choice, require_count
 from jaxterm.errors import InputError
 from jaxterm.filters.routes import quasi_loglik
-from jaxterm.inference.draws import Draws, Stepper
+from jaxterm.inference.draws import Draws, Stepper, lone_advance
 from jaxterm.inference.driver import Run, Settings, run_chains
 from jaxterm.inference.quasi_likelihood import climb_kalman
 from jaxterm.mcmc.gibbs import runner
@@ -18,10 +20,11 @@ from jaxterm.mcmc.gibbs.chart import Chart
 from jaxterm.mcmc.gibbs.composer import GibbsState, GibbsTarget
 from jaxterm.mcmc.gibbs.euler_bridge import BridgeTarget
 from jaxterm.mcmc.papers import INNER_POINTS, PAPERS, check_served
-from jaxterm.mcmc.search import draw_starts, filtered_level, find_candidates, search_size
+from jaxterm.mcmc.ascents import draw_starts
+from jaxterm.mcmc.search import filtered_level, promising_candidates, search_size
 from jaxterm.mcmc.target import Target
 from jaxterm.models import ParameterSpace
-from jaxterm.shapes import Elements, Key, Path, Vector, Vectors
+from jaxterm.shapes import Elements, Key, Path, Points, Vector, Vectors
 
 _STARTS = ("qml", "random", "both", "mode")
 _QML_STARTS, _DRAWS_PER_FACTOR = 16, 200
@@ -36,16 +39,19 @@ def _best_of(target: Target, vectors: Vectors) -> Vector:
 
 def _first_vectors(key: Key, target: Target, start: str, chains: int) -> list[Vector]:
     """Fruehwirth-Schnatter and Geyer (section 4.2) start at QML's maximum, or a random point."""
-    space, best = target.space, None
+    space, targets, best = target.space, as_batch(target), None
+
+    def starts(key: Key, count: int) -> Points:
+        return draw_starts(as_batch(seed_of(key)), targets, count)
+
     if require_choice(start, "start", _STARTS) == "mode":
-        found = find_candidates(key, target, search_size(target.model), 1)
+        found = promising_candidates(key, target, search_size(target.model))
         return [found[0].vector if found else np.full(space.size, np.nan)] * chains
     if start != "random":
-        ends = climb_kalman(space, target.data, draw_starts(key, space, _QML_STARTS))
-        best = ends.point[jnp.argmax(ends.value)]
+        best = climb_kalman(targets, starts(key, _QML_STARTS)).point[0]
     tries = _DRAWS_PER_FACTOR * target.model.factors
     return [
-        _best_of(target, draw_starts(jax.random.fold_in(key, chain), space, tries))
+        _best_of(target, starts(jax.random.fold_in(key, chain), tries)[0])
         if best is None or (start == "both" and chain % 2)
         else best
         for chain in range(chains)
@@ -116,7 +122,8 @@ def _sample(
     with progress.stage("Warming up"):
         states = runner.warm_up(warmup_key, paper.build, augmented, states, warmup)
         jax.block_until_ready(states)
-    return run_chains(sample_key, space, Stepper(advance, restart), states, settings)[1]
+    stepper = Stepper(lone_advance(sample_key, advance), restart)
+    return run_chains(as_batch(space), stepper, states, settings)[1].first()
 
 
 def paper_method(method: str) -> "functools.partial[Run]":

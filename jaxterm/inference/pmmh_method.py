@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from jaxterm._runtime.batching import as_batch
 from jaxterm.errors import InputError
 from jaxterm.filters.methods import Particle
-from jaxterm.inference.draws import Draws, Stepper
+from jaxterm.inference.draws import Draws, Stepper, lone_advance
 from jaxterm.inference.driver import Run, Settings, key_stream, mode_at, run_chains
 from jaxterm.inference.transport_draws import has_visited
 from jaxterm.mcmc.particle_marginal import (
@@ -21,7 +22,7 @@ from jaxterm.mcmc.particle_marginal import (
     checked_filter,
     unweighed_chain,
 )
-from jaxterm.mcmc.search import find_candidates, is_same_mode, promising_candidates, search_size
+from jaxterm.mcmc.search import is_same_mode, promising_candidates, search_size
 from jaxterm.mcmc.target import Target
 from jaxterm.shapes import Key, Vectors
 
@@ -99,9 +100,9 @@ def sample_by_pmmh(
         return advance(next(keys), method, target, kernel, chains, 1)
 
     with settings.progress.stage("Searching for modes"):
-        candidates = find_candidates(next(keys), target, starts)
+        candidates = promising_candidates(next(keys), target, starts)
     basins = []
-    for candidate in promising_candidates(space, candidates):
+    for candidate in candidates:
         centre, whitener = np.asarray(candidate.vector), np.asarray(candidate.whitener)
         vectors = np.tile(centre, (settings.chains, 1))
         chains = _start_chains(next(keys), method, target, vectors)
@@ -126,10 +127,11 @@ def sample_by_pmmh(
     def restart(_: ParticleChain, draws: Draws) -> ParticleChain:
         return _start_chains(next(keys), method, target, draws.vector[:, -1])
 
-    stepper = Stepper(
-        record, restart, lambda draws: has_visited(draws.vector, *basins[0].kernel[:2])
-    )
-    _, run = run_chains(next(keys), space, stepper, basins[0].chains, settings)
+    def owns(draws: Draws) -> bool:
+        return has_visited(draws.vector, basins[0].kernel.centre, basins[0].kernel.whitener)
+
+    stepper = Stepper(lone_advance(next(keys), record), restart, owns)
+    run = run_chains(as_batch(space), stepper, basins[0].chains, settings)[1].first()
     modes = [
         mode_at(space, b.kernel.centre, float(b is basins[0]), b.log_mass, b.log_mass_se)
         for b in basins
@@ -142,7 +144,7 @@ def _distinct_rivals(basins: list[_Basin]) -> list[_Basin]:
     kept: list[_Basin] = []
     for basin in sorted(basins, key=lambda basin: -basin.height):
         floor = kept[0].height - _HOPELESS_NATS if kept else -np.inf
-        known = (is_same_mode(basin.kernel.centre, *old.kernel[:2]) for old in kept)
+        known = (is_same_mode(basin.kernel.centre[None], *old.kernel[:2])[0] for old in kept)
         if basin.height > floor and not any(known):
             kept.append(basin)
     return kept

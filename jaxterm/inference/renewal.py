@@ -13,26 +13,28 @@ import numpy as np
 from jaxtyping import Int, PyTree
 from scipy.special import softmax
 
+from jaxterm._runtime.batching import as_batch, row
 from jaxterm._runtime.compiling import in_batches, large_jit
+from jaxterm._runtime.seeds import seed_of
 from jaxterm.inference.convergence import POLICY, divergent_share
-from jaxterm.inference.diagnostics import bulk_size
 from jaxterm.inference.draws import Draws, described
 from jaxterm.inference.driver import Run, Settings, collect
 from jaxterm.inference.reweighting import Weighted, resample
 from jaxterm.inference.transport_draws import draw_factors, draw_with_care, stepper_for
-from jaxterm.mcmc.adaptation import LEAPS, design_for, map_around, should_leap, start_chains
-from jaxterm.mcmc.chains import CHUNK, Chains, Plan, advance, start_adaptation
+from jaxterm.mcmc.adaptation import designs_for, map_around, start_chains
+from jaxterm.mcmc.autocorrelation import bulk_size
+from jaxterm.mcmc.chains import CHUNK, Chains, start_adaptation
 from jaxterm.mcmc.factor_map import Image, Reference
-from jaxterm.mcmc.leaps import fit_proposal
-from jaxterm.mcmc.search import Candidate, fitted_level
+from jaxterm.mcmc.learning import history_for, leaping_at_once
+from jaxterm.mcmc.search import Candidate, fitted_levels
 from jaxterm.mcmc.target import Target, join_position
 from jaxterm.mcmc.transport_kernel import DURATION
 from jaxterm.mcmc.transport_map import TransportMap
+from jaxterm.mcmc.warm_up import Stage, WarmUp, run_stages
 from jaxterm.shapes import Drawn, Key, Paths, Position, States, Vector, Vectors
 
 # The map of the factors is fitted to this many draws, in this many rounds.
 _FITTED_DRAWS, _ROUNDS = 128, 2
-_PROPOSAL_DRAWS = 1000
 # New draws first bring the effective size up to this share of the number of draws.
 _EFFECTIVE_SHARE = 0.25
 # The range of the step from which tuning starts.
@@ -49,7 +51,10 @@ def _located(target: Target, transport: TransportMap, vectors: Vectors, states: 
 
 
 def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step: float) -> Chains:
-    """Chains that start among the draws, with a map and a proposal that are fitted to them."""
+    """A batch of one, whose chains start among the draws, with a map that is fitted to them.
+
+    That takes the place of all but the last stages of warm-up.
+    """
     count, draws, size = weighted.vector.shape
     pooled = resample(next(keys), softmax(weighted.log_weights).ravel(), count * draws)
     chain, draw = np.divmod(pooled, draws)
@@ -59,34 +64,36 @@ def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step:
     centre, whitener = vectors.mean(0), np.linalg.cholesky(spread)
     points = np.linalg.solve(whitener, (vectors - centre).T).T
     some = np.linspace(0, len(vectors) - 1, max(_FITTED_DRAWS, count)).astype(int)
-    candidate = Candidate(centre, np.zeros(()), whitener, np.asarray(fitted_level(target, centre)))
-    design = design_for(target, [candidate], count)
+    targets, region = as_batch(target), as_batch((centre, whitener))
+    candidate = Candidate(region[0], np.zeros(1), region[1], fitted_levels(targets, region[0]))
+    (design,) = designs_for(targets, as_batch(candidate), count)
     if weighted.states is not None:
         states = weighted.states[chain[some], draw[some]]
-        candidate = candidate._replace(level=states.mean(0).T)
-    chains = start_chains(next(keys), target, candidate, count, design)
+        candidate = candidate._replace(level=states.mean(0).T[None])
+    chains = start_chains(as_batch(seed_of(next(keys))), targets, candidate, count, design)
 
     transport, positions = chains.tuning.transport, points[some]
     if weighted.states is not None:
         gaps = (weighted.vector - weighted.vector.mean((0, 1))) / (count * draws)
         lean = np.tensordot(gaps @ np.linalg.inv(spread), weighted.states, ((0, 1), (0, 1))).mT
         for _ in range(_ROUNDS):
-            image = jax.device_get(_located(target, transport, vectors[some], states)[1])
+            image = jax.device_get(_located(target, row(transport), vectors[some], states)[1])
             settled = np.ones(candidate.level.shape, bool)
-            reference = Reference.of(image, lambda x: x.mean(0))
-            transport = map_around(design, target, centre, whitener, reference, settled, lean)
-        positions = np.array(_located(target, transport, vectors[some], states)[0])
+            reference = as_batch(Reference.of(image, lambda x: x.mean(0)))
+            transport = map_around(design, targets, *region, reference, settled, lean[None])
+        positions = np.array(_located(target, row(transport), vectors[some], states)[0])
         offset = positions[:, size:].mean(0)
-        transport = transport._replace(offset=offset)
+        transport = transport._replace(offset=offset[None])
         positions[:, size:] -= offset
     starts = positions[(2 * np.arange(count) + 1) * len(positions) // (2 * count)]
-    chains = chains._replace(position=starts).tuned(transport=transport)
-    chains = chains._replace(adaptation=start_adaptation(np.array(step)))
-    chains, *_ = advance(next(keys), target, chains, Plan(adapt=True))
-    if design.leaps and should_leap(chains.tuning):
-        points = points[:: -(-len(points) // _PROPOSAL_DRAWS)]
-        chains = chains.tuned(proposal=fit_proposal(points, np.ones(len(points))), leaps=LEAPS)
-    return chains.tuned(retry=True)
+    chains = chains._replace(position=starts[None], adaptation=start_adaptation(np.full(1, step)))
+    state = WarmUp.of(targets, design, chains.tuned(transport=transport))
+    state = run_stages(targets, state, [Stage(1)])
+    if design.leaps:
+        history = history_for(state.chains, as_batch(candidate))
+        history = history.with_vectors(vectors.reshape(1, count, draws, size))
+        state = run_stages(targets, state.replace(history=history), leaping_at_once())
+    return state.chains.tuned(retry=True)
 
 
 def _spread(draws: Draws, picks: Int[np.ndarray, "#chains some"], count: int) -> Draws:
@@ -97,18 +104,17 @@ def _spread(draws: Draws, picks: Int[np.ndarray, "#chains some"], count: int) ->
 
 def _worth(vectors: Drawn) -> float:
     """The smallest effective size of a chain, taken to be no more than its length."""
-    size = min(map(bulk_size, vectors.transpose(2, 0, 1))) / len(vectors)
+    size = bulk_size(vectors.transpose(2, 0, 1)).min() / len(vectors)
     return float(np.clip(size, 1, vectors.shape[1]))
 
 
 def _with_factors(key: Key, target: Target, draws: Draws) -> Draws:
     """With factors drawn anew, for a target that integrates them out."""
-    count = draws.vector.shape[1]
-    parts = [
-        draw_factors(jax.random.fold_in(key, i), target, draws.vector[:, batch])
-        for i, batch in enumerate(in_batches(np.arange(count), CHUNK))
-    ]
-    return draws._replace(states=np.concatenate(parts, axis=1)[:, :count])
+    count, parts = draws.vector.shape[1], []
+    for number, batch in enumerate(in_batches(np.arange(count), CHUNK)):
+        given = seed_of(jax.random.fold_in(key, number)), target, draws.vector[:, batch]
+        parts.append(draw_factors(*as_batch(given))[0])
+    return draws._replace(states=np.concatenate(parts, axis=1)[:, :count, : target.data.real_dates])
 
 
 def _joined(*parts: Draws) -> Draws:
@@ -130,7 +136,7 @@ def renew(
     not converged. Old and new fill the result in proportion to their effective sizes, so either may
     be repeated. `stats` are the old draws'.
     """
-    total, states = settings.draws, weighted.states
+    total, states, targets = settings.draws, weighted.states, as_batch(target)
 
     @functools.cache
     def tuned() -> Chains:
@@ -139,8 +145,8 @@ def renew(
             return _tuned_chains(keys, target, weighted, step)
 
     def suffice(*parts: Draws) -> bool:
-        _, table = described(target.space, np.concatenate([x.vector for x in parts], axis=1))
-        return not POLICY.needs_longer_run(table, np.inf)
+        _, table = described(targets.space, np.concatenate([x.vector for x in parts], axis=1)[None])
+        return not POLICY.needs_longer_run(row(table), np.inf)
 
     def finished(kept: Draws, *new: Draws) -> Run:
         if weighted.states is None:
@@ -149,7 +155,7 @@ def renew(
         return Run(_joined(kept, *new), thin)
 
     if fewest >= total:
-        return draw_with_care(keys, target, settings, tuned())
+        return draw_with_care(targets, settings, tuned()).first()
     states = weighted.vector[..., :0] if states is None else states[:, :, : target.data.real_dates]
     old, rows = Draws(weighted.vector, states, stats), softmax(weighted.log_weights, axis=1)
     picks = np.stack([resample(next(keys), weights, total) for weights in rows])
@@ -158,11 +164,11 @@ def renew(
     if not wanted and suffice(kept := _spread(old, picks, total)):
         return finished(kept)
     chains, wanted = tuned(), CHUNK * max(1, math.ceil(wanted / CHUNK))
-    stepper, parts = stepper_for(target, chains), list[Draws]()
+    advance, parts = stepper_for(targets, chains, settings).advance, list[Draws]()
     while (done := sum(part.vector.shape[1] for part in parts)) < total:
         wanted = min(wanted, total)
-        chains, more = collect(next(keys), stepper.advance, chains, wanted - done, thin, settings)
-        parts.append(more)
+        chains, more = collect(advance, np.arange(1), chains, wanted - done, thin, settings.progress)
+        parts.append(row(more))
         new = _joined(*parts)
         share = inherited / (inherited + _worth(new.vector))
         count = int(min(max(share * total, 1), total - wanted))
@@ -172,4 +178,4 @@ def renew(
         if suffice(kept, new):
             return finished(kept, new) if count else Run(new, thin)
         wanted += CHUNK * max(1, wanted // CHUNK // 2)
-    return draw_with_care(keys, target, settings, chains)
+    return draw_with_care(targets, settings, chains).first()

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxterm._runtime.compiling import in_batches, large_jit
-from jaxterm._runtime.threads import by_rows, free_lanes
+from jaxterm._runtime.threads import side_by_side
 from jaxterm.filters.particle import independent_noise, systematic_resample
 from jaxterm.filters.proposals import Cloud, lookahead
 from jaxterm.mcmc.target import Target, join_position, padded, room, split_position, with_blanks
@@ -109,13 +109,13 @@ def _log_densities(target: Target, positions: Table) -> Line:
 def _for_all_rows(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function` of all the arguments' rows, from calls of one shape."""
     count = len(arguments[0])
-    batches = in_batches(np.arange(count), free_lanes() * _BATCH).reshape(-1, _BATCH)
 
-    def of_batches(some: Int[Array, "_ batch"]) -> PyTree:
-        parts = (function(*jax.tree.map(operator.itemgetter(rows), arguments)) for rows in some)
-        return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    def of_batch(rows: Int[np.ndarray, " batch"]) -> PyTree:
+        return function(*jax.tree.map(operator.itemgetter(rows), arguments))
 
-    return jax.tree.map(lambda x: x[:count], by_rows(of_batches, batches))
+    batches = in_batches(np.arange(count), _BATCH)
+    parts = side_by_side([functools.partial(of_batch, rows) for rows in batches])
+    return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
 
 def _best_shift(vectors: Vectors, log_weights: Callable[[Vector], Line]) -> Vector:

@@ -1,26 +1,28 @@
-"""Draws from one mode by the default sampler, with more care where its chains need it."""
+"""Draws from one mode of each fit by the default sampler, with more care where chains need it."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 
-from jaxterm._runtime.compiling import brief_jit, map_rows, nth_key
-from jaxterm._runtime.threads import by_rows
-from jaxterm.inference.convergence import POLICY, divergent_share
+from jaxterm._runtime.batching import as_batch, for_each, is_lone_fit, put, row, take
+from jaxterm._runtime.compiling import brief_jit, map_rows, threaded_jit
+from jaxterm._runtime.device import takes_gpu_branches
+from jaxterm._runtime.seeds import KeyData, Seeds, key_of
+from jaxterm.inference.convergence import POLICY
 from jaxterm.inference.draws import Draws, Stepper
-from jaxterm.inference.driver import Run, Settings, run_chains
-from jaxterm.inference.learning import learn_more
-from jaxterm.lockstep import shared_lane_jit
+from jaxterm.inference.driver import Runs, Settings, run_chains
 from jaxterm.mcmc.chains import Chains, Plan, advance
-from jaxterm.mcmc.design import Design
-from jaxterm.mcmc.search import Candidate, is_same_mode
+from jaxterm.mcmc.search import is_same_mode
 from jaxterm.mcmc.target import Target, join_position, with_blanks
 from jaxterm.shapes import (
+    Array,
     Drawn,
     Indices,
-    Key,
+    Named,
     Paths,
     Position,
     Square,
@@ -31,79 +33,104 @@ from jaxterm.shapes import (
 
 # All chains wait while one retries a trajectory, so more than these do so only after divergences.
 _MOST_CHAINS_TO_RETRY = 16
+_RERUNS = 2
+# The branch of a chain's random numbers from which its factors are drawn.
+_FACTORS_BRANCH = 2**31
+
+Factors = Float[Array, "chains draws _dates factors"]
 
 
-def draw_factors(
-    key: Key, target: Target, vectors: Drawn
-) -> Float[np.ndarray, "chains draws _real factors"]:
-    """Factors given each vector, for a target that integrates them out."""
-    chains = np.arange(len(vectors))
-    states = by_rows(lambda some: _draw_factors(key, some, target, vectors[some]), chains)
-    return np.asarray(states)[:, :, : target.data.real_dates]
-
-
-@shared_lane_jit
-def _draw_factors(key: Key, chains: Indices, target: Target, vectors: Drawn) -> PyTree:
-    count = vectors.shape[1]
+def _draw_factors(seed: KeyData, target: Target, chains: Indices, vectors: Drawn) -> Factors:
+    key, count = jax.random.fold_in(key_of(seed), _FACTORS_BRANCH), vectors.shape[1]
     keys = jax.vmap(lambda chain: jax.random.split(jax.random.fold_in(key, chain), count))(chains)
     states = map_rows(target.draw_factors, keys.ravel(), jax.lax.collapse(vectors, 0, 2), most=5)
     return states.reshape(*keys.shape, *states.shape[1:])
 
 
-@brief_jit
-def _restart(target: Target, chains: Chains, vectors: Vectors, states: Paths) -> Chains:
+_factors_of_fits = for_each(_draw_factors, shared=(2,))
+_factors_of_chains = for_each(_draw_factors, shared=(0, 1))
+
+
+def draw_factors(
+    seeds: Seeds, targets: Target, vectors: Float[np.ndarray, "fits chains draws parameters"]
+) -> Float[np.ndarray, "fits chains draws _dates factors"]:
+    """Factors given each vector, blank dates too, for targets that integrate them out."""
+    chains = np.arange(vectors.shape[1])
+    if not is_lone_fit() or takes_gpu_branches() or len(chains) % 2:
+        return _factors_of_fits(seeds, targets, chains, vectors)
+    # With no other fit to work on, two cores share this one's chains.
+    halves = [x.reshape(2, -1, *x.shape[1:]) for x in (chains, vectors[0])]
+    return np.concatenate(_factors_of_chains(seeds[0], row(targets), *halves))[None]
+
+
+def _statistics(
+    function: Callable[..., Named], target: Target, vectors: Drawn, states: Factors
+) -> PyTree:
+    def one(vector: Vector, factors: States) -> Named:
+        params, order = target.space.in_standard_order(target.space.constrain(vector))
+        values = function(target.model, params, factors[:, order])
+        return {name: jnp.asarray(x, float) for name, x in values.items()}
+
+    return jax.vmap(jax.vmap(one))(vectors, states)
+
+
+# A function's values at each draw, with the factors in their standard order.
+statistics_of = for_each(_statistics, jit=threaded_jit, static=(0,))
+
+
+@functools.partial(for_each, jit=brief_jit)
+def _whitened(target: Target, chains: Chains, vectors: Vectors, states: Paths) -> PyTree:
     def whiten(vector: Vector, factors: States) -> Position:
         return chains.tuning.transport.whiten(target, join_position(target, vector, factors.T))
 
-    return chains._replace(position=jax.vmap(whiten)(vectors, states))
+    return jax.vmap(whiten)(vectors, states)
 
 
 def has_visited(vectors: Drawn, centre: Vector, whitener: Square) -> bool:
-    """Whether draws have reached the mode there."""
-    return any(is_same_mode(vector, centre, whitener) for vector in np.concatenate(vectors[:, ::5]))
+    """Whether one fit's draws have reached the mode there."""
+    return bool(is_same_mode(np.concatenate(vectors[:, ::5]), centre, whitener).any())
 
 
-def sample_mode(
-    keys: Iterator[Key],
-    target: Target,
-    settings: Settings,
-    design: Design,
-    chains: Chains,
-    candidates: list[Candidate],
-) -> Run:
-    """Draws from tuned chains, which first learn to leap if they are slow."""
-    chains = learn_more(keys, target, design, chains, candidates, settings.progress)
-    return draw_with_care(keys, target, settings, chains)
+def stepper_for(targets: Target, chains: Chains, settings: Settings) -> Stepper:
+    """The default kernel as the driver needs it, in the modes that these chains are tuned for."""
+    wants_factors = settings.keeps_factors or settings.statistics is not None
+    dates = row(targets.data).real_dates
 
-
-def stepper_for(target: Target, chains: Chains) -> Stepper:
-    """The default kernel as the driver needs it, in the mode that these chains are tuned for."""
-
-    def step(key: Key, chains: Chains, thin: int) -> tuple[Chains, Draws]:
-        chains, trace, _ = advance(key, target, chains, Plan(thin=thin))
-        trace = jax.tree.map(lambda x: np.asarray(x).swapaxes(0, 1), trace)
-        if trace.level is None:
-            states = draw_factors(nth_key(key, 2**31), target, trace.vector)
-        else:
-            states = trace.level.swapaxes(2, 3)[:, :, : target.data.real_dates]
+    def step(fits: Int[np.ndarray, " _"], chains: Chains, _: int, thin: int) -> tuple[Chains, Draws]:
+        some, states, records = take(targets, fits), None, {}
+        chains, trace, _ = advance(some, chains, Plan(thin=thin), levels=wants_factors)
+        if trace.level is not None:
+            states = trace.level.mT[..., :dates, :]
+        elif wants_factors:
+            states = draw_factors(chains.seed, some, trace.vector)[..., :dates, :]
+        if settings.statistics is not None:
+            records = {"statistics": statistics_of(settings.statistics, some, trace.vector, states)}
         stats = {name: getattr(trace, name) for name in ("acceptance", "divergent", "gradients")}
-        return chains, Draws(trace.vector, states, stats)
+        return chains, Draws(trace.vector, states if settings.keeps_factors else None, stats, records)
 
     def restart(chains: Chains, draws: Draws) -> Chains:
-        states = with_blanks(target, draws.states[:, -1])
-        return _restart(target, chains, draws.vector[:, -1], states)
+        last = as_batch((draws.vector[:, -1], with_blanks(targets, draws.states[:, -1])))
+        return chains._replace(position=_whitened(targets, chains, *last))
 
-    region = chains.tuning.transport[:2]
-    return Stepper(step, restart, lambda draws: has_visited(draws.vector, *region))
+    def owns(draws: Draws) -> bool:
+        transport = chains.tuning.transport
+        return has_visited(draws.vector, transport.centre[0], transport.whitener[0])
+
+    return Stepper(step, restart, owns)
 
 
-def draw_with_care(keys: Iterator[Key], target: Target, settings: Settings, chains: Chains) -> Run:
+def draw_with_care(targets: Target, settings: Settings, chains: Chains) -> Runs:
     """Draws from tuned chains, taken again with shorter steps if too many transitions diverge."""
-    stepper = stepper_for(target, chains)
-    chains = chains.tuned(retry=settings.chains <= _MOST_CHAINS_TO_RETRY)
-    for _ in range(3):
-        chains, run = run_chains(next(keys), target.space, stepper, chains, settings)
-        if not POLICY.diverges(divergent_share(run.draws.stats)) or settings.progress.must_stop():
+
+    def run(targets: Target, chains: Chains) -> tuple[Chains, Runs]:
+        return run_chains(targets.space, stepper_for(targets, chains, settings), chains, settings)
+
+    chains, runs = run(targets, chains.tuned(retry=settings.chains <= _MOST_CHAINS_TO_RETRY))
+    for _ in range(_RERUNS):
+        again = POLICY.diverges(runs.divergent)
+        if not again.any() or settings.progress.must_stop():
             break
-        chains = chains.tuned(step=chains.tuning.step / (1 + bool(chains.tuning.retry)), retry=True)
-    return run
+        part = take(chains, again)
+        part = part.tuned(step=part.tuning.step / (1 + part.tuning.retry), retry=True)
+        chains, runs = put((chains, runs), again, run(take(targets, again), part))
+    return runs

@@ -1,147 +1,116 @@
-"""Warm-up of the default kernel, which fits the transport map to the chains' own draws."""
+"""First chains for the default kernel, and the fitting of their transport map to their draws."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxterm._runtime.compiling import brief_jit, nth_key
-from jaxterm._runtime.threads import in_background
-from jaxterm.checks import array_module, is_traced
-from jaxterm.mcmc.chains import Chains, Moments, Plan, advance, start_adaptation, superchains
+from jaxterm._runtime.batching import count_rows, for_each
+from jaxterm._runtime.compiling import brief_jit
+from jaxterm._runtime.seeds import KeyData, Seeds, key_of, seed_of
+from jaxterm.mcmc.chains import Chains, Moments, start_adaptation, superchains
 from jaxterm.mcmc.design import Design
 from jaxterm.mcmc.factor_map import FactorMap, Given, Lean, Reference, Settled
 from jaxterm.mcmc.frozen_map import FrozenMap
 from jaxterm.mcmc.leaps import blank_proposal
-from jaxterm.mcmc.search import Candidate, fitted_level
+from jaxterm.mcmc.search import Candidate
 from jaxterm.mcmc.stretch import Stretch
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_kernel import Tuning
 from jaxterm.mcmc.transport_map import TransportMap
 from jaxterm.models import is_bounded
-from jaxterm.shapes import (
-    Array,
-    Count,
-    Elements,
-    Flag,
-    Key,
-    Line,
-    Path,
-    Scalar,
-    Square,
-    Table,
-    Vector,
-)
+from jaxterm.shapes import Array, Flag, Line, Path, Square, Squares, Table, Vector, VectorByFit
 
-# Chunks in each stage. The map is rebuilt after each settling stage, and rescaled after each
-# tuning one but the last, which only finds the step size.
-_SETTLING, _TUNING = (1, 1, 2, 3), (3, 5, 2)
-# From this many chains on, one chunk has more draws than any of those stages.
-MANY_CHAINS, _POOLED_SETTLING, _POOLED_TUNING = 32, (1, 1, 1), (1, 1, 1)
 _RIDGE, _LEAN_RIDGE = 1e-3, 1e-2
 # Noise that made up for a poor map would fling the factors far under a better one, so it is cut.
 _LARGEST_NOISE = 2.5
 # Trajectories suit a direction with this variance, and grow with its root up to `_LONGEST_REACH`.
 _ORDINARY_VARIANCE, _LONGEST_REACH = 2.0, 4.0
-MOST_STEPS = 128
-# Chains make this many leaps before each trajectory, if their steps are shorter than this.
-LEAPS, _LEAPING_STEP = 8, 0.45
+_FIRST_STEP = 0.2
 
 
-def should_leap(tuning: Tuning) -> Flag:
-    """Whether tuned chains are slow enough to gain by leaps, and have a map that allows them."""
-    factors = tuning.transport.factors
-    return tuning.step < (_LEAPING_STEP if factors is None else factors.leaping_step(_LEAPING_STEP))
+def _for_all(fits: int, one: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: np.broadcast_to(x, (fits, *x.shape)), one)
 
 
-@functools.partial(brief_jit, static=(0,))
-def _build(kind: type[FactorMap], target: Target, centre: Vector, *reference: PyTree) -> FactorMap:
+@functools.partial(for_each, jit=brief_jit, static=(0,))
+def _build(
+    kind: type[FactorMap],
+    target: Target,
+    centre: Vector,
+    reference: Reference,
+    settled: Settled,
+    lean: Lean,
+) -> FactorMap:
     given = Given.of(target.model, target.space.constrain(centre), target.data)
-    return kind.build(given, *reference)
+    return kind.build(given, reference, settled).leaning(target.model, centre, lean)
 
 
 def map_around(
     design: Design,
-    target: Target,
-    centre: Vector,
-    whitener: Square,
+    targets: Target,
+    centre: VectorByFit,
+    whitener: Squares,
     reference: Reference | None,
-    settled: Settled,
-    lean: Lean | None = None,
+    settled: Bool[Array, "fits factors dates"],
+    lean: Float[Array, "fits parameters factors dates"] | None = None,
 ) -> TransportMap:
-    """The map round a reference, which is the factors' mean at `centre` where it is `settled`."""
-    size, kind, factors = target.size - len(centre), design.factor_map, None
-    if kind is not None:
-        lean = np.zeros((len(centre), *settled.shape)) if lean is None else lean
-        factors = _build(kind, target, centre, reference, settled)
-        factors = factors.leaning(target.model, centre, lean)
+    """Each fit's map round a reference, which is the factors' mean at `centre` where `settled`."""
+    (fits, parameters), factors = centre.shape, None
+    size = targets.size - parameters
+    if design.factor_map is not None:
+        lean = np.zeros((fits, parameters, *settled.shape[1:])) if lean is None else lean
+        factors = _build(design.factor_map, targets, centre, reference, settled, lean)
     if isinstance(factors, FrozenMap):
         factors = dataclasses.replace(factors, doublings=design.doublings)
-    regression = np.zeros((len(centre), size)) if size and design.leaps else None
-    is_heavy = regression is not None and not target.model.measurement.is_normal
-    rest = factors, regression, Stretch.blank(size) if is_heavy else None
-    return TransportMap(centre, whitener, np.zeros(size), np.ones(size), *rest)
+    regression = np.zeros((fits, parameters, size)) if size and design.leaps else None
+    is_heavy = regression is not None and not targets.model.measurement.is_normal
+    stretch = _for_all(fits, Stretch.blank(size)) if is_heavy else None
+    offset, scale = np.zeros((fits, size)), np.ones((fits, size))
+    return TransportMap(centre, whitener, offset, scale, factors, regression, stretch)
 
 
-@functools.partial(brief_jit, static=(3,))
-def _scatter(key: Key, target: Target, level: Path, count: int) -> PyTree:
-    """First positions; a reference from a rough path, and where that rests at zero."""
+@functools.partial(for_each, jit=brief_jit, static=(3,))
+def _scatter(seed: KeyData, target: Target, level: Path, count: int) -> PyTree:
+    """First positions and a further seed; a reference from a rough path, and where that rests."""
     resting = is_bounded(target.model) & (level <= 0)
     slope, level = jnp.where(resting, 0.15, jnp.ones_like(level)), jnp.where(resting, 0.0, level)
     reference = Reference(level, -resting.astype(float), level, slope, slope**1.5, level**2)
     # Nested R-hat needs the chains of a superchain to start together.
     starts = np.arange(count) % (superchains(count) or count)
+    key, next_key = jax.random.split(key_of(seed))
     position = 0.5 * jax.random.normal(key, (count, target.size))[starts]
-    return position, reference, resting
+    return position, seed_of(next_key), reference, resting
 
 
 def start_chains(
-    key: Key, target: Target, candidate: Candidate, count: int, design: Design
+    seeds: Seeds, targets: Target, candidate: Candidate, count: int, design: Design
 ) -> Chains:
-    """`count` chains scattered round a point that the search found."""
-    position, *reference = _scatter(key, target, candidate.level, count)
+    """For each fit, `count` chains scattered round a point that the search found."""
+    position, seeds, *reference = _scatter(seeds, targets, candidate.level, count)
+    fits = len(seeds)
     tuning = Tuning(
-        map_around(design, target, candidate.vector, candidate.whitener, *reference),
-        step=np.array(0.2),
-        reach=np.array(1.0),
-        most_steps=np.array(MOST_STEPS),
-        retry=np.array(False),
-        hops=np.array(1.0) if design.hops else None,
-        leaps=np.array(0) if design.leaps else None,
-        proposal=blank_proposal(target.space.size) if design.leaps else None,
+        map_around(design, targets, candidate.vector, candidate.whitener, *reference),
+        step=np.full(fits, _FIRST_STEP),
+        reach=np.ones(fits),
+        retry=np.zeros(fits, bool),
+        hops=np.ones(fits) if design.hops else None,
+        leaps=np.zeros(fits, int) if design.leaps else None,
+        proposal=_for_all(fits, blank_proposal(targets.space.size)) if design.leaps else None,
     )
-    return Chains(tuning, position, start_adaptation(tuning.step))
+    return Chains(tuning, position, start_adaptation(tuning.step), seeds)
 
 
-def compile_chains(target: Target, count: int, design: Design) -> Future[None]:
-    """Start to compile a chunk for these chains, by running one that makes no transition."""
-    key, size = jax.random.key(0), target.space.size
-    level = np.ones((target.model.factors, target.data.dates))
-    nowhere = Candidate(np.zeros(size), np.zeros(()), np.eye(size), level)
-    chains = start_chains(key, target, nowhere, count, design)
-
-    def rehearse() -> None:
-        moved, _, moments = advance(key, target, chains, Plan(thin=0))
-        # The core would otherwise be idle while the search is compiled.
-        fitted_level(target, nowhere.vector)
-        _calibrate(moved, moments, np.array(True))
-
-    return in_background(rehearse)
-
-
-def design_for(target: Target, candidates: Sequence[Candidate], count: int) -> Design:
-    """The design that suits these candidates, and above all the first."""
-    best, usual = candidates[0], Design.usual(target)
-    _, *reference = _scatter(jax.random.key(0), target, best.level, count)
-    factors = map_around(usual, target, best.vector, best.whitener, *reference).factors
-    levels = [candidate.level[: target.model.square_root_factors] for candidate in candidates]
-    return usual.suited(target, factors, levels)
+def designs_for(targets: Target, candidates: Candidate, count: int) -> dict[Design, np.ndarray]:
+    """The fits that each design suits, given a table of candidates, and above all the first."""
+    seeds, usual = np.zeros((count_rows(targets), 2), np.uint32), Design.usual(targets)
+    chains = start_chains(seeds, targets, candidates.ranked(0), count, usual)
+    levels = candidates.level[:, :, : targets.model.square_root_factors]
+    at_zero = (levels <= 0) & np.isfinite(candidates.value)[..., None, None]
+    return usual.suited(targets, chains.tuning.transport.factors, at_zero)
 
 
 def _power(matrix: Square, exponent: float) -> Square:
@@ -173,7 +142,6 @@ def _regression(moments: Moments, spread: Square, stiffness: Line) -> tuple[Tabl
     return kept * slopes, kept * (2 - kept) * explained
 
 
-@brief_jit
 def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
     """Shift and scale the position so that it looks standard normal. No chain moves.
 
@@ -215,105 +183,25 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
         ),
     )
     tuning = chains.tuning._replace(transport=transport, reach=jnp.where(rebuilding, 1.0, reach))
-    return Chains(tuning, jnp.concatenate(position, axis=1), start_adaptation(tuning.step))
+    adaptation = start_adaptation(tuning.step)
+    return Chains(tuning, jnp.concatenate(position, axis=1), adaptation, chains.seed)
 
 
 def _lean(transport: TransportMap, moments: Moments) -> Lean | None:
     """From the moments of draws under this map."""
     if moments.reference is None or moments.cross is None:
         return None
-    xp, size = array_module((transport, moments)), len(transport.centre)
+    size = len(transport.centre)
     mean = moments.first[0, :size]
-    spread = moments.outer[0] - xp.outer(mean, mean) + _LEAN_RIDGE * np.eye(size)
+    spread = moments.outer[0] - jnp.outer(mean, mean) + _LEAN_RIDGE * np.eye(size)
     covariance = moments.cross - mean[:, None, None] * moments.reference.level
-    return xp.tensordot(xp.linalg.inv(spread @ transport.whitener.T), covariance, 1)
+    return jnp.tensordot(jnp.linalg.inv(spread @ transport.whitener.T), covariance, 1)
 
 
-class Schedule(NamedTuple):
-    """A row for each chunk of warm-up."""
-
-    weight: Elements  # of the chunk in the moments of its stage so far
-    settling: Bool[Array, "..."]
-    calibrates: Bool[Array, "..."]  # whether the map is fitted after it
-
-    @classmethod
-    def of(cls, settling: Sequence[int], tuning: Sequence[int]) -> Self:
-        """From the chunks in each stage."""
-        weight = np.concatenate([1 / np.arange(1, chunks + 1) for chunks in (*settling, *tuning)])
-        ends = np.append(weight[1:] == 1, not tuning)
-        return cls(weight, np.arange(len(weight)) < sum(settling), ends)
-
-
-WHOLE = Schedule.of(_SETTLING, _TUNING)
-
-
-def schedules(chains: int) -> tuple[Schedule, Schedule]:
-    """Those of settling and of tuning. Many chains pool their draws, and so need fewer each."""
-    many = chains >= MANY_CHAINS
-    settling, tuning = (_POOLED_SETTLING, _POOLED_TUNING) if many else (_SETTLING, _TUNING)
-    return Schedule.of(settling, ()), Schedule.of((), tuning)
-
-
-def _when(due: Flag, change: Callable[[Chains], Chains], chains: Chains) -> Chains:
-    if is_traced(due):
-        return jax.lax.cond(due, change, lambda chains: chains, chains)
-    return change(chains) if due else chains
-
-
-def adapt(
-    key: Key,
-    target: Target,
-    chains: Chains,
-    design: Design,
-    schedule: Schedule,
-    stops: Callable[[], bool] = lambda: False,
-) -> tuple[Chains, Float[Array, "chunks draws chains parameters"]]:
-    """Run a schedule. Settling brings the chains into their mode; tuning refines their scales.
-
-    Traced, it is a scan that holds one copy of the gradient. Otherwise it is a Python loop, which
-    shares the compiled `advance` with the sampling that follows, and ends early if `stops` says so
-    after a chunk.
-    """
-
-    def chunk(carry: tuple[Chains, Moments], inputs: tuple[Count, Schedule]) -> PyTree:
-        (chains, mean), (index, row) = carry, inputs
-        chains, own_key = (
-            chains.tuned(most_steps=64 - 32 * row.settling),
-            nth_key(key, index),
-        )
-        chains, trace, moments = advance(own_key, target, chains, Plan(adapt=True))
-        mean, drawn_with = _blend(mean, moments, row.weight), chains.tuning.transport
-
-        def rebuild(chains: Chains) -> Chains:
-            everywhere = np.ones((target.model.factors, target.data.dates), bool)
-            centre, whitener, *_ = chains.tuning.transport
-            lean = _lean(drawn_with, mean)
-            new = map_around(design, target, centre, whitener, mean.reference, everywhere, lean)
-            return chains.tuned(transport=new)
-
-        chains = _when(row.calibrates, lambda old: _calibrate(old, mean, row.settling), chains)
-        return (_when(row.calibrates & row.settling, rebuild, chains), mean), trace.vector
-
-    path, size = np.zeros((target.model.factors, target.data.dates)), target.space.size
-    of_factors = Reference(*[path] * len(Reference._fields)), np.zeros((size, *path.shape))
-    reference, cross = of_factors if target.has_factors else (None, None)
-    zeros = np.zeros((2, target.size))
-    mixed = jax.tree.map(lambda x: np.zeros((2, *x.shape)), chains.tuning.transport.regression)
-    carry = chains, Moments(reference, cross, zeros, zeros, np.zeros((2, size, size)), mixed)
-    count = len(schedule.weight)
-    if is_traced((key, target, chains)):
-        carry, vectors = jax.lax.scan(chunk, carry, (np.arange(count), schedule))
-    else:
-        rows = []
-        for index in range(count):
-            carry, row = chunk(carry, (index, Schedule(*(x[index, ...] for x in schedule))))
-            rows.append(row)
-            if stops():
-                break
-        vectors = np.stack(rows)
-    return carry[0].tuned(most_steps=MOST_STEPS), vectors
-
-
-def _blend(mean: Moments, new: Moments, weight: Scalar) -> Moments:
-    xp = array_module((mean, new, weight))
-    return jax.tree.map(lambda a, b: xp.where(weight < 1, a + weight * (b - a), b), mean, new)
+@functools.partial(for_each, jit=brief_jit, shared=(2,))
+def calibrated(chains: Chains, moments: Moments, rebuilding: Flag) -> tuple[Chains, Lean | None, Flag]:
+    """The chains of `_calibrate`, the factors' lean, and whether the map's centre has moved far."""
+    before, after = chains.tuning.transport, _calibrate(chains, moments, rebuilding)
+    transport = after.tuning.transport
+    shift = jnp.linalg.solve(transport.whitener, transport.centre - before.centre)
+    return after, _lean(before, moments), shift @ shift > len(shift)

@@ -28,6 +28,8 @@ from jaxterm.filters.reduction import (
 from jaxterm.mcmc.factor_map import FactorMap, Given, Image, Reference, Settled
 from jaxterm.mcmc.positive import from_positive, to_positive
 from jaxterm.models import dynamics_by_date, lagged
+from jaxterm.special.storing import hidden_one
+from jaxterm.special.storing import stored
 from jaxterm.shapes import Array, ByDate, LogPath, Path, Scalar, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log, softly_positive
@@ -194,20 +196,19 @@ def _draw(dates: _Dates, factors: _Factors) -> tuple[Table, Scalar]:
 class BridgeMap(FactorMap):
     """It needs no reference."""
 
-    one: Scalar  # a 1 that the compiler cannot see
     # The noise is so near normal that half a trajectory renews it.
     reach_with_leaps: ClassVar[float] = 0.55
 
     @classmethod
     def build(cls, given: Given, reference: Reference, settled: Settled) -> Self:
-        return cls(jnp.ones(()))
+        return cls()
 
     def leaping_step(self, usual: float) -> float:
         # A hidden factor's mean has a narrow tail towards a unit root, which long steps hide.
         return np.inf
 
     def _all_dates(self, given: Given, noise: Path) -> tuple[_Dates, _Factors]:
-        (model, params, data, measured), one = given, self.one
+        (model, params, data, measured), one = given, hidden_one()
         bounded = model.square_root_factors
         dynamics = dynamics_by_date(model.without_euler(), params, data)
         assumed = assumed_covariance(model, params, data, dynamics, measured, one)
@@ -228,7 +229,7 @@ class BridgeMap(FactorMap):
 
     def forward(self, given: Given, noise: Path) -> tuple[Image, Scalar]:
         path, log_jacobian = _draw(*self._all_dates(given, noise))
-        level = path[: len(noise)][::-1] / self.one
+        level = stored(path[: len(noise)][::-1])
         return Image(level, path[len(noise) :], level, level, jnp.ones_like(level)), log_jacobian
 
     def inverse(self, given: Given, level: Path, log_level: LogPath) -> Path:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxterm.models import lagged
+from jaxterm.special.storing import stored
 from jaxterm.shapes import Array, Blocks, Count, Elements, Path, Table
 from jaxterm.special import small_matrix as sm
 
@@ -28,7 +29,6 @@ class Coupling(NamedTuple):
     forward: tuple[Array, ...]  # their transposes, which reach ahead
     weights: Array  # the sum of squares of each jump
     log_det: Array
-    one: Array  # a 1 that the compiler cannot see
 
     def move(self, noise: Path, force: Path) -> Path:
         """L'^-1 (noise + L^-1 force): a draw from the normal law that `force` has displaced."""
@@ -42,7 +42,7 @@ class Coupling(NamedTuple):
         own = sm.transpose(self.own)
         x = sm.matvec(sm.invert(sm.matmul(self.own, own))[0], sm.matvec(self.own, change))
         for j, jump in list(enumerate(self.forward))[len(self.forward[:doublings]) :]:
-            x = self.stored(x + sm.matvec(jump[..., : x.shape[-1]], lagged(x, -(2**j))))
+            x = stored(x + sm.matvec(jump[..., : x.shape[-1]], lagged(x, -(2**j))))
         return x - sm.matvec(self.forward[0][..., : x.shape[-1]], lagged(x, -1))
 
     def truncated(self, doublings: int | None) -> Self:
@@ -51,10 +51,6 @@ class Coupling(NamedTuple):
         spare = 2 ** len(self.backward) - 2 ** len(backward)
         return self._replace(backward=tuple(x[..., spare:] for x in backward), forward=forward)
 
-    def stored(self, x: Elements) -> Elements:
-        """`x`. XLA keeps a quotient in memory, where it would recompute a sum for each use."""
-        return x / self.one
-
 
 def _padded(x: Elements, before: int, after: int) -> Elements:
     return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)])
@@ -62,20 +58,20 @@ def _padded(x: Elements, before: int, after: int) -> Elements:
 
 def _gather(coupling: Coupling, x: Path) -> Path:
     """L^-1 x."""
-    x = _padded(sm.matvec(coupling.own, coupling.stored(x)), 2 ** len(coupling.backward) - 1, 0)
+    x = _padded(sm.matvec(coupling.own, stored(x)), 2 ** len(coupling.backward) - 1, 0)
     for j, jump in enumerate(coupling.backward):
-        x = coupling.stored(x)
+        x = stored(x)
         x = x[:, 2**j :] + sm.matvec(jump, x[:, : -(2**j)])
     return x
 
 
 def _color(coupling: Coupling, x: Path) -> Path:
     """L'^-1 x."""
-    x = _padded(coupling.stored(x), 0, 2 ** len(coupling.forward) - 1)
+    x = _padded(stored(x), 0, 2 ** len(coupling.forward) - 1)
     for j, jump in reversed(list(enumerate(coupling.forward))):
-        x = coupling.stored(x)
+        x = stored(x)
         x = x[:, : -(2**j)] + sm.matvec(jump, x[:, 2**j :])
-    return coupling.stored(sm.matvec(sm.transpose(coupling.own), coupling.stored(x)))
+    return stored(sm.matvec(sm.transpose(coupling.own), stored(x)))
 
 
 @jax.custom_vjp
@@ -119,5 +115,4 @@ def factorize_coupling(link: Blocks) -> Coupling:
         ),
         weights=jnp.sum(jumps**2, axis=(1, 2, 3)),
         log_det=log_det,
-        one=1 + 0 * log_det,
     )

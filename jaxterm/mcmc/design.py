@@ -1,18 +1,16 @@
-"""Which map and which moves the default kernel is compiled with."""
+"""Which map and which moves the default kernel is compiled with. Only a fit's own data decide."""
 
-from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Bool
 
-from jaxterm._runtime.threads import free_lanes
 from jaxterm.mcmc.bridge_map import BridgeMap
 from jaxterm.mcmc.factor_map import FactorMap
 from jaxterm.mcmc.frozen_map import FrozenMap
 from jaxterm.mcmc.smoother_map import SmootherMap
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.volatility_map import VolatilityMap
-from jaxterm.shapes import LogPath
 
 # The coupling between dates is cut off where the sum of squares of the rest is below this.
 _NEGLIGIBLE_COUPLING = 2.0
@@ -51,35 +49,58 @@ class Design(NamedTuple):
     def likely(cls, target: Target) -> Self:
         """A guess at `suited`, to compile while the search runs."""
         usual = cls.usual(target)
+        # The fits of a batch all have the same steps.
         is_short = usual.factor_map is FrozenMap and np.mean(np.asarray(target.data.dt)) > _MONTHLY
         short = usual._replace(doublings=_fewest_doublings(target), hops=target.model.factors > 2)
         return short if is_short else usual
 
     def suited(
-        self, target: Target, factors: FactorMap | None, levels: Sequence[LogPath]
+        self,
+        targets: Target,
+        factors: FactorMap | None,
+        at_zero: Bool[np.ndarray, "fits modes roots dates"],
+    ) -> "dict[Design, np.ndarray]":
+        """The fits that each change of the usual design suits.
+
+        Args:
+            factors: the usual design's map round each fit's best candidate.
+            at_zero: where the square-root factors of its candidates rest.
+        """
+        resting = at_zero[:, 0].sum((1, 2)) / max(at_zero[0, 0].size, 1)
+        is_cut_off = np.zeros((len(resting), 2), bool)
+        if isinstance(factors, FrozenMap):
+            weights, choices = factors.whole_coupling.weights, (_SHORT_COUPLING, _LONG_COUPLING)
+            is_cut_off = np.stack([weights[:, n:].sum(1) for n in choices], 1) < _NEGLIGIBLE_COUPLING
+        traits = [resting > _FEW_RESTING, resting > _MANY_RESTING, at_zero.any((1, 2, 3))]
+        kinds, members = np.unique(np.c_[*traits, is_cut_off], axis=0, return_inverse=True)
+        designs = [self._suited_to(targets, *kind) for kind in kinds.tolist()]
+        return {
+            design: np.flatnonzero(np.array([x == design for x in designs])[members.ravel()])
+            for design in designs
+        }
+
+    def _suited_to(
+        self,
+        targets: Target,
+        rests: bool,
+        rests_for_long: bool,
+        touches_zero: bool,
+        short_coupling_serves: bool,
+        long_coupling_serves: bool,
     ) -> "Design":
-        """The usual one, changed to suit its map and the square-root factors of some candidates."""
-        resting = np.sum(levels[0] <= 0) / max(levels[0].size, 1)
-        rests = resting > _FEW_RESTING
         # Bridges know of the wall at zero only once they come to a date.
-        if isinstance(factors, BridgeMap) and rests:
+        if self.factor_map is BridgeMap and rests:
             return Design(SmootherMap, leaps=True)
-        if not isinstance(factors, FrozenMap):
+        if self.factor_map is not FrozenMap:
             return self
-        weights, choices = (
-            np.asarray(factors.whole_coupling.weights),
-            (_SHORT_COUPLING, _LONG_COUPLING),
-        )
-        doublings = next((n for n in choices if weights[n:].sum() < _NEGLIGIBLE_COUPLING), None)
         # Where noise is large against the steps, the coupling between dates is long and moves with
         # the parameters, so it is worth factorising anew; unless factors rest at zero.
-        if doublings != _SHORT_COUPLING and not rests:
+        if not short_coupling_serves and not rests:
             return Design(SmootherMap)
-        likely = self.likely(target)
+        doublings = _LONG_COUPLING if long_coupling_serves else None
+        doublings = _fewest_doublings(targets) if short_coupling_serves else doublings
+        likely = self.likely(targets)
         # Two factors on monthly data gain nothing by hops, unless they rest for years on end.
-        may_hop = likely.hops or (self.hops and resting > _MANY_RESTING)
-        doublings = doublings and max(doublings, _fewest_doublings(target))
-        found = self._replace(doublings=doublings, hops=bool(may_hop))
-        # Hops that are not needed cost only their compiling, which a spare core has done by now.
-        is_ready = free_lanes() > 1 and found == likely
-        return found._replace(hops=found.hops and (is_ready or any(np.any(x <= 0) for x in levels)))
+        found = self._replace(doublings=doublings, hops=likely.hops or (self.hops and rests_for_long))
+        # Hops that are not needed cost only their compiling, which is spent on the likely design.
+        return found._replace(hops=found.hops and (found == likely or touches_zero))

@@ -25,6 +25,7 @@ from jaxterm.mcmc.factor_map import FactorMap, Given, Image, Reference, Settled
 from jaxterm.mcmc.normal_path import approximate_path
 from jaxterm.mcmc.positive import from_positive, to_positive
 from jaxterm.models import lagged
+from jaxterm.special.storing import stored
 from jaxterm.shapes import Array, Blocks, ByDate, Columns, Elements, LogPath, Path, Scalar
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
@@ -52,8 +53,7 @@ _arrange.defvjp(
 def _eliminate(
     order: Order,
     sensitivity: Path,
-    block: Blocks,
-    stored: Callable[[Elements], Elements] = lambda x: x,
+    block: Blocks
 ) -> tuple[list[ByDate], dict[tuple[int, int], ByDate]]:
     """Cholesky's method on each date's block, in that date's order.
 
@@ -139,9 +139,9 @@ class FrozenMap(FactorMap):
 
     def condition(self, given: Given) -> Conditional:
         """The map given the parameters."""
-        order, stored = self.order, self.whole_coupling.stored
+        order = self.order
         normal = approximate_path(given, self.level)
-        widths, below = _eliminate(order, self.sensitivity, normal.block, stored)
+        widths, below = _eliminate(order, self.sensitivity, normal.block)
         pushes: list[ByDate] = []
         forces = stored(_arrange(order, stored(normal.force - self.force)))
         for k, force in enumerate(jnp.unstack(forces)):
@@ -154,7 +154,7 @@ class FrozenMap(FactorMap):
 
     def place(self, conditional: Conditional, moves: Path) -> tuple[Image, ByDate]:
         """The factors and each date's log Jacobian. A date's depend on its own `moves` alone."""
-        (widths, below, _, shapes), stored = conditional, self.whole_coupling.stored
+        widths, below, _, shapes = conditional
         references = _arrange(self.order, self.level)
         placed: dict[int, _Placed] = {}
         for k, move in reversed(list(enumerate(jnp.unstack(moves)))):

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import PyTree
 
+from jaxterm._runtime.batching import batch_max
 from jaxterm.deferred import blackjax
 from jaxterm.mcmc.kernels import Chain, Density, Info, Kernel
 from jaxterm.shapes import Count, Flag, Key, Position, Scalar
@@ -32,6 +33,7 @@ class _Evaluation(NamedTuple):
 
     gradient: Position
     extra: PyTree
+    remaining: Count  # steps; any further ones are only taken to keep pace with other chains
 
 
 def rotation_integrator(density: Density, _kinetic_energy: object) -> Callable:
@@ -40,13 +42,15 @@ def rotation_integrator(density: Density, _kinetic_energy: object) -> Callable:
     evaluate = jax.jit(jax.value_and_grad(density, has_aux=True))
 
     def step(state: PyTree, angle: Scalar) -> PyTree:
+        remaining = state.logdensity_grad.remaining
+        angle = jnp.where(remaining > 0, angle, 0.0)
         momentum = state.momentum + angle / 2 * (state.logdensity_grad.gradient + state.position)
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         position = cos * state.position + sin * momentum
         momentum = cos * momentum - sin * state.position
         (value, extra), gradient = evaluate(position)
         momentum += angle / 2 * (gradient + position)
-        return type(state)(position, momentum, value, _Evaluation(gradient, extra))
+        return type(state)(position, momentum, value, _Evaluation(gradient, extra, remaining - 1))
 
     return step
 
@@ -60,23 +64,19 @@ class _Attempt(NamedTuple):
 
 
 def hamiltonian(
-    density: Density,
-    angle: Scalar,
-    steps: Count,
-    retry: Flag | None = None,
-    axis_name: str | None = None,
+    density: Density, angle: Scalar, steps: Count, retry: Flag | None = None
 ) -> Kernel:
     """A trajectory of `steps` steps of `angle`.
 
     With `retry`, one that fails is run again in shorter steps. For detailed balance that move
     stands only if, from its end, the way back in long steps fails too. Those stages are passes of
-    one loop, so that the gradient is compiled once; so is the refreshing of a stale chain. Chains
-    that share `axis_name` go through the stages together, which keeps the loops' bounds unbatched.
+    one loop, so that the gradient is compiled once; so is the refreshing of a stale chain. Under
+    `vmap` all chains go through the stages together, which keeps the loops' bounds unbatched.
     """
     kernel = blackjax.mcmc.hmc.build_kernel(rotation_integrator)
 
     def anywhere(flag: Flag) -> Flag:
-        return flag if axis_name is None else jax.lax.psum(flag.astype(int), axis_name) > 0
+        return batch_max(flag.astype(int)) > 0
 
     def step(key: Key, chain: Chain) -> tuple[Chain, Info]:
         momentum_key, acceptance_key = jax.random.split(key)
@@ -88,9 +88,11 @@ def hamiltonian(
             parts = jnp.where(refined, _REFINEMENT, 1)
             # A step of length zero from a density of zero is always accepted.
             length = jnp.where(refresh, 0.0, angle / parts)
-            count = jnp.where(refresh, 1, steps * parts)
+            count = jnp.where(refresh, 1, at.pending * steps * parts)
             given = metric._replace(sample_momentum=lambda *_: at.momentum)
-            moved, info = kernel(acceptance_key, at.state, density, length, given, count)
+            evaluation = at.state.logdensity_grad._replace(remaining=count)
+            ready = at.state._replace(logdensity_grad=evaluation)
+            moved, info = kernel(acceptance_key, ready, density, length, given, batch_max(count))
             failed = ~info.is_accepted & (info.acceptance_rate < _HOPELESS)
             advances = at.pending & ~back
             state, pending, momentum = moved, refresh, at.momentum
@@ -103,23 +105,23 @@ def hamiltonian(
             outcome = Info(
                 jnp.where(first, info.acceptance_rate, at.info.acceptance_rate),
                 jnp.where(advances, info.is_divergent, at.info.is_divergent),
-                at.info.evaluations + count,
+                at.info.evaluations + jnp.where(refresh, chain.stale, count),
             )
             return _Attempt(at.stage + 1, state, momentum, pending, outcome), start
 
-        stale = anywhere(chain.stale)
+        stale, none = anywhere(chain.stale), jnp.zeros((), int)
         start = blackjax.mcmc.hmc.HMCState(
             chain.position,
             jnp.where(stale, -jnp.inf, chain.log_density),
-            cast(Any, _Evaluation(jnp.where(stale, 0.0, chain.gradient), chain.extra)),
+            cast(Any, _Evaluation(jnp.where(stale, 0.0, chain.gradient), chain.extra, none)),
         )
         momentum = jax.random.normal(momentum_key, chain.position.shape)
-        blank = Info(jnp.zeros(()), jnp.array(False), jnp.zeros((), int))
+        blank = Info(jnp.zeros(()), jnp.array(False), none)
         stage = jnp.where(stale, _REFRESH, _FIRST)
         begun = _Attempt(stage, start, momentum, jnp.array(True), blank)
         carry = (begun, None if retry is None else start)
         end, _ = jax.lax.while_loop(lambda carry: anywhere(carry[0].pending), attempt, carry)
-        position, value, (gradient, extra) = end.state
+        position, value, (gradient, extra, _) = end.state
         return Chain(position, value, gradient, extra, jnp.array(False)), end.info
 
     return step

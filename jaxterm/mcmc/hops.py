@@ -11,11 +11,13 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 
+from jaxterm._runtime.batching import batch_max
 from jaxterm.mcmc.factor_map import Given
 from jaxterm.mcmc.frozen_map import FrozenMap
 from jaxterm.mcmc.kernels import Chain, Info, Kernel, accept_by_date, aside
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_map import TransportMap
+from jaxterm.special.storing import stored
 from jaxterm.shapes import ByDate, Count, Key, Path, Position
 
 # In the coordinate t: the longest step, and the middle and half-width of the valley.
@@ -50,7 +52,7 @@ def hops(target: Target, transport: TransportMap, passes: Count) -> Kernel:
             chance, step, choice = uniform[:-2], 2 * uniform[1:-1] - 1, uniform[-1]
             tried = (jnp.arange(dates) % 2 == index % 2) & (index >= 0)
             chosen = tried & (lower <= choice) & (choice < upper)
-            proposed = frozen.coupling.stored(moves + chosen * _LONGEST_HOP * step / frozen.spread)
+            proposed = stored(moves + chosen * _LONGEST_HOP * step / frozen.spread)
             new_terms = terms_at(proposed)
             accepted, terms, _ = accept_by_date(chance, tried, terms, new_terms)
             return jnp.where(accepted, proposed, moves), jnp.where(index < 0, new_terms, terms)
@@ -61,7 +63,8 @@ def hops(target: Target, transport: TransportMap, passes: Count) -> Kernel:
         return position.at[target.space.size :].add(change)
 
     def step(key: Key, chain: Chain) -> tuple[Chain, Info]:
-        position = jax.lax.cond(passes > 0, hop, lambda _, x: x, key, jnp.asarray(chain.position))
-        return aside(chain, position, jnp.minimum(passes, 1))
+        start = jnp.asarray(chain.position)
+        position = jax.lax.cond(batch_max(passes) > 0, hop, lambda _, x: x, key, start)
+        return aside(chain, jnp.where(passes > 0, position, start), jnp.minimum(passes, 1))
 
     return step

@@ -11,7 +11,6 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from jaxterm._runtime.compiling import brief_jit
 from jaxterm.mcmc.kernels import Chain, Density, Info, Kernel, aside
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.shapes import Array, Count, Key, Position, Scalar, Table, Vectors
@@ -29,7 +28,6 @@ def blank_proposal(size: int) -> StudentMixture:
     return StudentMixture(even, zeros, zeros + 1, zeros, zeros, roots)
 
 
-@brief_jit
 def fit_proposal(points: Vectors, used: Float[Array, " points"]) -> StudentMixture:
     """Components fitted to the `used` points by expectation-maximisation, as if normal."""
     seeds = points[jnp.searchsorted(used.cumsum(), jnp.linspace(1, used.sum(), _COMPONENTS))]

@@ -26,7 +26,7 @@ from jaxterm.filters.choice import particle_method
 from jaxterm.filters.methods import Particle
 from jaxterm.filters.particle import Run, ancestral_paths, noise_from_uniforms, systematic_resample
 from jaxterm.filters.proposals import Cloud, Noise
-from jaxterm.lockstep import shared_jit
+from jaxterm._runtime.compiling import threaded_jit
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.mcmc.target import Target
 from jaxterm.models import Model, Observations, Params
@@ -139,7 +139,7 @@ def transition(
     return chain, acceptance, jnp.where(walks, jnp.nan, new)
 
 
-@shared_jit
+@threaded_jit
 def advance(
     key: Key, method: Particle, target: Target, kernel: Proposal, chains: ParticleChain, thin: int
 ) -> tuple[ParticleChain, Trace]:

@@ -1,32 +1,63 @@
-"""The search for the modes of a posterior or a likelihood, from many random starts."""
+"""The search for the modes of a posterior from many random starts, for each of a batch of fits."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxterm._runtime.compiling import brief_jit, in_batches, nth_key
-from jaxterm._runtime.threads import by_rows
-from jaxterm.checks import array_module, is_traced, require_count
+from jaxterm._runtime.batching import (
+    as_batch,
+    for_each,
+    in_parts,
+    is_lone_fit,
+    put,
+    row,
+    take,
+)
+from jaxterm._runtime.compiling import ascent_jit, brief_jit
+from jaxterm._runtime.device import takes_gpu_branches
+from jaxterm._runtime.seeds import Seeds, seed_of
+from jaxterm.checks import require_count
 from jaxterm.filters.routes import quickest, route, surrogate_loglik
-from jaxterm.lockstep import shared_ascent_jit
+from jaxterm.mcmc.ascents import (
+    Climber,
+    Evaluations,
+    Starts,
+    best_ends,
+    climb_in_rounds,
+    draw_starts,
+    whitener_from_hessian,
+)
 from jaxterm.mcmc.target import Target
-from jaxterm.models import Model, Observations, ParameterSpace, is_bounded
+from jaxterm.models import Model, ParameterSpace, is_bounded
 from jaxterm.models.observations import BLANK_LEVEL
-from jaxterm.shapes import Count, Key, Path, Scalar, Square, Vector, Vectors
+from jaxterm.shapes import (
+    Array,
+    ByFit,
+    Flags,
+    Key,
+    Path,
+    Points,
+    Scalar,
+    Square,
+    Squares,
+    Vector,
+    VectorByFit,
+    Vectors,
+)
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.differences import jacobian_by_differences
-from jaxterm.special.lbfgs import Maximum, maximize
+from jaxterm.special.lbfgs import Maximum
 
-# Starts climb in batches of one size, so that one compiled function serves them all.
-_BATCH = 32
+# A search has a multiple of this many starts, unless the model asks for fewer.
+_STARTS = 32
+# So many are tried first round a guess. Many fits fill a program even with so few each.
+_FEW_STARTS = 4
 _EVALUATIONS = 250
-# Preconditioned ascents go in rounds, each with a new Hessian and this share of the evaluations.
-_ROUNDS = (0.1, 0.5)
-# With one factor and no more dates, a search is over before a second lane could load its program.
+# With one factor and no more dates, a search is over before a second thread could load its program.
 _FEW_DATES = 1024
 MOST_MODES = 6
 _TOLERANCE = 1e-3
@@ -41,91 +72,68 @@ _SURROGATE_NATS, _ROUGH_NATS, _SMOOTH_NATS = 50.0, 0.25, 0.025
 
 
 class Candidate(NamedTuple):
-    """A local maximum of the surrogate posterior."""
+    """A local maximum of the surrogate posterior.
 
-    vector: Vector
-    value: Scalar
-    whitener: Square  # a square root of the inverse Hessian
-    level: Path  # the factors fitted there
+    A search gives a table of them with the leading axes (fits, `MOST_MODES`), best first. Where a
+    fit has fewer, the value is -inf.
+    """
+
+    vector: Array
+    value: Array
+    whitener: Array  # a square root of the inverse Hessian
+    level: Array  # the factors fitted there
+
+    def ranked(self, rank: int) -> Self:
+        """From a table, each fit's candidate of this rank."""
+        return jax.tree.map(lambda x: x[:, rank], self)
 
 
-def climb(
-    target: Target, starts: Vectors, evaluations: Count, whitener: Square | None = None
+def _climb_posterior(
+    target: Target, starts: Starts, evaluations: Evaluations, whitener: Square | None
 ) -> Maximum:
-    """Maximise the surrogate posterior from each start."""
-    if target.model.factors == 1 and target.data.dates <= _FEW_DATES:
-        return _climb(target, starts, evaluations, whitener)
-    return by_rows(lambda some: _climb(target, some, evaluations, whitener), starts)
-
-
-@shared_ascent_jit
-def _climb(target: Target, starts: Vectors, evaluations: Count, whitener: Square | None) -> Maximum:
     loglik = quickest(surrogate_loglik, target.model, target.data)
 
     def objective(vector: Vector) -> Scalar:
         params, log_prior = target.space.evaluate(vector)
         return log_prior + loglik(target.model, params, target.data)
 
-    return jax.vmap(lambda start: maximize(objective, start, evaluations, _TOLERANCE, whitener))(
-        starts
-    )
+    return climb_in_rounds(objective, _TOLERANCE, starts, evaluations, whitener)
 
 
-def whitener_from_hessian(hessian: Square) -> Square:
-    """A square root of minus the inverse Hessian, no wider than 2 in a flat direction."""
-    xp = array_module(hessian)
-    finite = xp.where(xp.isfinite(hessian), hessian, 0.0)
-    values, vectors = xp.linalg.eigh(-(finite + finite.T) / 2)
-    return vectors / xp.sqrt(xp.maximum(xp.abs(values), 0.25))
+_climb = for_each(_climb_posterior, jit=ascent_jit, shared=(2,))
 
 
-def no_whitener(space: ParameterSpace) -> Square | None:
-    """The `whitener` of a plain ascent, in the form that this model's ascents are compiled for."""
-    return np.eye(space.size) if space.model.starts_near_mode else None
+def _climber(targets: Target) -> Climber:
+    model, abreast = targets.model, min(_STARTS, targets.model.search_size)
+    if not is_lone_fit():
+        abreast = min(abreast, _FEW_STARTS)
+    elif not takes_gpu_branches() and (model.factors > 1 or targets.data.dates > _FEW_DATES):
+        abreast = -(-abreast // 2)
+    return Climber(_climb, targets, abreast, model.starts_near_mode)
 
 
-def ascend(
-    climber: Callable[..., Maximum], space: ParameterSpace, starts: Vectors, evaluations: int
-) -> Maximum:
-    """`climber(starts, evaluations, whitener)`. Near a mode, the Hessian there preconditions it."""
-    if (plain := no_whitener(space)) is None:
-        return climber(starts, evaluations, None)
-    ends = climber(starts, 1, plain)
-    for share in _ROUNDS:
-        hessian = jacobian_by_differences(
-            lambda some: climber(some, 1, plain).gradient, best_end(ends).point, len(starts)
-        )
-        ends = climber(ends.point, int(share * evaluations), whitener_from_hessian(hessian))
-    return ends
+def is_same_mode(
+    vectors: Float[Array, "*#batch points parameters"],
+    centre: Float[Array, "*#batch parameters"],
+    whitener: Float[Array, "*#batch parameters parameters"],
+) -> Bool[np.ndarray, "*#batch points"]:
+    """Whether each of the vectors lies within the mode at `centre`."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        distances = np.linalg.solve(whitener, (vectors - centre[..., None, :]).mT)
+        return np.sum(distances**2, axis=-2) < _SAME_MODE + centre.shape[-1]
 
 
-def best_end(ends: Maximum) -> Maximum:
-    """The highest."""
-    xp = array_module(ends)
-    return jax.tree.map(lambda x: xp.asarray(x)[xp.argmax(xp.asarray(ends.value)), ...], ends)
-
-
-def is_same_mode(vector: Vector, centre: Vector, whitener: Square) -> bool:
-    """Whether `vector` lies within the mode at `centre`."""
-    distance = np.linalg.solve(whitener, np.asarray(vector) - np.asarray(centre))
-    return bool(distance @ distance < _SAME_MODE + len(distance))
-
-
-@brief_jit
-def _standard_vectors(space: ParameterSpace, vectors: Vectors) -> Vectors:
+@functools.partial(for_each, jit=brief_jit)
+def _standardise(space: ParameterSpace, vectors: Vectors) -> Vectors:
     return jax.vmap(space.standard_vector)(vectors)
 
 
-@functools.partial(brief_jit, static=(2,))
-def draw_starts(
-    key: Key, space: ParameterSpace, count: int, data: Observations | None = None
-) -> Vectors:
-    """Points from which to search."""
-    return jax.vmap(space.draw_start, (0, None))(jax.random.split(key, count), data)
+def _standard_vectors(targets: Target, vectors: Points) -> Points:
+    """With the factors in their standard order."""
+    return in_parts(_standardise, targets.space, vectors, _STARTS)
 
 
-@brief_jit
-def fitted_level(target: Target, vector: Vector) -> Path:
+def _fitted_level(target: Target, vector: Vector) -> Path:
     """The surrogate's factors at these parameters."""
     if not target.has_factors and not target.model.square_root_factors:
         # No map is built round them, so they are not worth compiling.
@@ -135,100 +143,130 @@ def fitted_level(target: Target, vector: Vector) -> Path:
     return target.data.where_real(level, BLANK_LEVEL)
 
 
+fitted_levels = for_each(_fitted_level, jit=brief_jit)
+
+
 def search_size(model: Model, starts: object = None) -> int:
     """The number of starts that was asked for, or the model's own."""
     return model.search_size if starts is None else require_count(starts, "starts")
 
 
-def _batch_size(target: Target) -> int:
-    return min(_BATCH, target.model.search_size)
+def _ascents(climber: Climber, starts: Points) -> Maximum:
+    ends = climber.ascend(starts, _EVALUATIONS)
+    return ends._replace(point=_standard_vectors(climber.targets, ends.point))
 
 
-def _ascents(key: Key, target: Target, starts: int) -> Maximum:
-    """Where at least this many ascents end, with the factors in their standard order."""
-    space, size = target.space, _batch_size(target)
-
-    def batch(index: Count) -> Maximum:
-        points = draw_starts(nth_key(key, index), space, size, target.data)
-        end = ascend(functools.partial(climb, target), space, points, _EVALUATIONS)
-        return end._replace(point=_standard_vectors(target.space, end.point))
-
-    count = -(-starts // size)
-    if is_traced((key, target)):
-        return jax.tree.map(
-            lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(batch, np.arange(count))
-        )
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *map(batch, range(count)))
+def _random_ascents(seeds: Seeds, climber: Climber, starts: int) -> Maximum:
+    """Where at least this many ascents end."""
+    size = min(_STARTS, climber.targets.model.search_size)
+    return _ascents(climber, draw_starts(seeds, climber.targets, size * -(-starts // size)))
 
 
-def _candidate(target: Target, vector: Vector, value: Scalar) -> Candidate:
-    batch = 2 * len(vector) if is_traced(vector) else _batch_size(target)
-    plain = no_whitener(target.space)
-    hessian = jacobian_by_differences(lambda x: climb(target, x, 1, plain).gradient, vector, batch)
-    return Candidate(vector, value, whitener_from_hessian(hessian), fitted_level(target, vector))
+def _candidate(climber: Climber, vector: VectorByFit, value: ByFit) -> Candidate:
+    whitener = whitener_from_hessian(climber.hessian(vector))
+    return Candidate(vector, value, whitener, fitted_levels(climber.targets, vector))
 
 
-def relabelled(target: Target, candidate: Candidate) -> Candidate | None:
-    """The same mode with its factors in their standard order, unless they are in it already."""
-    vector, value, whitener, _ = candidate
-    standard = functools.partial(_standard_vectors, target.space)
-    batch = _batch_size(target)
-    moved = standard(np.tile(vector, (batch, 1)))[0]
-    if not np.isfinite(moved).all() or is_same_mode(moved, vector, whitener):
-        return None
-    whitener = jacobian_by_differences(standard, vector, batch).T @ whitener
-    return Candidate(moved, value, whitener, np.asarray(fitted_level(target, moved)))
-
-
-def best_candidate(key: Key, target: Target, starts: int) -> Candidate:
+def best_candidates(seeds: Seeds, targets: Target, starts: int) -> Candidate:
     """The first of `find_candidates`, with no decision on the host."""
-    ends = _ascents(key, target, starts)
-    return _candidate(target, ends.point[ends.value.argmax()], ends.value.max())
+    climber = _climber(targets)
+    best = best_ends(_random_ascents(seeds, climber, starts))
+    return _candidate(climber, best.point, best.value)
 
 
-def _is_on_a_slope(target: Target, point: Vector, value: Scalar, peaks: list[Candidate]) -> bool:
-    """Whether no valley parts this end from one of the peaks (Ursem, 1999).
+def _is_on_a_slope(climber: Climber, point: VectorByFit, value: ByFit, peaks: Candidate) -> Flags:
+    """Whether no valley parts each fit's point from one of its table of peaks (Ursem, 1999).
 
     The surrogate of square-root factors has a kink wherever one meets zero, and ascents stop there.
     """
-    model = target.model
-    if not peaks or model.square_root_factors < model.factors:
-        return False
-    between = np.concatenate([point + _WAYPOINTS[:, None] * (x.vector - point) for x in peaks])
-    batches, plain = in_batches(between, _batch_size(target)), no_whitener(target.space)
-    heights = np.concatenate([climb(target, some, 1, plain).value for some in batches])
-    lowest = heights[: len(between)].reshape(len(peaks), -1).min(1)
-    return bool(np.any(lowest > value - _SHALLOW_NATS))
+    model, is_joined = climber.targets.model, np.zeros(len(point), bool)
+    fits, ranks = np.nonzero(np.isfinite(peaks.value))
+    if len(fits) and model.square_root_factors == model.factors:
+        way = (peaks.vector[fits, ranks] - point[fits])[:, None]
+        heights = climber.of_fits(fits).at(point[fits, None] + _WAYPOINTS[:, None] * way).value
+        is_joined[fits[heights.min(1) > value[fits] - _SHALLOW_NATS]] = True
+    return is_joined
+
+
+def _distinct_maxima(climber: Climber, ends: Maximum, most: int) -> Candidate:
+    """The table of the distinct ends. In each pass, every fit looks at its best remaining one."""
+    (count, _, size), targets = ends.point.shape, climber.targets
+    found = Candidate(
+        vector=np.zeros((count, MOST_MODES, size)),
+        value=np.full((count, MOST_MODES), -np.inf),
+        whitener=np.tile(np.eye(size), (count, MOST_MODES, 1, 1)),
+        level=np.zeros((count, MOST_MODES, targets.model.factors, targets.data.dates)),
+    )
+    remains, known = np.isfinite(ends.value), np.zeros(count, int)
+    while len(fits := np.flatnonzero(remains.any(1) & (known < most))):
+        best = np.where(remains[fits], ends.value[fits], -np.inf).argmax(1)
+        point, value = ends.point[fits, best], ends.value[fits, best]
+        remains[fits, best] = False
+        # Only the highest end counts even if its ascent was cut short.
+        remains[fits] &= ends.settled[fits]
+        is_new = ~_is_on_a_slope(climber.of_fits(fits), point, value, take(found, fits))
+        if len(fits := fits[is_new]):
+            new = _candidate(climber.of_fits(fits), point[is_new], value[is_new])
+            for column, entries in zip(found, new, strict=True):
+                column[fits, known[fits]] = entries
+            remains[fits] &= ~is_same_mode(ends.point[fits], new.vector, new.whitener)
+            known[fits] += 1
+    return found
 
 
 def find_candidates(
-    key: Key, target: Target, starts: int, most: int = MOST_MODES
-) -> list[Candidate]:
-    """Up to `most` distinct local maxima, best first, from at least `starts` starts."""
-    points, values, _, settled = _ascents(key, target, starts)
-    candidates: list[Candidate] = []
-    for index in np.argsort(-values):
-        if len(candidates) == most or not np.isfinite(values[index]):
-            break
-        known = (is_same_mode(points[index], old.vector, old.whitener) for old in candidates)
-        if candidates and (not settled[index] or any(known)):
-            continue
-        if not _is_on_a_slope(target, points[index], values[index], candidates):
-            candidates.append(jax.device_get(_candidate(target, points[index], values[index, ...])))
-    return candidates
+    seeds: Seeds,
+    targets: Target,
+    starts: int,
+    most: int = MOST_MODES,
+    guesses: VectorByFit | None = None,
+) -> Candidate:
+    """The table of up to `most` distinct local maxima of each fit, from at least `starts` starts.
+
+    With `guesses`, such as the truth of a simulation, a fit first climbs from its guess and from a
+    few random starts. If those all reach the same maximum, it searches no further.
+    """
+    climber = _climber(targets)
+    if guesses is None:
+        return _distinct_maxima(climber, _random_ascents(seeds, climber, starts), most)
+    few = draw_starts(seeds, targets, _FEW_STARTS - 1)
+    ends = _ascents(climber, np.concatenate([guesses[:, None], few], axis=1))
+    found = _distinct_maxima(climber, ends, 1)
+    best = found.ranked(0)
+    agree = is_same_mode(ends.point, best.vector, best.whitener) & np.isfinite(ends.value)
+    if (is_open := ~agree.all(1)).any():
+        whole = find_candidates(seeds[is_open], take(targets, is_open), starts, most)
+        found = put(found, is_open, whole)
+    return found
 
 
-def promising_candidates(space: ParameterSpace, candidates: list[Candidate]) -> list[Candidate]:
-    """Those of `find_candidates` that the exact likelihood might rank first."""
-    bounded = space.model.square_root_factors
+def are_promising(model: Model, candidates: Candidate) -> Bool[np.ndarray, "fits modes"]:
+    """Those of a table that the exact likelihood might rank first, and any ahead of those."""
+    levels = candidates.level[:, :, : model.square_root_factors]
+    is_smooth = np.all(levels > 0, axis=(2, 3)) & (model.square_root_factors < model.factors)
+    per_date = np.where(is_smooth & is_smooth[:, :1], _SMOOTH_NATS, _ROUGH_NATS)
+    doubt = _SURROGATE_NATS + per_date * levels[0, 0].size
+    is_close = candidates.value > candidates.value[:, :1] - doubt
+    return np.logical_or.accumulate(is_close[:, ::-1], axis=1)[:, ::-1]
 
-    def doubt(candidate: Candidate) -> float:
-        levels = np.array([candidates[0].level, candidate.level])[:, :bounded]
-        is_smooth = bounded < space.model.factors and np.all(levels > 0)
-        return _SURROGATE_NATS + (_SMOOTH_NATS if is_smooth else _ROUGH_NATS) * levels[0].size
 
-    kept = [i for i, x in enumerate(candidates) if candidates[0].value - x.value < doubt(x)]
-    return candidates[: max(kept, default=-1) + 1]
+def promising_candidates(key: Key, target: Target, starts: int) -> list[Candidate]:
+    """For a method that takes one fit at a time: its promising candidates, best first."""
+    table = find_candidates(as_batch(seed_of(key)), as_batch(target), starts)
+    ranks = np.flatnonzero(are_promising(target.model, table))
+    return [row(table.ranked(rank)) for rank in ranks]
+
+
+def relabelled(
+    targets: Target, centre: VectorByFit, whitener: Squares
+) -> tuple[Flags, VectorByFit, Squares]:
+    """Whether the factors' standard order makes another mode of each, and that mode's region."""
+    moved = _standard_vectors(targets, centre[:, None])
+    differs = np.isfinite(moved).all((1, 2)) & ~is_same_mode(moved, centre, whitener)[:, 0]
+    if differs.any():
+        jacobian = jacobian_by_differences(functools.partial(_standard_vectors, targets), centre)
+        whitener = jacobian.mT @ whitener
+    return differs, moved[:, 0], whitener
 
 
 @jax.jit

@@ -20,6 +20,8 @@ from jaxterm.filters.reduction import System, draw_by_reduction, noise_of_draw
 from jaxterm.mcmc.factor_map import FactorMap, Given, Image, Lean, Reference, Settled
 from jaxterm.mcmc.positive import from_positive, to_positive
 from jaxterm.models import Model, Observations, Params, lagged
+from jaxterm.special.storing import hidden_one
+from jaxterm.special.storing import stored
 from jaxterm.shapes import Array, LogPath, Path, Scalar, Vector
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
@@ -28,7 +30,8 @@ from jaxterm.special.elementary import fast_log
 _RESTING = 0.7
 
 
-def _approximation(given: Given, one: Scalar) -> System:
+def _approximation(given: Given) -> System:
+    one = hidden_one()
     return normal_steps(*given, one).posterior(given.measured, one)
 
 
@@ -40,22 +43,21 @@ class SmootherMap(FactorMap):
     depth: Path  # the part below zero, in the units of t
     slope: Path  # how strongly the coordinate moves the level: 1, except at rest
     force: Path  # at rest, the gradient that the wall at zero balances
-    one: Scalar  # a 1 that the compiler cannot see
     weights: Array | None = None  # as in `Observations`
     centre: Vector | None = None
     lean: Lean | None = None
 
     @classmethod
     def build(cls, given: Given, reference: Reference, settled: Settled) -> Self:
-        resting, one = reference.slope < _RESTING, jnp.ones(())
+        resting = reference.slope < _RESTING
         force = jnp.zeros_like(reference.level)
         if given.model.square_root_factors:
-            force = jnp.where(resting, _approximation(given, one).gradient(reference.level), 0.0)
+            force = jnp.where(resting, _approximation(given).gradient(reference.level), 0.0)
         anchor = jnp.where(resting, jnp.maximum(reference.scaled_coordinate, 0.0), reference.level)
         depth = jnp.where(resting, jnp.minimum(reference.coordinate, 0.0), 0.0)
         slope = jnp.where(resting, reference.slope, 1.0)
         return cls(
-            reference.level, anchor, depth, slope, force, one, given.weights_at(reference.level)
+            reference.level, anchor, depth, slope, force, given.weights_at(reference.level)
         )
 
     def leaning(self, model: Model, centre: Vector, lean: Lean) -> Self:
@@ -64,7 +66,7 @@ class SmootherMap(FactorMap):
     def at(self, vector: Vector) -> Self:
         if self.centre is None or self.lean is None:
             return self
-        move = jnp.tensordot(vector - self.centre, self.lean, 1) / self.one
+        move = stored(jnp.tensordot(vector - self.centre, self.lean, 1))
         return dataclasses.replace(self, level=self.level + move, anchor=self.anchor + move)
 
     def given(self, model: Model, params: Params, data: Observations) -> Given:
@@ -72,7 +74,7 @@ class SmootherMap(FactorMap):
 
     def _law_of_moves(self, given: Given) -> tuple[System, Path]:
         """The normal law of the scaled coordinates about the reference, and their units."""
-        normal = _approximation(given, self.one)
+        normal = _approximation(given)
         force, width = normal.gradient(self.level), 1 / jnp.sqrt(sm.diagonal(normal.block))
         if not given.model.square_root_factors:
             return normal._replace(force=force), width
@@ -85,7 +87,7 @@ class SmootherMap(FactorMap):
 
     def forward(self, given: Given, noise: Path) -> tuple[Image, Scalar]:
         law, width = self._law_of_moves(given)
-        bounded, one = given.model.square_root_factors, self.one
+        bounded, one = given.model.square_root_factors, hidden_one()
         move, log_jacobian = draw_by_reduction(law, noise, one)
         level = scaled = self.anchor + self.depth * width + move
         coordinate, log_level, slope = scaled / width, level[:0], jnp.ones_like(level)
@@ -103,4 +105,4 @@ class SmootherMap(FactorMap):
         shape = given.model.boundary_shape(given.params)[:, None]
         t = from_positive(log_level - jnp.log(width[:bounded]), shape)
         scaled = jnp.concatenate([t * width[:bounded], level[bounded:]])
-        return noise_of_draw(law, scaled - self.anchor - self.depth * width, self.one)
+        return noise_of_draw(law, scaled - self.anchor - self.depth * width, hidden_one())

@@ -7,9 +7,10 @@ an unaided trajectory could only diffuse between them.
 
 from typing import NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Float
-from scipy.linalg import eigh
 
 from jaxterm.shapes import Array
 
@@ -30,15 +31,21 @@ class Stretch(NamedTuple):
         return cls(np.zeros((_DIRECTIONS, size)), np.ones(_DIRECTIONS))
 
     @classmethod
-    def fitted(cls, draws: Float[np.ndarray, "_ noise"]) -> Self:
+    def fitted(cls, draws: Float[Array, "_ noise"]) -> Self:
         """Along their widest principal axes, as far as those stand out from the next."""
-        gaps, count = draws - draws.mean(0), len(draws)
-        squares, weights = eigh(gaps @ gaps.T, subset_by_index=(count - _DIRECTIONS - 1, count - 1))
-        if not squares[0] > 1e-9 * squares[-1]:
-            return cls.blank(draws.shape[1])
-        spreads = np.sqrt(squares)
-        return cls((weights / spreads).T[1:] @ gaps, spreads[1:] / spreads[0])
+        gaps, (count, size) = draws - draws.mean(0), draws.shape
+        blank, widest = cls.blank(size), slice(-_DIRECTIONS, None)
+        if min(count, size) <= _DIRECTIONS:
+            return blank
+        # Either Gram matrix has the same leading eigenvalues, and the smaller is quicker.
+        squares, axes = jnp.linalg.eigh(gaps @ gaps.T if count < size else gaps.T @ gaps)
+        spreads, following = jnp.sqrt(squares[widest]), squares[-_DIRECTIONS - 1]
+        directions = (axes[:, widest] / spreads).T @ gaps if count < size else axes[:, widest].T
+        found = cls(directions, spreads / jnp.sqrt(following))
+        return optax.tree.where(following > 1e-9 * squares[-1], found, blank)
 
     def apply(self, noise: Noises, power: int = 1) -> Noises:
-        """The stretch, or with a `power` of -1 its inverse."""
-        return noise + (noise @ self.directions.T * (self.lengths**power - 1)) @ self.directions
+        """The stretch, or with a `power` of -1 its inverse. A batch of them takes a batch of tables."""
+        gains = self.lengths**power - 1
+        gains = gains[:, None] if gains.ndim > 1 else gains
+        return noise + (noise @ self.directions.mT * gains) @ self.directions

@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxterm.deferred import SamplingAlgorithm
 from jaxterm.errors import InputError
@@ -18,7 +19,7 @@ from jaxterm.mcmc.leaps import leaps
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.mcmc.target import Target, algorithm, require_target
 from jaxterm.mcmc.transport_map import Located, TransportMap
-from jaxterm.shapes import Count, Flag, Key, Position, Scalar
+from jaxterm.shapes import Array, Count, Flag, Key, Position, Scalar
 
 # The mean length of a trajectory. A quarter turn gives an independent draw from a normal target.
 # A third of a turn repays itself in the slow directions of one that is not quite normal.
@@ -27,6 +28,7 @@ DURATION = 2.2
 LONGEST_STEP = 1.45
 # Where steps are longer than this, trajectories leave zero easily enough without hops.
 _HOPPING_STEP = 0.65
+MOST_STEPS = 128  # in one trajectory
 
 
 class Tuning(NamedTuple):
@@ -35,7 +37,6 @@ class Tuning(NamedTuple):
     transport: TransportMap
     step: Scalar  # the longest angle of one step
     reach: Scalar  # lengthens trajectories, where some parameters spread wider than a unit normal
-    most_steps: Count  # in one trajectory
     retry: Flag | None  # whether a trajectory that fails is run again in shorter steps
     hops: Scalar | None  # passes for each step of a trajectory, where they help
     leaps: Count | None  # before each trajectory
@@ -58,14 +59,18 @@ def stale_chain(target: Target, whitened: Position) -> Chain:
 
 
 def transition(
-    key: Key, target: Target, tuning: Tuning, density: Density, axis_name: str | None = None
+    target: Target,
+    tuning: Tuning,
+    density: Density,
+    jitter: Float[Array, "2"],
+    most_steps: Count = MOST_STEPS,
 ) -> Kernel:
-    """The moves of one transition. `key` sets the trajectory's length, which chains can share."""
-    # Random lengths avoid resonance; now and then a short step frees a chain in a corner.
-    length, shortening = jax.random.uniform(key, (2,))
+    """The moves of one transition. `jitter`, uniform on the unit square, varies the trajectory."""
+    # Varied lengths avoid resonance; now and then a short step frees a chain in a corner.
+    length, shortening = jitter
     largest = tuning.step * jnp.where(shortening < 0.1, 0.5, 1.0)
     duration = DURATION * tuning.reach * (0.7 + 0.6 * length)
-    steps = jnp.clip(jnp.ceil(duration / largest), 1, tuning.most_steps).astype(int)
+    steps = jnp.minimum(jnp.ceil(duration / largest), most_steps).astype(int)
     moves = []
     if tuning.hops is not None:
         pairs = jnp.round(tuning.hops * jnp.minimum(DURATION / tuning.step, 16) / 2)
@@ -75,7 +80,7 @@ def transition(
     if tuning.leaps is not None and tuning.proposal is not None:
         moves.append(leaps(density, tuning.proposal, tuning.leaps))
     angle = jnp.minimum(duration / steps, largest)
-    return compose(*moves, hamiltonian(density, angle, steps, tuning.retry, axis_name))
+    return compose(*moves, hamiltonian(density, angle, steps, tuning.retry))
 
 
 @jax.jit
@@ -88,9 +93,10 @@ def _init(target: Target, tuning: Tuning, position: Position) -> TransportState:
 def _step(
     target: Target, tuning: Tuning, key: Key, state: TransportState
 ) -> tuple[TransportState, Info]:
-    length_key, key = jax.random.split(key)
+    jitter_key, key = jax.random.split(key)
+    jitter = jax.random.uniform(jitter_key, (2,))
     density = functools.partial(tuning.transport.log_density, target)
-    chain, info = transition(length_key, target, tuning, density)(key, state.chain)
+    chain, info = transition(target, tuning, density, jitter)(key, state.chain)
     position = tuning.transport.position(target, chain.position, chain.extra.image)
     return TransportState(position, chain.extra.log_density, chain), info
 
@@ -111,7 +117,7 @@ def transport(target: Target, tuning: Tuning) -> SamplingAlgorithm:
 def check_tuning(target: object, tuning: object) -> None:
     """Refuse anything but a target and the default warm-up's tuning for one of its size."""
     require_target(target)
-    sizes = tuning.transport[:3:2] if isinstance(tuning, Tuning) else ()
+    sizes = (tuning.transport.centre, tuning.transport.offset) if isinstance(tuning, Tuning) else ()
     if [np.ndim(x) for x in sizes] != [1, 1] or sum(map(len, sizes)) != cast(Target, target).size:
         raise InputError(
             "tuning must be the second result of jt.mcmc.warmup(key, target), for one target of "

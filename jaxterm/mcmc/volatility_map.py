@@ -24,6 +24,8 @@ from jaxterm.mcmc.factor_map import FactorMap, Given, Image, Reference, Settled
 from jaxterm.mcmc.normal_path import path_with_covariance
 from jaxterm.mcmc.positive import from_positive, to_positive
 from jaxterm.models import Model, Observations, Params, dynamics_by_date, lagged
+from jaxterm.special.storing import hidden_one
+from jaxterm.special.storing import stored
 from jaxterm.shapes import Array, LogPath, Path, Scalar, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
@@ -69,25 +71,24 @@ class VolatilityMap(FactorMap):
     level: Path  # the reference path
     dips: Dips
     weights: Array | None  # as in `Observations`
-    one: Scalar  # a 1 that the compiler cannot see
 
     @classmethod
     def build(cls, given: Given, reference: Reference, settled: Settled) -> Self:
-        level, one = reference.level, jnp.ones(())
+        level, one = reference.level, hidden_one()
         weights = given.weights_at(level)
         given = Given.of(given.model, given.params, given.data._replace(weights=weights))
         dips = Dips.of(law_of_moves(given, level, one), reference, settled, one)
-        return cls(level, dips, weights, one)
+        return cls(level, dips, weights)
 
     def given(self, model: Model, params: Params, data: Observations) -> Given:
         return Given.of(model, params, data._replace(weights=self.weights))
 
     def leaping_step(self, usual: float) -> float:
         # Long steps hide that persistent errors let either of two factors be the one near zero.
-        return jnp.inf if len(self.level) > 1 else usual
+        return jnp.inf if self.level.shape[-2] > 1 else usual
 
     def forward(self, given: Given, noise: Path) -> tuple[Image, Scalar]:
-        (law, width, shape), one = self._conditional(given), self.one
+        (law, width, shape), one = self._conditional(given), hidden_one()
         move, log_jacobian = draw_by_reduction(law, noise, one)
         scaled = self.dips.coordinates(self.level + move, shape, one)
         x, log_x, log_slope = to_positive(scaled / width, shape)
@@ -98,12 +99,12 @@ class VolatilityMap(FactorMap):
     def inverse(self, given: Given, level: Path, log_level: LogPath) -> Path:
         law, width, shape = self._conditional(given)
         scaled = width * from_positive(log_level - jnp.log(width), shape)
-        return noise_of_draw(law, self.dips.path(scaled, level) - self.level, self.one)
+        return noise_of_draw(law, self.dips.path(scaled, level) - self.level, hidden_one())
 
     def _conditional(self, given: Given) -> tuple[System, Path, Table]:
         """The law of the moves, the units of the coordinates, and the shapes of the boundary."""
-        (block, link, force), dips = law_of_moves(given, self.level, self.one), self.dips
-        block = sm.add(block, sm.Diagonal(dips.stiffness)) / self.one
+        (block, link, force), dips = law_of_moves(given, self.level, hidden_one()), self.dips
+        block = stored(sm.add(block, sm.Diagonal(dips.stiffness)))
         width = jnp.where(dips.width > 0, dips.width, jax.lax.rsqrt(sm.diagonal(block)))
         shape = given.model.boundary_shape(given.params)[:, None]
-        return System(block, link, force + dips.force), width / self.one, shape
+        return System(block, link, force + dips.force), stored(width), shape

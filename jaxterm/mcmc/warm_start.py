@@ -7,21 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxterm._runtime.batching import as_batch, row
+from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import as_key, require_choice
-from jaxterm.mcmc.adaptation import LEAPS, WHOLE, adapt, should_leap, start_chains
+from jaxterm.mcmc.adaptation import start_chains
 from jaxterm.mcmc.design import Design
 from jaxterm.mcmc.gibbs import runner
 from jaxterm.mcmc.gibbs.runner import fading_gain
-from jaxterm.mcmc.leaps import fit_proposal
+from jaxterm.mcmc.learning import history_for, learning
 from jaxterm.mcmc.papers import PAPERS, check_served, paper_kernel
-from jaxterm.mcmc.search import best_candidate, filtered_level, search_size
+from jaxterm.mcmc.search import best_candidates, filtered_level, search_size
 from jaxterm.mcmc.target import Target, join_position, require_target
 from jaxterm.mcmc.transport_kernel import TransportState, Tuning, stale_chain
+from jaxterm.mcmc.warm_up import WarmUp, run_stages, settling, tuning
 from jaxterm.shapes import Key, Scalar, Seed
 
 _POOLED_CHAINS = 4
-# The proposal of leaps is fitted to the draws of this many last chunks.
-_LAST_CHUNKS = 7
 
 
 def warmup(
@@ -29,8 +30,8 @@ def warmup(
 ) -> tuple[PyTree, PyTree]:
     """A state in the posterior, and the tuning for a kernel. Works under `jit` and `vmap`.
 
-    It searches for modes and adapts in the one that the search ranks first. Unlike `jt.sample`, it
-    neither weighs rival modes nor judges convergence.
+    It searches for modes, and runs the warm-up of `jt.sample` in the one that the search ranks
+    first. Unlike `jt.sample`, it neither weighs rival modes nor judges convergence.
 
     Args:
         method: `"transport"`, whose tuning also serves `pmmh`; or the name in `jt.sample` of one
@@ -47,26 +48,28 @@ def warmup(
 
 @functools.partial(jax.jit, static_argnames="starts")
 def _warm_transport(key: Key, target: Target, starts: int) -> tuple[TransportState, Tuning]:
-    search_key, start_key, key = jax.random.split(key, 3)
-    design, candidate = Design.usual(target), best_candidate(search_key, target, starts)
-    chains = start_chains(start_key, target, candidate, _POOLED_CHAINS, design)
-    chains, vectors = adapt(key, target, chains, design, WHOLE)
-    transport, whitened = chains.tuning.transport, chains.position[0]
+    search_seeds, seeds = (as_batch(seed_of(part)) for part in jax.random.split(key))
+    targets, design = as_batch(target), Design.usual(target)
+    best = best_candidates(search_seeds, targets, starts)
+    chains = start_chains(seeds, targets, best, _POOLED_CHAINS, design)
+    state = WarmUp.of(targets, design, chains)
+    stages = [*settling(_POOLED_CHAINS), *tuning(_POOLED_CHAINS)]
     if design.leaps:
-        gaps = vectors[-_LAST_CHUNKS:].reshape(-1, target.space.size) - transport.centre
-        points = jnp.linalg.solve(transport.whitener, gaps.T).T
-        proposal = fit_proposal(points, jnp.ones(len(points)))
-        chains = chains.tuned(proposal=proposal, leaps=LEAPS * should_leap(chains.tuning))
+        state = state.replace(history=history_for(chains, as_batch(best)))
+        stages += learning(targets, state)
+    chains = row(run_stages(targets, state, stages).chains)
+    transport, whitened = chains.tuning.transport, chains.position[0]
     _, (image, value) = transport.log_density(target, whitened)
     position = transport.position(target, whitened, image)
-    state = TransportState(position, value, stale_chain(target, whitened))
-    return state, chains.tuned(retry=True).tuning
+    first = TransportState(position, value, stale_chain(target, whitened))
+    return first, chains.tuned(retry=True).tuning
 
 
 @functools.partial(jax.jit, static_argnames=("starts", "method"))
 def _warm_gibbs(key: Key, target: Target, starts: int, method: str) -> PyTree:
     search_key, start_key, key = jax.random.split(key, 3)
-    paper, vector = PAPERS[method], best_candidate(search_key, target, starts).vector
+    best = best_candidates(as_batch(seed_of(search_key)), as_batch(target), starts)
+    paper, vector = PAPERS[method], best.vector[0]
     kernel = paper_kernel(method, target, None)
     state = kernel.init(join_position(target, vector, filtered_level(target, vector)), start_key)
 

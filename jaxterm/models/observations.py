@@ -87,7 +87,7 @@ class Observations(NamedTuple):
     @property
     def complete(self) -> bool:
         """Whether it is known, from the shapes alone, that no yield is missing."""
-        return self.padding.complete if self.padding else self.seen.shape[1] < self.dates
+        return self.padding.complete if self.padding else self.seen.shape[-1] < self.dates
 
     @property
     def real_dates(self) -> Count:

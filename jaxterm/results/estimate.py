@@ -124,14 +124,14 @@ class Estimate(EstimateValues):
 def build_estimate(space: ParameterSpace, panel: Panel, optimum: Optimum) -> Estimate:
     """Judge an optimum, and carry its covariances to the parameters by the delta method."""
     verdict = jax.device_get(_judge(optimum))
-    vector, batch = np.asarray(optimum.vector), 2 * space.size
+    vector = np.asarray(optimum.vector)
     named, _ = named_draws(space, vector[None, None])
     values: dict[str, Any] = {name: np.array(x[0, 0]) for name, x in named.items()}
 
     def flattened(vectors: Vectors) -> Float[Array, "points quantities"]:
         return as_columns(named_draws(space, vectors[None])[0])[1][0]
 
-    jacobian = np.asarray(jacobian_by_differences(flattened, vector, batch))
+    jacobian = np.asarray(jacobian_by_differences(flattened, vector))
     ends = np.cumsum([x.size for x in values.values()])
 
     def errors(covariance: Square) -> Params:

@@ -4,15 +4,16 @@ import warnings
 
 import numpy as np
 
+from jaxterm._runtime.batching import as_batch, row
+from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import as_key, require_count
 from jaxterm.data.panel import Panel
 from jaxterm.errors import ApproximationWarning
 from jaxterm.inference.quasi_likelihood import maximize_kalman
-from jaxterm.mcmc.search import draw_starts
-from jaxterm.mcmc.target import padded_data
-from jaxterm.models import Model, Observations
+from jaxterm.mcmc.ascents import draw_starts
+from jaxterm.mcmc.target import concrete_target, padded
+from jaxterm.models import Model
 from jaxterm.models.observations import room_for
-from jaxterm.models.validation import check_estimation, free_parameters
 from jaxterm.results.estimate import Estimate, build_estimate
 from jaxterm.shapes import Seed
 
@@ -32,14 +33,13 @@ def qml(model: Model, panel: Panel, *, key: Seed = 0, starts: int | None = None)
         ApproximationWarning: if a square-root factor reaches zero (2 kappa theta / sigma^2 < 1).
         ConvergenceWarning: if the result is not an interior maximum.
     """
-    check_estimation(model, panel)
+    target = concrete_target(model, panel)
     if starts is None:
         starts = model.search_size if model.shadow_bound else _STARTS
     key, starts = as_key(key), require_count(starts, "starts")
-    space, data = free_parameters(model, panel), Observations.of(panel)
-    data = padded_data(model, data, room_for(data.dates, coarse=True))
-    optimum = maximize_kalman(space, data, draw_starts(key, space, starts, data))
-    estimate = build_estimate(space, panel, optimum)
+    targets = as_batch(padded(target, room_for(target.data.dates, coarse=True)))
+    optimum = maximize_kalman(targets, draw_starts(as_batch(seed_of(key)), targets, starts))
+    estimate = build_estimate(target.space, panel, row(optimum))
     estimate.warn_if_unconverged()
     shapes = np.asarray(model.without_euler().boundary_shape(estimate.params))
     if np.any(shapes < 1):

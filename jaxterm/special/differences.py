@@ -1,4 +1,4 @@
-"""Derivatives by central differences of a function that is already compiled for batches.
+"""Derivatives by central differences of a function that is already compiled for many points.
 
 Compiling a second derivative of a filter takes far longer than running it a few dozen times.
 """
@@ -9,23 +9,24 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxterm.checks import array_module
-from jaxterm.shapes import Array, Vectors
+from jaxterm.shapes import Array, Elements
 
 # Coordinates are logs or of order one, and posterior standard deviations are 1e-3 or more.
 _STEP = 2e-5
 
 
 def jacobian_by_differences(
-    function: Callable[[Vectors], Float[Array, "points ..."]],
-    point: Float[Array, " parameters"],
-    batch: int,
+    function: Callable[[Elements], Elements],
+    point: Float[Array, "*batch parameters"],
     step: float = _STEP,
-) -> Float[Array, "parameters ..."]:
-    """The derivatives at `point` of a function that takes `batch` points at a time."""
-    size = len(point)
+) -> Elements:
+    """The (*batch, parameters, ...) derivatives at `point`.
+
+    `function` takes (*batch, points, parameters) to (*batch, points, ...).
+    """
+    size = point.shape[-1]
     offsets = step * np.concatenate([np.eye(size), -np.eye(size)])
-    batches = np.resize(offsets, (-(-2 * size // batch), batch, size))
-    point = array_module(point).asarray(point)
-    parts = [function(point + offsets) for offsets in batches]
-    values = array_module(parts).concatenate(parts)
-    return (values[:size] - values[size : 2 * size]) / (2 * step)
+    values = function(point[..., None, :] + offsets)
+    xp = array_module(values)
+    above, below = xp.split(xp.asarray(values), 2, axis=point.ndim - 1)
+    return (above - below) / (2 * step)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxterm.special.storing import stored
 from jaxterm.shapes import Count, Flag, Scalar, Square, Vector
 
 # No trial moves further than this in any coordinate, which are logs or of order one.
@@ -52,9 +53,8 @@ def maximize(
     def trial(state: _Ascent) -> _Ascent:
         best = state.best
         point = best.point + state.length * state.direction
-        # XLA stores a quotient, where it would compile the objective's last sums for every use.
-        one = (state.evaluations >= 0).astype(float)
-        value, gradient = (x / one for x in jax.jit(jax.value_and_grad(objective))(point))
+        # XLA would otherwise compile the objective's last sums for every use.
+        value, gradient = map(stored, jax.jit(jax.value_and_grad(objective))(point))
         promised = state.length * state.direction @ best.gradient
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         accepted = finite & (value >= best.value + _ARMIJO * promised)

@@ -1,0 +1,191 @@
+"""The default kernel's warm-up, as a list of stages over a batch of fits.
+
+A stage is some chunks of transitions and then a change, such as a new map. Each fit goes through
+the stages that are due for it. `jt.sample`, studies, updates and `jt.mcmc.warmup` all run these.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import PyTree
+
+from jaxterm._runtime.batching import batch_max, count_rows, put, take
+from jaxterm.checks import array_module, is_traced
+from jaxterm.mcmc.adaptation import calibrated, map_around
+from jaxterm.mcmc.chains import Chains, Moments, Plan, advance
+from jaxterm.mcmc.design import Design
+from jaxterm.mcmc.history import History
+from jaxterm.mcmc.target import Target
+from jaxterm.shapes import Array, Count, Flags
+
+# From this many chains on, one chunk has more draws than any stage of a few chains.
+MANY_CHAINS = 32
+# The search's surrogate may lie so far from the mode that the chains need longer to arrive.
+_MOST_RESETTLINGS = 5
+# Steps this long show a map under which the posterior is already close to a standard normal.
+_SMOOTH_STEP = 1.2
+# Trajectories are kept short while the step may still be far too small.
+SETTLING_PLAN, TUNING_PLAN = Plan(adapt=True, most_steps=32), Plan(adapt=True, most_steps=64)
+
+
+class WarmUp(eqx.Module):
+    """The state of a batch of fits between stages."""
+
+    design: Design = eqx.field(static=True)
+    chains: Chains
+    moments: Moments  # of the chunks in the last stage
+    is_moving: Array  # whether the last new map was far from the one before
+    history: History | None  # only for the stages that learn from past draws
+
+    @classmethod
+    def of(
+        cls, targets: Target, design: Design, chains: Chains, history: History | None = None
+    ) -> Self:
+        """That of chains which have yet to go through the stages."""
+        fits = count_rows(chains)
+        moments = Moments.blank(targets, chains.tuning.transport, fits)
+        return cls(design, chains, moments, np.zeros(fits, bool), history)
+
+    def replace(self, **changes: PyTree) -> Self:
+        """With these fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def tuned(self, **changes: PyTree) -> Self:
+        """With these fields of the tuning changed."""
+        return self.replace(chains=self.chains.tuned(**changes))
+
+
+def always(state: WarmUp) -> Flags:
+    """For a stage that every fit goes through."""
+    return np.ones(len(state.is_moving), bool)
+
+
+def unchanged(targets: Target, state: WarmUp) -> WarmUp:
+    """For a stage that only moves the chains, and perhaps tunes their step."""
+    return state
+
+
+class Stage(NamedTuple):
+    """`chunks` chunks by this plan and then `finish`, for the fits for which it is due."""
+
+    chunks: int
+    finish: Callable[[Target, WarmUp], WarmUp] = unchanged
+    is_due: Callable[[WarmUp], Flags] = always
+    plan: Plan = TUNING_PLAN
+
+
+def rebuild_map(targets: Target, state: WarmUp) -> WarmUp:
+    """Build the map anew round the stage's draws."""
+    chains, lean, is_moving = calibrated(state.chains, state.moments, True)
+    old, shape = chains.tuning.transport, (len(is_moving), targets.model.factors, targets.data.dates)
+    reference, settled = state.moments.reference, np.ones(shape, bool)
+    new = map_around(state.design, targets, old.centre, old.whitener, reference, settled, lean)
+    return state.replace(chains=chains.tuned(transport=new), is_moving=is_moving)
+
+
+def rescale_map(targets: Target, state: WarmUp) -> WarmUp:
+    """Keep the map, and refine its shifts and scales."""
+    return state.replace(chains=calibrated(state.chains, state.moments, False)[0])
+
+
+def _is_moving(state: WarmUp) -> Flags:
+    return state.is_moving
+
+
+def is_rough(chains: Chains) -> Flags:
+    """Whether the posterior is still far from a standard normal under each fit's map."""
+    return chains.tuning.step < _SMOOTH_STEP
+
+
+def _is_rough(state: WarmUp) -> Flags:
+    return is_rough(state.chains) | state.is_moving
+
+
+def _is_smooth(state: WarmUp) -> Flags:
+    return ~_is_rough(state)
+
+
+def settling(chains: int) -> list[Stage]:
+    """The stages that bring the chains into their mode. Many chains pool their draws."""
+    if chains >= MANY_CHAINS:
+        lengths = [(1, always), (1, always), (1, _is_rough), *[(1, _is_moving)] * _MOST_RESETTLINGS]
+    else:
+        lengths = [(1, always), (1, always), (2, _is_rough), (3, _is_rough)]
+        lengths += [(3, _is_moving)] * _MOST_RESETTLINGS
+    return [Stage(chunks, rebuild_map, is_due, SETTLING_PLAN) for chunks, is_due in lengths]
+
+
+def tuning(chains: int) -> list[Stage]:
+    """The stages that then refine the map's scales, and last find the step."""
+    if chains >= MANY_CHAINS:
+        return [Stage(1, rescale_map), Stage(1, rescale_map, _is_rough), Stage(1)]
+    return [
+        Stage(2, rescale_map, _is_smooth),
+        Stage(3, rescale_map, _is_rough),
+        Stage(5, rescale_map, _is_rough),
+        Stage(1),
+        Stage(1, is_due=_is_rough),
+    ]
+
+
+def _chunk(targets: Target, state: WarmUp, plan: Plan, index: Count) -> WarmUp:
+    """The state after the chunk that has this place in its stage."""
+    chains, trace, new = advance(targets, state.chains, plan)
+    xp, moments = array_module((new, index)), state.moments
+    if new is not None:
+        moments = jax.tree.map(
+            lambda a, b: xp.where(index > 0, a + (b - a) / (index + 1), b), moments, new
+        )
+    history = state.history and state.history.after(trace, chains.tuning.transport)
+    return state.replace(chains=chains, moments=moments, history=history)
+
+
+def run_stages(
+    targets: Target,
+    state: WarmUp,
+    stages: Sequence[Stage],
+    stops: Callable[[], bool] = lambda: False,
+    tick: Callable[[int], None] = lambda _: None,
+) -> WarmUp:
+    """Take the fits through the stages. It ends early if `stops` says so before a chunk.
+
+    The host gathers the fits for which a stage is due, and its chunks share the compiled `advance`
+    with the sampling that follows. Under a transformation the same stages make one scan.
+    """
+    if is_traced((targets, state)):
+        return _scan_stages(targets, state, stages)
+    for stage in stages:
+        if (due := stage.is_due(state)).any():
+            some, part = take(targets, due), take(state, due)
+            for index in range(stage.chunks):
+                if stops():
+                    return put(state, due, part)
+                part = _chunk(some, part, stage.plan, index)
+            state = put(state, due, stage.finish(some, part))
+        tick(1)
+    return state
+
+
+def _scan_stages(targets: Target, state: WarmUp, stages: Sequence[Stage]) -> WarmUp:
+    """For a batch of one. The stages become a table, so the gradient is compiled once."""
+    tests = list(dict.fromkeys(stage.is_due for stage in stages))
+    finishes = list(dict.fromkeys([unchanged, *(stage.finish for stage in stages)]))
+    entries = [(x.chunks, finishes.index(x.finish), tests.index(x.is_due), x.plan) for x in stages]
+
+    def stage(state: WarmUp, entry: PyTree) -> tuple[WarmUp, None]:
+        chunks, finish, test, plan = entry
+        due = jax.lax.switch(test, tests, state)[0].astype(int)
+        state = jax.lax.fori_loop(
+            0, due * chunks, lambda index, state: _chunk(targets, state, plan, index), state
+        )
+        finished = jax.lax.switch(finish * batch_max(due), finishes, targets, state)
+        return optax.tree.where(due > 0, finished, state), None
+
+    table = jax.tree.map(lambda *column: np.stack(column), *entries)
+    return jax.lax.scan(stage, jax.tree.map(jnp.asarray, state), table)[0]
