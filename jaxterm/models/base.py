@@ -157,23 +157,30 @@ class Model(Process, Parameterized):
 
         A lower bound that changes by date has its last value.
         """
+        state, maturities = self._checked_point(params, state, maturities, "state")
+        if self.shadow_bound:
+            level, bound = state.reshape(-1, self.factors).T, self.shadow_bound.latest(params)
+            rates = priced(self, params, maturities).at(level, bound)
+            return rates.T.reshape(*state.shape[:-1], -1)
+        intercept, slope = self.loadings(params, maturities)
+        return intercept + state @ slope.T
+
+    def _checked_point(
+        self, params: Params, state: PyTree, maturities: Any, name: str
+    ) -> tuple[Float[Array, "*batch factors"], ByMaturity]:
+        """A user's factors, whose argument has this name, and maturities at which to price."""
         require_double_precision()
-        state = as_floats(state, "state")
+        state = as_floats(state, name)
         state = state[None] if state.ndim == 0 else state
         if state.shape[-1] != self.factors:
             raise InputError(
-                f"state has shape {state.shape}; its last axis must hold {self.factors} factors."
+                f"{name} has shape {state.shape}; its last axis must hold {self.factors} factors."
             )
         if not is_traced(state) and np.any(state[..., : self.square_root_factors] < 0):
-            raise InputError("state has a square-root factor below 0, where it cannot be.")
+            raise InputError(f"{name} has a square-root factor below 0, where it cannot be.")
         maturities = as_maturities(maturities)
         self.check_maturities(params, maturities)
-        if self.shadow_bound:
-            level, bound = state.reshape(-1, self.factors).T, self.shadow_bound.latest(params)
-            rates = priced(self, params, jnp.asarray(maturities)).at(level, bound)
-            return rates.T.reshape(*state.shape[:-1], -1)
-        intercept, slope = self.loadings(params, jnp.asarray(maturities))
-        return intercept + state @ slope.T
+        return state, jnp.asarray(maturities)
 
     def all_parameters(
         self, maturities: int, named: Collection[str] = (), means: bool = False

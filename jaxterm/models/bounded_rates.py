@@ -16,6 +16,7 @@ import functools
 import math
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -135,6 +136,11 @@ class BoundedRates(NamedTuple):
         excess, fall = sd * (density - z * below), below
         if self.convexity is not None:
             first, second = self.convexity
+            # Where the shadow rate is known these are steps, whose slope at the bound is no guide.
+            is_known = sd**2 < 2 * _LEAST_VARIANCE
+            below, density = (
+                jnp.where(is_known, jax.lax.stop_gradient(x), x) for x in (below, density)
+            )
             above, spread = first.sum(1)[:, None] - first @ below, second @ density
             excess += first.sum(1)[:, None] - (1 - below) * above - density * spread
             fall += density * (above - z * spread) / sd + (1 - below) * (first / sd.T @ density)

@@ -9,15 +9,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from jaxterm.checks import is_traced, require_choice, require_count
 from jaxterm.errors import InputError
+from jaxterm.models import premia
 from jaxterm.models.base import Model
 from jaxterm.models.diffusion import Diffusion
 from jaxterm.models.dynamics import Dynamics
 from jaxterm.models.error_laws import as_measurement
 from jaxterm.models.gaussian_loadings import gaussian_loadings
-from jaxterm.models.lower_bound import LowerBound
+from jaxterm.models.lower_bound import LowerBound, priced
 from jaxterm.models.measurement import Measurement
 from jaxterm.models.noise import check_error_free
 from jaxterm.models.parameters import Params, as_fixed
@@ -26,6 +28,7 @@ from jaxterm.models.riccati import RiccatiSolution, solve_riccati
 from jaxterm.models.series import Survey, as_names, as_surveys
 from jaxterm.models.step_laws import NoncentralChiSquare, PositiveNormal, StepLaw
 from jaxterm.shapes import (
+    Array,
     ByFactor,
     ByMaturity,
     ByName,
@@ -187,6 +190,31 @@ class DiffusionModel(Model):
                 parts.append(gaussian_loadings(process.gaussian(bounded), weights, maturities))
         intercepts, slopes = zip(*parts, strict=True)
         return Loadings(process.shift + sm.total(intercepts), jnp.concatenate(slopes).T)
+
+    def term_premium(
+        self, params: Params, factors: PyTree, maturities: Any, *, convexity: bool = True
+    ) -> Float[Array, "*batch maturities"]:
+        """Zero yields less those that would hold if risk had no price, in decimals.
+
+        It is `fit.term_premium` for one draw, and is pure, so `jit`, `vmap` and `grad` apply. A
+        lower bound that changes by date has its last value, as in `yields`.
+
+        Args:
+            factors: the state, (K,) or (..., K), as in `fit.states`.
+            maturities: in years. They make the last axis of the result.
+            convexity: whether the yields subtracted are -log E exp(-I) / t, as in Adrian, Crump
+                and Moench (2013), or E I / t. Here I is the integral of the short rate up to the
+                maturity t, and E the physical expectation.
+        """
+        state, years = self._checked_point(params, factors, maturities, "factors")
+        level = state.reshape(-1, self.factors).T
+        if self.shadow_bound:
+            bound = self.shadow_bound.latest(params)
+            expected = premia.bounded_expected_yields(self, params, years, convexity)
+            premium = priced(self, params, years).at(level, bound) - expected.at(level, bound)
+        else:
+            premium = premia.term_premium(self, params, years, convexity).at(level)
+        return premium.T.reshape(*state.shape[:-1], len(years))
 
     def dynamics(self, params: Params, dt: Elements, measure: Measure = "physical") -> Dynamics:
         """As in `Model`, and `dt` may have batch axes."""

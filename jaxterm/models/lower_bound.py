@@ -69,7 +69,7 @@ class LowerBound(eqx.Module):
         prior, start = Normal(0.0, 0.005), Normal(-0.002, 0.001)
         return (Parameter("lower_bound", (), prior, scale=0.001, start=start),) * self.is_free
 
-    def by_date(self, params: Params | None, days: Line) -> Line:
+    def by_date(self, params: Params | None, days: Line) -> Elements:
         """Its value on each of these `Observations.days`."""
         if self.is_free:
             return cast(Params, params).lower_bound + np.zeros(len(days))
@@ -80,7 +80,7 @@ class LowerBound(eqx.Module):
         passed = (days[:, None] >= np.array(changes, float)[1:]).sum(1)
         return array_module(days).asarray(floors)[passed]
 
-    def on(self, panel: Panel, params: Params | None = None) -> Line:
+    def on(self, panel: Panel, params: Params | None = None) -> Elements:
         """Its value on each date of a concrete panel."""
         days = np.zeros(len(panel.yields)) if panel.dates is None else panel.dates.astype(float)
         return self.by_date(params, days)

@@ -1,7 +1,7 @@
 """A model whose factors are themselves the data."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -102,6 +102,15 @@ class Observed(DiffusionModel):
             return Loadings(jnp.zeros(self.factors), jnp.eye(self.factors))
         process = self.diffusion(params, "physical")
         return Loadings(process.shift + jnp.zeros(1), process.rate_weights[None])
+
+    def term_premium(
+        self, params: Params, factors: Any, maturities: Any, *, convexity: bool = True
+    ) -> NoReturn:
+        """Refused, since it needs a pricing measure."""
+        raise InputError(
+            "Observed factors say nothing of bond prices, so this model gives no term premia. Fit "
+            "the model itself to yields of several maturities."
+        )
 
     def _completed(self, params: Params) -> Params:
         """With zeros for the pricing parameters; of those, a physical diffusion reads the shift."""

@@ -17,6 +17,7 @@ from jaxterm.models import Params
 from jaxterm.models.bounded_rates import BoundedRates
 from jaxterm.models.diffusion_model import DiffusionModel
 from jaxterm.models.lower_bound import LowerBound, priced, waiting
+from jaxterm.models.premia import bounded_expected_yields, expected_yields, term_premium
 from jaxterm.models.process import Measure
 from jaxterm.results import inputs, premia
 from jaxterm.results.fit_draws import FitDraws
@@ -46,9 +47,7 @@ def _short_rates(
 
 
 def _expected(model: DiffusionModel, params: Params, times: ByMaturity, convexity: bool) -> Terms:
-    plain = premia.expected_yields(model, params, times, convexity)
-    process = model.diffusion(params, "physical")
-    return [(1.0, BoundedRates.curve(process, plain, times, convexity=convexity))]
+    return [(1.0, bounded_expected_yields(model, params, times, convexity))]
 
 
 def _premium(model: DiffusionModel, params: Params, times: ByMaturity, convexity: bool) -> Terms:
@@ -90,8 +89,8 @@ def _returns(model: DiffusionModel, params: Params, maturities: ByMaturity, held
 _TWINS: dict[Callable[..., Any], Callable[..., Terms]] = {
     inputs.own_loadings: _yields,
     premia.expected_short_rate: _short_rates,
-    premia.expected_yields: _expected,
-    premia.term_premium: _premium,
+    expected_yields: _expected,
+    term_premium: _premium,
     premia.forward_rates: _forwards,
     premia.forward_premium: _forward_premium,
     premia.excess_returns: _returns,

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxterm.checks import require_choice
 from jaxterm.errors import InputError
+from jaxterm.models import premia as yield_premia
 from jaxterm.models.space import element_names
 from jaxterm.results import components, inputs, premia
 from jaxterm.results.bounded_curves import BoundedCurve, bounds_by_draw, chance_at_bound
@@ -119,7 +120,7 @@ def expected_yields(
     """
     diffusion_model(fit, "expected yields", priced=True)
     years = chosen_maturities(fit, maturities)
-    return _by_date(fit, "expected yields", years, premia.expected_yields, bool(convexity))
+    return _by_date(fit, "expected yields", years, yield_premia.expected_yields, bool(convexity))
 
 
 def term_premium(
@@ -128,7 +129,7 @@ def term_premium(
     """`fitted` less `expected_yields` with the same arguments, (date, maturity)."""
     diffusion_model(fit, "term premia", priced=True)
     years = chosen_maturities(fit, maturities)
-    return _by_date(fit, "term premia", years, premia.term_premium, bool(convexity))
+    return _by_date(fit, "term premia", years, yield_premia.term_premium, bool(convexity))
 
 
 def forward_rates(fit: FitDraws, horizons: Spans, *, tenor: Span = 0.0) -> Posterior:

@@ -1,4 +1,4 @@
-"""Expected short rates, forward rates, premia and returns, each affine in the factors."""
+"""Expected short rates, forward rates and premia, and returns, each affine in the factors."""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from jaxterm.models.coefficients import Coefficients
 from jaxterm.models.diffusion import Diffusion
 from jaxterm.models.diffusion_model import DiffusionModel
 from jaxterm.models.dynamics import slope_matrices
-from jaxterm.models.gaussian_loadings import gaussian_loadings
+from jaxterm.models.premia import expected_yields
 from jaxterm.models.process import Loadings, Measure
 from jaxterm.shapes import ByMaturity
 from jaxterm.special import small_matrix as sm
@@ -25,31 +25,6 @@ def expected_short_rate(
     step, weights = process.without_shocks().moments(horizons), process.rate_weights
     slope = jnp.einsum("i,ijn->nj", weights, sm.dense(step.matrix))
     return Loadings(process.shift + weights @ step.offset, slope)
-
-
-def expected_yields(
-    model: DiffusionModel, params: Params, maturities: ByMaturity, convexity: bool = True
-) -> Loadings:
-    """What yields would be if risk had no price.
-
-    With I the integral of the short rate up to the maturity t, and E the physical expectation,
-    they are -log E exp(-I) / t with `convexity`, and E I / t without. The first are the
-    risk-neutral yields of Adrian, Crump and Moench (2013).
-    """
-    if convexity:
-        return model.loadings_under(params, maturities, "physical")
-    process = model.diffusion(params, "physical")
-    intercept, slope = gaussian_loadings(process.without_shocks(), process.rate_weights, maturities)
-    return Loadings(process.shift + intercept, slope.T)
-
-
-def term_premium(
-    model: DiffusionModel, params: Params, maturities: ByMaturity, convexity: bool = True
-) -> Loadings:
-    """Yields less `expected_yields`. With `convexity`, zero if the two measures agree."""
-    priced = model.loadings(params, maturities)
-    expected = expected_yields(model, params, maturities, convexity)
-    return Loadings(priced.intercept - expected.intercept, priced.slope - expected.slope)
 
 
 def _forward(
