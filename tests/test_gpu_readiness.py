@@ -11,6 +11,8 @@ import jaxterm as jt
 from benchmarks.loops import loop_lengths, lowered
 from jaxterm.cli import main, speed
 from jaxterm.filters import kalman
+from jaxterm.filters.routes import quasi_loglik, route
+from jaxterm.filters.steady import is_steady, steady_loglik
 from jaxterm.mcmc.adaptation import start_chains
 from jaxterm.mcmc.design import Design as Moves
 from jaxterm.mcmc.search import Candidate
@@ -18,7 +20,7 @@ from jaxterm.models import Observations, dynamics_by_date
 from jaxterm.models.space import ParameterSpace
 from jaxterm.studies import QML, Design
 from jaxterm.studies.batch import Batch
-from tests import small
+from tests import shadow, small
 from tests.marks import slow_but
 
 KEY, DATES = jax.random.key(0), 8
@@ -35,8 +37,14 @@ OTHER_MODELS = {
 }
 
 
-def host_calls(function, *arguments):
-    text = lowered(function, *arguments)
+def lowered_for_two(function, argument, platform="cuda"):
+    """Chains and replications run under `vmap`, which can make a loop depend on the values."""
+    both = jax.tree.map(lambda x: np.stack([x, x]), argument)
+    return lowered(jax.vmap(function), both, platform=platform)
+
+
+def host_calls(function, argument):
+    text = lowered_for_two(function, argument)
     assert "stablehlo" in text
     return re.findall(r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", text)
 
@@ -105,7 +113,7 @@ def test_kernel_lowers_for_cuda_with_no_host_callback(name):
 def test_a_host_callback_would_be_noticed():
     # A callback belongs to the back end that is running, so JAX refuses to export it.
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|backend"):
-        host_calls(lambda x: jax.pure_callback(np.sin, x, x), np.ones(5))
+        host_calls(lambda x: jax.pure_callback(np.sin, x, x, vmap_method="expand_dims"), np.ones(5))
 
 
 TWO = jt.Vasicek(2, correlated=True)
@@ -133,18 +141,99 @@ def test_the_associative_filter_and_its_gradient_are_the_sequential_ones():
         np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9 * np.abs(b).max())
 
 
+PERSISTENT = jt.Vasicek(2, correlated=True, errors="persistent")
+PERSISTENT_PARAMS = jt.Params(TWO_PARAMS.values | {"persistence": np.array(0.9)})
+SURVEYED = jt.Gaussian(1, errors="persistent", macro="gdp", surveys=jt.Survey("bill", "3M", "1Y"))
+WITH_MEMORY = {
+    "gaps": lambda: (PERSISTENT, PERSISTENT_PARAMS),
+    "a bound and heavy tails": lambda: (
+        model := jt.Vasicek(errors="persistent", tails="student", lower_bound=0.03),
+        model.params(**shadow.VALUES, noise=2e-3, persistence=0.9, degrees=5),
+    ),
+    "further series": lambda: (
+        SURVEYED,
+        SURVEYED.params(
+            kappa=[[0.3, -0.1], [0.1, 0.6]],
+            theta=[0.04, 0.02],
+            sigma=[0.01, 0.01],
+            correlation=0.3,
+            kappa_q=0.1,
+            drift_q=0.005,
+            noise=2e-3,
+            persistence=0.98,
+            survey_noise=3e-3,
+        ),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", slow_but(WITH_MEMORY, "gaps"))
+def test_with_persistent_errors_they_agree_too(name, monkeypatch):
+    (model, params), rng = WITH_MEMORY[name](), np.random.default_rng(0)
+    yields = np.array(small.panel().yields[:101])
+    yields[rng.uniform(size=yields.shape) < 0.3] = yields[40:50] = np.nan
+    quarterly = np.where(np.arange(101) % 3, np.nan, rng.normal(0.03, 0.003, 101))
+    series = {one.name: quarterly for one in model.series}
+    steps = rng.uniform(0.004, 0.2, 100)
+    data = Observations.from_arrays(yields, np.array(small.MATURITIES), steps, series)
+
+    def on_branches(branches):
+        def run(params):
+            result = route(model).filter(model, params, data)
+            return result.loglik.sum(), result
+
+        monkeypatch.setenv("JAXTERM_BRANCHES", branches)
+        program = jax.jit(jax.value_and_grad(run, has_aux=True)).lower(params)
+        assert (len(yields) in loop_lengths(program.as_text())) == (branches == "auto")
+        return jax.tree.leaves(program.compile()(params))
+
+    for a, b in zip(on_branches("gpu"), on_branches("auto"), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-8, atol=1e-8 * np.abs(b).max(), equal_nan=False)
+
+
 @pytest.mark.parametrize(("platform", "steps"), [("cuda", 10), ("cpu", 1000)])
-def test_the_device_chooses_the_kalman_filter(platform, steps):
+@pytest.mark.parametrize(
+    ("model", "params"),
+    [(TWO, TWO_PARAMS), (PERSISTENT, PERSISTENT_PARAMS)],
+    ids=["independent", "persistent"],
+)
+def test_the_device_chooses_the_kalman_filter(model, params, platform, steps, monkeypatch):
+    monkeypatch.delenv("JAXTERM_BRANCHES", raising=False)
     panel = jt.Panel(np.full((1000, 3), 0.04), small.MATURITIES, 1 / 12)
-    gradient = jax.grad(lambda params: jt.loglik(TWO, params, panel, "kalman"))
-    assert max(loop_lengths(lowered(gradient, TWO_PARAMS, platform=platform))) == steps
+    gradient = jax.grad(lambda params: jt.loglik(model, params, panel, "kalman"))
+    assert max(loop_lengths(lowered_for_two(gradient, params, platform))) == steps
 
 
-@pytest.mark.parametrize("name", slow_but(["Vasicek", *OTHER_MODELS], "Vasicek", "Nelson-Siegel"))
+def test_all_the_doublings_give_the_sequential_likelihood_and_gradient(monkeypatch):
+    data = Observations.of(small.panel())
+    assert is_steady(TWO, data)
+
+    def value_and_gradient(loglik):
+        found = jax.jit(jax.value_and_grad(lambda params: loglik(TWO, params, data)))(TWO_PARAMS)
+        return np.hstack(jax.tree.leaves(found))
+
+    theirs = value_and_gradient(quasi_loglik)
+    monkeypatch.setenv("JAXTERM_BRANCHES", "gpu")
+    np.testing.assert_allclose(value_and_gradient(steady_loglik), theirs, rtol=1e-7)
+
+
+@functools.cache
+def lowered_gradient(name):
+    target = jt.Target({"Vasicek": TWO, "Gaussian(3)": jt.Gaussian(3), **OTHER_MODELS}[name], PANEL)
+    return lowered_for_two(jax.grad(target.log_density), np.ones(target.size))
+
+
+@pytest.mark.parametrize(
+    "name", slow_but(["Vasicek", "Gaussian(3)", *OTHER_MODELS], "Vasicek", "Gaussian(3)")
+)
 def test_only_the_riccati_solver_has_a_loop_of_unknown_length_in_a_gradient(name):
-    target = jt.Target(OTHER_MODELS.get(name, TWO), PANEL)
-    lengths = loop_lengths(lowered(jax.grad(target.log_density), np.ones(target.size)))
-    assert (None in lengths) == (name in {"A1(2)", "A2(2)"})
+    assert (None in loop_lengths(lowered_gradient(name))) == (name in {"A1(2)", "A2(2)"})
+
+
+def test_a_gaussian_gradient_has_no_long_loop_and_calls_a_solver_only_for_cholesky_factors():
+    text = lowered_gradient("Gaussian(3)")
+    assert max(loop_lengths(text)) == 24
+    assert all("potrf" in name for name in re.findall(r"custom_call @(cu\w+)", text))
 
 
 def test_the_command_compares_a_gpu_with_its_host(monkeypatch, capsys):

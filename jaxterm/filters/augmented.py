@@ -5,17 +5,35 @@ make it a quasi-likelihood: a date's first K whitened prediction errors, which m
 factors' step, are scored as normal, and the rest by the shocks' own law.
 """
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 from jax.scipy.stats import norm
 from jaxtyping import PyTree
 
+from jaxterm._runtime.device import by_device
+from jaxterm.filters.associative import Span, singular_filtered_moments
 from jaxterm.filters.kalman import Filtered, Gaussian, truncate
-from jaxterm.models import Model, Observations, Params, dynamics_by_date, steps_by_date
+from jaxterm.models import Model, Observations, Params, dynamics_by_date, lagged, steps_by_date
 from jaxterm.models.linear_form import LinearForm
 from jaxterm.models.observations import scan_dates
+from jaxterm.shapes import Array
 from jaxterm.special import small_matrix as sm
+
+
+class _Step(NamedTuple):
+    """One date of the filter."""
+
+    predicted: Gaussian
+    filtered: Gaussian
+    matrix: Array  # the transition into the date
+    heard: Array  # the slope of what is seen, with zeros for what is not
+    root: Array  # of the covariance of the prediction errors
+    surprise: Array  # the whitened prediction errors
+    gain: Array  # their covariance with the state
 
 
 def augmented_filter(model: Model, params: Params, data: Observations) -> Filtered:
@@ -28,8 +46,9 @@ def augmented_filter(model: Model, params: Params, data: Observations) -> Filter
     fresh = law.scale(model, params, data.maturities)[:, None] ** 2 * (1 - carried**2)
     is_shock = (seen.cumsum(0) > model.priced_factors) & (np.arange(len(seen)) < count)[:, None]
     variance, by_date = jnp.r_[np.zeros(count), series_noise**2], slope.shape[2] > 1
+    nothing = Gaussian(jnp.zeros(size + count), jnp.zeros((size + count,) * 2))
 
-    def step(belief: Gaussian, inputs: PyTree) -> tuple[Gaussian, PyTree]:
+    def step(belief: Gaussian, inputs: PyTree) -> _Step:
         dynamics, carried, fresh, gaps, seen, own = inputs
         rows = jnp.c_[(own if by_date else slope[..., 0]).T, np.eye(len(gaps), count)]
         matrix = block_diag(sm.dense(dynamics.matrix), jnp.diag(carried))
@@ -42,12 +61,45 @@ def augmented_filter(model: Model, params: Params, data: Observations) -> Filter
         both = solve_triangular(root, both, lower=True)
         gain, surprise = both[:, :-1], both[:, -1]
         filtered = Gaussian(mean + surprise @ gain, spread - gain.T @ gain)
-        kept = filtered._replace(mean=truncate(model, filtered.mean))
-        return kept, (Gaussian(mean, spread), filtered, matrix, surprise, jnp.diagonal(root))
+        return _Step(Gaussian(mean, spread), filtered, matrix, heard, root, surprise, gain)
+
+    def date_by_date(inputs: PyTree) -> PyTree:
+        def carry_on(belief: Gaussian, inputs: PyTree) -> tuple[Gaussian, PyTree]:
+            found = step(belief, inputs)
+            kept = found.filtered._replace(mean=truncate(model, found.filtered.mean))
+            return kept, _outputs(found)
+
+        return scan_dates(carry_on, nothing, inputs)
+
+    def all_at_once(inputs: PyTree) -> PyTree:
+        spans = jax.vmap(lambda one: _as_span(step(nothing, one)), -1, -1)(inputs)
+        before = Gaussian(*map(lagged, singular_filtered_moments(spans)))
+        return jax.vmap(lambda *one: _outputs(step(*one)), -1, -1)(before, inputs)
 
     dynamics = dynamics_by_date(model, params, data)
     inputs = (dynamics, carried, fresh, gaps, seen, slope if by_date else None)
-    nothing = Gaussian(jnp.zeros(size + count), jnp.zeros((size + count,) * 2))
-    predicted, filtered, matrix, surprise, sd = scan_dates(step, nothing, inputs)
+    # A square-root factor's variance depends on the last belief, so its steps do not associate.
+    if model.square_root_factors:
+        outputs = date_by_date(inputs)
+    else:
+        outputs = by_device(inputs, cpu=date_by_date, gpu=all_at_once)
+    predicted, filtered, matrix, surprise, sd = outputs
     terms = jnp.where(is_shock, law.shock_logpdf(params, surprise), norm.logpdf(surprise))
     return Filtered(predicted, filtered, jnp.sum(seen * terms - jnp.log(sd), axis=0), matrix)
+
+
+def _outputs(step: _Step) -> PyTree:
+    return step.predicted, step.filtered, step.matrix, step.surprise, jnp.diagonal(step.root)
+
+
+def _as_span(from_zero: _Step) -> Span:
+    """A date's step from any known state, given its step from a state known to be zero."""
+    # How far the whitened prediction errors fall as the state before the date rises.
+    response = solve_triangular(from_zero.root, from_zero.heard @ from_zero.matrix, lower=True)
+    return Span(
+        offset=from_zero.filtered.mean,
+        matrix=from_zero.matrix - from_zero.gain.T @ response,
+        covariance=from_zero.filtered.covariance,
+        score=from_zero.surprise @ response,
+        precision=response.T @ response,
+    )

@@ -8,10 +8,10 @@ taken at the filtered mean, and a negative filtered mean is set to zero.
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxterm._runtime.device import by_device
 from jaxterm.filters.associative import filtered_moments
 from jaxterm.models import Dynamics, Model, Observations, Params, dynamics_by_date, lagged
 from jaxterm.models.observations import scan_dates
@@ -91,6 +91,6 @@ def kalman_filter(model: Model, params: Params, data: Observations) -> Filtered:
     if model.square_root_factors:
         result = in_turn(*inputs)
     else:
-        result = jax.lax.platform_dependent(*inputs, cpu=in_turn, default=all_at_once)
+        result = by_device(*inputs, cpu=in_turn, gpu=all_at_once)
     fit = model.measured_log_density(params, data, result.filtered.mean)
     return result._replace(loglik=result.loglik + fit)

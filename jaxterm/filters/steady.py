@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxterm._runtime.device import by_device
 from jaxterm.models import Model, Observations, Params, lagged
 from jaxterm.models.measured import unless_swamped
 from jaxterm.shapes import Flag, Scalar, Table
@@ -31,23 +32,27 @@ def is_steady(model: Model, data: Observations) -> bool:
 def _steady_pivot(block: Table, link: Table) -> Table:
     """X, by cyclic reduction (Meini, 2002), with derivatives from its equation."""
 
-    def solve(_: Callable, start: Table) -> Table:
-        def double(carry: PyTree) -> PyTree:
-            pivot, middle, reach, count = carry
-            inverse, _ = sm.invert(middle)
-            lost = sm.sandwich(reach, inverse)
-            middle -= lost + sm.sandwich(reach.T, inverse)
-            return pivot - lost, middle, sm.matmul(sm.matmul(reach, inverse), reach), count + 1
+    def double(carry: PyTree) -> PyTree:
+        pivot, middle, reach, count = carry
+        inverse, _ = sm.invert(middle)
+        lost = sm.sandwich(reach, inverse)
+        middle -= lost + sm.sandwich(reach.T, inverse)
+        return pivot - lost, middle, sm.matmul(sm.matmul(reach, inverse), reach), count + 1
 
+    def until_settled(start: Table) -> Table:
         def matters(carry: PyTree) -> Flag:
-            def is_open() -> Flag:
-                return jnp.abs(carry[2]).max() > 1e-14 * jnp.abs(link).max()
-
-            # A GPU would wait for the host at each such test, so it makes all the doublings.
-            goes_on = jax.lax.platform_dependent(cpu=is_open, default=lambda: jnp.array(True))
-            return goes_on & (carry[3] < _DOUBLINGS)
+            _, _, reach, count = carry
+            return (jnp.abs(reach).max() > 1e-14 * jnp.abs(link).max()) & (count < _DOUBLINGS)
 
         return jax.lax.while_loop(matters, double, (start, block, link, 0))[0]
+
+    def all_doublings(start: Table) -> Table:
+        """A GPU would wait for the host at each test of the values, so it only counts."""
+        carry = (start, block, link, 0)
+        return jax.lax.fori_loop(0, _DOUBLINGS, lambda _, carry: double(carry), carry)[0]
+
+    def solve(_: Callable, start: Table) -> Table:
+        return by_device(start, cpu=until_settled, gpu=all_doublings)
 
     def tangent_solve(linear: Callable, right: Table) -> Table:
         matrix = jax.jacfwd(linear)(right).reshape(right.size, -1)

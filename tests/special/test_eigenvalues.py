@@ -17,7 +17,7 @@ def distance(ours, theirs):
     return np.maximum(gaps.min(1).max(1), gaps.min(2).max(1))
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 6])
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 6])
 def test_random_matrices_have_lapacks_eigenvalues(size):
     rng = np.random.default_rng(0)
     matrices = rng.normal(size=(COUNT, size, size)) * 10 ** rng.uniform(-3, 1, (COUNT, size, 1))
@@ -33,19 +33,23 @@ def test_random_matrices_have_lapacks_eigenvalues(size):
         (np.roll(np.eye(3), 1, 0), np.exp(2j * np.pi * np.arange(3) / 3), 1e-13),
         (np.array([[0, 0, 0], [0, 0.6, -0.6], [0, 0, 0.6]]), [0, 0.6, 0.6], 1e-6),
         (0.5 * np.eye(3) + np.eye(3, k=1), [0.5, 0.5, 0.5], 1e-4),
+        (0.5 * np.eye(3) + np.diag([1, 0], 1), [0.5, 0.5, 0.5], 1e-4),
+        (np.diag([0.5, 0.5 + 1e-9, 1.0]), [0.5, 0.5 + 1e-9, 1], 1e-13),
     ],
-    ids=["zero", "repeated", "cyclic", "Nelson-Siegel", "one eigenvector"],
+    ids=["zero", "repeated", "cyclic", "Nelson-Siegel", "one eigenvector", "two of them", "close"],
 )
-def test_awkward_matrices_settle_in_any_basis(matrix, values, tolerance):
-    turns = np.linalg.qr(np.random.default_rng(1).normal(size=(COUNT, 3, 3)))[0]
-    turns[0] = np.eye(3)
+@pytest.mark.parametrize("size", [3, 4], ids=["closed form", "QR steps"])
+def test_awkward_matrices_settle_in_any_basis(matrix, values, tolerance, size):
+    matrix, values = np.pad(matrix, (0, size - 3)), np.pad(values, (0, size - 3))
+    turns = np.linalg.qr(np.random.default_rng(1).normal(size=(COUNT, size, size)))[0]
+    turns[0] = np.eye(size)
     found = solve(turns @ matrix @ turns.transpose(0, 2, 1))
     assert distance(found, np.array([values])).max() < tolerance
 
 
 def test_too_few_steps_give_nan_and_not_a_wrong_answer(monkeypatch):
     monkeypatch.setattr(module, "_STEPS", 2)
-    assert np.isnan(by_fixed_steps(np.random.default_rng(2).normal(size=(3, 3)))).all()
+    assert np.isnan(by_fixed_steps(np.random.default_rng(2).normal(size=(4, 4)))).all()
 
 
 def test_derivatives_are_those_of_the_trace_of_a_power():
