@@ -12,7 +12,7 @@ QUICKEST := tests/data tests/formats/test_schema.py tests/formats/test_storage.p
 	tests/models/test_joint_priors.py tests/test_import.py tests/test_interface.py \
 	tests/test_lanes.py tests/test_single_thread.py
 
-.PHONY: install demo test test-slow test-oldest test-newest lint docs bench experiments experiments-quick
+.PHONY: install demo test test-slow validate test-oldest test-newest lint docs bench experiments experiments-quick
 
 # These spend their time compiling, which takes half as long without LLVM's optimiser.
 test test-oldest test-newest experiments-quick: export XLA_FLAGS ?= --xla_backend_optimization_level=0
@@ -28,9 +28,17 @@ demo: $(VENV)/.data
 test: $(VENV)/.test
 	$(BIN)/python $(PYTEST) $(TESTS)
 
-# Skips what has passed on the same source; remove .pytest_cache to start again.
+# These two skip what has passed on the same source; remove .pytest_cache to start again. Their
+# tests differ widely in length, so an idle worker takes over some of another's.
+RESUMING := -m pytest -n $(JOBS) --dist worksteal -p tests.resuming --durations=25
+
 test-slow: $(VENV)/.test
-	$(BIN)/python $(PYTEST) -m slow -p tests.resuming $(TESTS)
+	$(BIN)/python $(RESUMING) -m "slow and not validate" $(TESTS)
+
+# It takes many hours. Unless TESTS is given, the full experiments follow, and they resume too.
+validate: $(VENV)/.test
+	$(BIN)/python $(RESUMING) -m validate $(TESTS)
+	$(if $(TESTS),,$(MAKE) experiments)
 
 # On the lowest version of each package that pyproject.toml allows.
 test-oldest: $(OLDEST)/.oldest

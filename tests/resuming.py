@@ -12,9 +12,10 @@ RECORD = pytest.StashKey()
 
 
 def source_digest(root):
-    """Of the environment's location, and of every file in jaxterm/ and tests/."""
+    """Of the environment's location, and of the source in jaxterm/, tests/ and experiments/."""
     digest = hashlib.sha256(sys.prefix.encode())
-    for path in sorted([*root.glob("jaxterm/**/*"), *root.glob("tests/**/*")]):
+    patterns = "jaxterm/**/*", "tests/**/*", "experiments/*.py"
+    for path in sorted(path for pattern in patterns for path in root.glob(pattern)):
         if path.is_file() and "__pycache__" not in path.parts:
             digest.update(bytes(path.relative_to(root)) + b"\0" + path.read_bytes())
     return digest.hexdigest()

@@ -1,7 +1,8 @@
 """The Python blocks of each docs page run, in order, in one namespace.
 
 A block fenced as ```py instead of ```python is shown but not run, for one that needs a user's file
-or a cluster. The pages in `SLOW` are among the slow tests.
+or a cluster. The pages in `SLOW` are among the slow tests, and those in `LONG` are left to
+`make validate`.
 """
 
 import re
@@ -17,11 +18,14 @@ PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
 
 
 EXAMPLES = [page for page in PAGES if BLOCK.search(page.read_text())]
-SLOW = ("custom-", "economist", "forecasts", "researcher")
-QUICK = [page for page in EXAMPLES if not page.name.startswith(SLOW)]
+SLOW, LONG = ("custom-estimators", "researcher"), ("custom-models", "economist", "forecasts")
+QUICK = [page for page in EXAMPLES if not page.name.startswith(SLOW + LONG)]
+VALIDATED = [page for page in EXAMPLES if page.name.startswith(LONG)]
 
 
-@pytest.mark.parametrize("page", slow_but(EXAMPLES, *QUICK), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", slow_but(EXAMPLES, *QUICK, validate=VALIDATED), ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(

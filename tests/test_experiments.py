@@ -1,4 +1,4 @@
-"""The experiments' own machinery and, among the slow tests, each script in its quick mode."""
+"""The experiments' own machinery and, under `make validate`, each script in its quick mode."""
 
 import ast
 import subprocess
@@ -57,7 +57,7 @@ def test_published_figures_are_set_beside_their_own_rows(tmp_path):
         run.compare("table_3", "Table 3", ours.drop(columns="sd"))
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 @pytest.mark.parametrize("name", [x.stem for x in SCRIPTS if '"__main__"' in x.read_text()])
 def test_the_quick_mode_writes_its_tables(name, tmp_path):
     command = [sys.executable, "-m", f"experiments.{name}", "--quick", "--out", tmp_path]

@@ -103,9 +103,12 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", slow_but(KERNELS, "densities", "kalman", "particle", "transport, Vasicek")
-)
+QUICK = "densities", "kalman", "particle", "transport, Vasicek"
+# These take long to trace, and add little to the kernels that are left.
+LONG = "transport, Gaussian", "transport, Nelson-Siegel", "transport, A2(2)", "blocked, Vasicek"
+
+
+@pytest.mark.parametrize("name", slow_but(KERNELS, *QUICK, validate=LONG))
 def test_kernel_lowers_for_cuda_with_no_host_callback(name):
     assert host_calls(KERNELS[name], np.ones(5)) == []
 
@@ -167,7 +170,9 @@ WITH_MEMORY = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(WITH_MEMORY, "gaps"))
+@pytest.mark.parametrize(
+    "name", slow_but(WITH_MEMORY, "gaps", validate=["a bound and heavy tails"])
+)
 def test_with_persistent_errors_they_agree_too(name, monkeypatch):
     (model, params), rng = WITH_MEMORY[name](), np.random.default_rng(0)
     yields = np.array(small.panel().yields[:101])

@@ -15,6 +15,7 @@ import pytest
 
 import jaxterm as jt
 from jaxterm.cli import main
+from tests.marks import validate_but
 
 RELEASE = Path(__file__).parent / "formats" / "c146f1d"
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
@@ -138,7 +139,10 @@ def test_each_kind_of_break_is_noticed(new, faults):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", frozen("examples"))
+@pytest.mark.parametrize(
+    "page",
+    validate_but(frozen("examples"), "data.md", "estimators.md", "information.md", "studies.md"),
+)
 def test_the_examples_of_the_release_run_unchanged(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(frozen("examples")[page]), page, "exec"), {"__name__": "docs"})

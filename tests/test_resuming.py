@@ -1,4 +1,4 @@
-"""`make test-slow` goes on from where it stopped."""
+"""`make test-slow` and `make validate` go on from where they stopped."""
 
 import os
 import subprocess

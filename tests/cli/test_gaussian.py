@@ -29,7 +29,7 @@ def test_series_that_are_absent_or_in_the_wrong_units_are_named(command, tmp_pat
     assert "'bill' reaches" in capsys.readouterr().err
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_command_fits_and_the_fit_has_an_evidence(command, tmp_path):
     assert main([*command, "--series", str(tmp_path / "series.csv"), "--mle"]) == 0
     fit = jt.load(tmp_path)
@@ -41,7 +41,7 @@ def test_the_command_fits_and_the_fit_has_an_evidence(command, tmp_path):
     assert 0 < jt.evidence(fit, key=0).log_value - fit.modes[0].log_mass < 3
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_study_simulates_the_series_and_recovers_the_truth():
     design = jt.studies.Design(MODEL, MODEL.params(**VALUES), [1, 5, 10], 60, 0.25)
     table = jt.study(design, jt.studies.QML(starts=1), key=0, replications=40).summary()

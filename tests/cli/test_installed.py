@@ -19,7 +19,7 @@ import jaxterm as jt
 from tests.results.test_report import Document
 
 ROOT = Path(__file__).parents[2]
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.validate
 
 
 def call(*command, folder):

@@ -48,7 +48,10 @@ def test_particles_filter_two_factors():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("smoother", "count"), [("backward", 2000), ("ancestral", 20_000)])
+@pytest.mark.parametrize(
+    ("smoother", "count"),
+    [("backward", 2000), pytest.param("ancestral", 20_000, marks=pytest.mark.validate)],
+)
 def test_particles_smooth_two_factors_and_draw_paths(smoother, count):
     _, *arguments, truth = case(2)
     options = {

@@ -116,7 +116,7 @@ def test_an_observed_short_rate_has_the_likelihood_of_its_transitions():
     np.testing.assert_allclose(found.mean[:, 0], rates)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 @pytest.mark.parametrize("method", ["quadrature", "particle"])
 def test_the_hessian_matches_differences_of_the_gradient(method):
     _, model, params, panel, _ = case(1)

@@ -61,7 +61,7 @@ def particle_scores(params, panel, keys):
 KEYS = np.arange(200, dtype=np.uint32).reshape(100, 2)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_score_agrees_with_the_gradient_of_the_quadrature():
     _, _, params, panel, truth = case(1)
     scores, runs = particle_scores(params, panel, KEYS)

@@ -25,9 +25,9 @@ likelihood = quick_jit(jt.likelihood, long_running=True)
         "A, one factor",
         pytest.param("A, two factors", marks=pytest.mark.slow),
         "A, two factors, a trap",
-        pytest.param("Fed curve 1990-2021, two factors", marks=pytest.mark.slow),
-        pytest.param("A, three factors", marks=pytest.mark.slow),
-        pytest.param("A, three factors, a trap", marks=pytest.mark.slow),
+        pytest.param("Fed curve 1990-2021, two factors", marks=pytest.mark.validate),
+        pytest.param("A, three factors", marks=pytest.mark.validate),
+        pytest.param("A, three factors, a trap", marks=pytest.mark.validate),
     ],
 )
 def test_reference_likelihoods_on_real_panels(name):

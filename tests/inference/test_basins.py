@@ -71,7 +71,7 @@ def masses():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("log_odds", [0.0, -3.0])
+@pytest.mark.parametrize("log_odds", [0.0, pytest.param(-3.0, marks=pytest.mark.validate)])
 def test_modes_are_weighted_by_their_mass(masses, log_odds):
     fit = jt.sample(small.CIR, small.panel(), key=0, prior={"kappa": Bumps(log_odds)})
     assert fit.converged
@@ -101,7 +101,7 @@ def test_a_hopeless_mode_is_listed_with_its_mass_but_not_tuned(masses, monkeypat
     assert abs(other.log_mass - best.log_mass - gap) < 4.5 * error
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_many_chains_take_their_modes_together(monkeypatch):
     widths, together = [], modes.run_together
     monkeypatch.setattr(modes, "_GPU_CHAINS", 4)

@@ -15,6 +15,7 @@ from jaxterm.inference.diagnostics import tail_index
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.special.newey_west import newey_west_variance
 from tests import small
+from tests.marks import validate_but
 from tests.reference import reference_case
 from tests.shared_data import data_file
 
@@ -55,7 +56,7 @@ def test_the_proposal_integrates_a_skewed_density_with_two_modes():
     assert weights.var() < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_wider_prior_is_the_prior_with_wider_arguments():
     logs = {"kappa": (0.5, 1.25), "drift": (0.01, 1.5), "sigma": (0.1, 0.75), "noise": (2e-3, 1.5)}
     prior = {n: jt.priors.LogNormal(math.log(median), 2 * sd) for n, (median, sd) in logs.items()}
@@ -91,7 +92,7 @@ def test_newey_west_matches_the_formula_as_a_quadratic_form():
     np.testing.assert_allclose(newey_west_variance(series, 7), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_command_compares_saved_fits(tmp_path, capsys):
     wrong = {"kappa_q": jt.priors.Normal(-1.0, 0.4)}
     small.fit().save(tmp_path / "right.nc")
@@ -131,7 +132,10 @@ def test_fits_to_different_data_are_refused():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["A, one factor", "A, two factors", "Fed curve 1990-2021, two factors"]
+    "name",
+    validate_but(
+        ["A, one factor", "A, two factors", "Fed curve 1990-2021, two factors"], "A, one factor"
+    ),
 )
 def test_reference_evidence(name):
     case, model, panel = reference_case(name)
@@ -142,14 +146,14 @@ def test_reference_evidence(name):
     assert agree((result.log_value, result.se), (case["log_evidence"], case["log_evidence_se"]), 3)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_stated_error_matches_the_spread_over_keys():
     results = [jt.evidence(small.fit(), key=key) for key in range(30)]
     ratio = np.std([r.log_value for r in results], ddof=1) / np.mean([r.se for r in results])
     assert abs(ratio - 1) < 3.5 / math.sqrt(2 * 29)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 @pytest.mark.parametrize("model", [jt.Vasicek(), jt.CIR()], ids=["Vasicek", "CIR"])
 def test_the_two_estimators_agree_on_real_yields(model):
     fit = jt.sample(model, jt.read_yields(data_file("tidy/panel_b_liu_wu_1964_2005.csv")), key=0)

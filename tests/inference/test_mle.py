@@ -45,7 +45,7 @@ def test_the_quadrature_estimate_is_a_maximum_with_the_hessians_standard_errors(
     np.testing.assert_allclose(se, np.sqrt(np.diag(covariance)), rtol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_particle_estimate_agrees_with_the_quadratures():
     exact = exact_fit()
     found = jt.mle(exact.model, exact.panel, key=1, particles=300)
@@ -84,7 +84,7 @@ def gaussian_fit():
     return jt.mle(VASICEK, gaussian_panel(0.003))
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 @pytest.mark.usefixtures("quick_compiling")
 def test_gradient_and_grid_searches_reach_the_maximum_that_scipy_finds():
     estimate = gaussian_fit()
@@ -97,7 +97,7 @@ def test_gradient_and_grid_searches_reach_the_maximum_that_scipy_finds():
     assert grid.loglik == pytest.approx(best, abs=5e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 @pytest.mark.usefixtures("quick_compiling")
 def test_a_profile_is_the_maximum_over_the_other_parameters():
     estimate = gaussian_fit()

@@ -10,7 +10,7 @@ from tests.filters.cases import case, over_keys
 from tests.reference import reference_case
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_close_random_numbers_give_close_estimates_through_resampling():
     _, model, params, panel, truth = case(2)
     method, data = Particle(50, threshold=0.9, ordered=True), Observations.of(panel)
@@ -28,7 +28,7 @@ def test_close_random_numbers_give_close_estimates_through_resampling():
     assert np.corrcoef(values.T)[0, 1] > 0.6
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 @pytest.mark.filterwarnings("ignore::jaxterm.ConvergenceWarning")
 def test_the_posterior_and_evidence_on_real_yields_are_right_with_four_particles():
     record, model, panel = reference_case("A, one factor")

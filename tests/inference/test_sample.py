@@ -195,7 +195,7 @@ def test_under_a_transformation_it_explains_itself_and_draws_no_bar(transform, c
     assert capsys.readouterr() == ("", "")
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_every_option_of_the_model_together_recovers_the_truth():
     model = jt.CIR(noise=["a", "a", "b", "b"], shift="free", drift_q="free", fixed={"kappa": 0.8})
     truth = model.params(

@@ -76,7 +76,7 @@ def effective_size(log_weights):
     return 1 / np.sum(softmax(log_weights) ** 2)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_standard_normal_noise_is_taken_to_the_posterior():
     """As importance sampling it beats the normal map, and gives the particle likelihood."""
     panel = uneven_panel(67)

@@ -1,5 +1,6 @@
-"""Real panels on which five keys must converge, with default settings, to the same posterior."""
+"""Real panels on which every key must converge, with default settings, to the same posterior."""
 
+import functools
 import time
 
 import numpy as np
@@ -36,27 +37,38 @@ CASES = {
 }
 
 
+@functools.cache
+def checked_fit(case, key):
+    """The summary and the problems of a fit, which must match any reference posterior."""
+    model, file, options = CASES[case]
+    panel, began = jt.read_yields(data_file(f"tidy/{file}"), **options), time.perf_counter()
+    fit = jt.sample(model, panel, key=key)
+    summary = fit.summary()
+    if case == "panel_a":
+        assert_matches(fit, reference_case("A, three factors")[0], reference_ess=79)
+    print(
+        f"{case}, key {key}: R-hat {summary.r_hat.max():.4f}, ESS "
+        f"{summary[['ess_bulk', 'ess_tail']].min(axis=None):.0f}, thin {fit.thin}, "
+        f"{fit.stats['gradients'].mean():.0f} gradients a transition, "
+        f"{time.perf_counter() - began:.0f} s, "
+        f"log masses {[round(mode.log_mass) for mode in fit.modes]}, "
+        f"kappa_q {fit.draws['kappa_q'].mean((0, 1)).round(4)}",
+        flush=True,
+    )
+    return summary, fit.problems
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_one_key_converges(case):
+    _, problems = checked_fit(case, 0)
+    assert not problems
+
+
+@pytest.mark.validate
 @pytest.mark.parametrize("case", CASES)
 def test_five_keys_converge_and_agree(case):
-    model, file, options = CASES[case]
-    panel, summaries, problems = jt.read_yields(data_file(f"tidy/{file}"), **options), [], []
-    for key in range(5):
-        began = time.perf_counter()
-        fit = jt.sample(model, panel, key=key)
-        summaries.append(summary := fit.summary())
-        problems += fit.problems
-        if case == "panel_a":
-            assert_matches(fit, reference_case("A, three factors")[0], reference_ess=79)
-        print(
-            f"{case}, key {key}: R-hat {summary.r_hat.max():.4f}, ESS "
-            f"{summary[['ess_bulk', 'ess_tail']].min(axis=None):.0f}, thin {fit.thin}, "
-            f"{fit.stats['gradients'].mean():.0f} gradients a transition, "
-            f"{time.perf_counter() - began:.0f} s, "
-            f"log masses {[round(mode.log_mass) for mode in fit.modes]}, "
-            f"kappa_q {fit.draws['kappa_q'].mean((0, 1)).round(4)}",
-            flush=True,
-        )
-    assert not problems
+    summaries, problems = zip(*(checked_fit(case, key) for key in range(5)), strict=True)
+    assert not any(problems), problems
     # Ratios such as theta may have no variance, so the comparison keeps to these.
     rows = summaries[0].index.str.match(r"sigma|kappa_q|drift|noise|shift")
     means, sds, sizes = (

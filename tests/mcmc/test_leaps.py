@@ -44,7 +44,7 @@ def test_the_share_of_leaping_transitions_tells_a_good_proposal_from_a_bad_one()
     assert shares[0] > 0.6 and shares[1] == 0
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_fit_that_leaps_agrees_with_one_that_does_not(monkeypatch):
     plain = small.fit(jt.Vasicek())
     monkeypatch.setattr(adaptation, "_LEAPING_STEP", np.inf)

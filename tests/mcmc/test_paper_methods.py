@@ -9,16 +9,15 @@ from scipy import stats
 import jaxterm as jt
 from tests import small
 
-SLOW = pytest.mark.slow
 SERIES = jt.Observed(jt.CIR(), conditional=True)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 @pytest.mark.parametrize(
     ("model", "method"),
     [
         (small.CIR, "blocked"),
-        pytest.param(jt.Vasicek(), "blocked", marks=SLOW),
+        (jt.Vasicek(), "blocked"),
     ],
     ids=lambda x: x if isinstance(x, str) else type(x).__name__,
 )
@@ -29,7 +28,7 @@ def test_the_posterior_is_the_default_samplers(model, method):
     assert fit.stats["acceptance_factors"].shape == fit.states.shape
 
 
-@SLOW
+@pytest.mark.validate
 @pytest.mark.parametrize("method", ["single-move", "near-unit-root"])
 def test_one_parameter_at_a_time_gives_the_default_samplers_posterior(method):
     panel, prior = small.loosely_tied()
@@ -81,7 +80,7 @@ def augmented(inner_points):
     )
 
 
-@SLOW
+@pytest.mark.validate
 def test_the_euler_posterior_approaches_the_exact_one_and_mixing_holds():
     exact = jt.sample(SERIES, yearly_rates(), key=0)
     sigma = exact.summary().loc["sigma[0]"]
@@ -95,7 +94,7 @@ def test_the_euler_posterior_approaches_the_exact_one_and_mixing_holds():
     assert effort[50] < 1.5 * effort[5]
 
 
-@SLOW
+@pytest.mark.validate
 def test_rao_blackwellised_densities_match_the_draws():
     fit = augmented(5)
     densities, ess = jt.euler_densities(fit), min(fit.summary().ess_bulk.min(), 1000)

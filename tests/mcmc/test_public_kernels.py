@@ -46,7 +46,7 @@ def test_the_density_is_traced_a_few_times_however_many_panels_and_steps(model, 
     assert 0 < traces[model] <= most
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_kernel_over_100_panels_agrees_with_sample():
     def one(key):
         panel = jt.simulate(small.CIR, small.TRUTH, small.MATURITIES, small.DATES, 1 / 12, key=key)
@@ -65,9 +65,9 @@ def test_the_kernel_over_100_panels_agrees_with_sample():
     ("model", "build", "method"),
     [
         (jt.Vasicek(), jt.mcmc.transport, "transport"),
-        (jt.Vasicek(), jt.mcmc.blocked, "blocked"),
-        (small.CIR, jt.mcmc.single_move, "single-move"),
-        (small.CIR, jt.mcmc.pmmh, "transport"),
+        pytest.param(jt.Vasicek(), jt.mcmc.blocked, "blocked", marks=pytest.mark.validate),
+        pytest.param(small.CIR, jt.mcmc.single_move, "single-move", marks=pytest.mark.validate),
+        pytest.param(small.CIR, jt.mcmc.pmmh, "transport", marks=pytest.mark.validate),
     ],
     ids=["transport", "blocked", "single-move", "pmmh"],
 )

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
+from tests.marks import validate_but
 from tests.reference import assert_matches, reference_case
 
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("key", range(10))
+@pytest.mark.parametrize("key", validate_but(range(10), 0))
 @pytest.mark.parametrize(
     "name", ["A, one factor", "A, two factors", "Fed curve 1990-2021, two factors"]
 )
@@ -30,7 +31,7 @@ def test_every_key_converges_in_the_best_mode(name, key):
     assert abs(log_evidence - case["log_evidence"]) < 0.1 + 5 * best.log_mass_se
 
 
-@pytest.mark.parametrize("name", ["A, one factor", "A, two factors"])
+@pytest.mark.parametrize("name", validate_but(["A, one factor", "A, two factors"], "A, one factor"))
 def test_qml_is_near_the_posterior_only_while_no_factor_reaches_zero(name):
     case, model, panel = reference_case(name)
     with warnings.catch_warnings(record=True) as caught:

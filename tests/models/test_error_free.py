@@ -113,7 +113,7 @@ def posterior_by_importance(rates):
     return mean, np.sqrt(weights**2 @ (logs - mean) ** 2)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_one_command_gives_the_maximum_and_the_posterior_of_a_short_rate(rates, tmp_path, capsys):
     dates = pd.date_range("2000-01-31", periods=len(rates), freq="ME")
     pd.DataFrame({"date": dates, "3M": 100 * rates}).to_csv(tmp_path / "rate.csv", index=False)
@@ -137,7 +137,7 @@ def test_one_command_gives_the_maximum_and_the_posterior_of_a_short_rate(rates, 
     np.testing.assert_allclose(fit.states[0, 0, :, 0], rates)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_volatility_of_the_treasury_bill_rate():
     """Feng and Xie's two-year window, where exact ML gives a sigma^2 of 0.179 in percent."""
     table = pd.read_csv(data_file("tidy/us_tbill_weekly.csv"), index_col="date")

@@ -41,6 +41,14 @@ def evidence(case, errors, tails):
     return jt.evidence(fitted(case, errors, tails, 0), key=0, se=0.5, max_evaluations=300)
 
 
+@pytest.mark.parametrize(("case", "tails"), [("A2", "normal"), ("A1", "student")])
+def test_one_key_converges_and_finds_the_persistence(case, tails):
+    fit = fitted(case, "persistent", tails, 0)
+    assert not fit.problems
+    assert np.min(fit.draws["persistence"]) > 0.7
+
+
+@pytest.mark.validate
 @pytest.mark.parametrize("tails", ["normal", "student"])
 @pytest.mark.parametrize("case", CASES)
 class TestPersistentErrors:

@@ -22,11 +22,14 @@ def read(name, **options):
     return jt.read_yields(data_file(f"tidy/{name}.csv"), **{"quote": "zero", **options})
 
 
-@pytest.mark.parametrize("number", range(4))
-def test_every_key_reaches_the_reference_maximum(number):
+@pytest.mark.parametrize(
+    ("number", "keys"),
+    [(0, 1), *(pytest.param(number, 10, marks=pytest.mark.validate) for number in range(4))],
+)
+def test_every_key_reaches_the_reference_maximum(number, keys):
     case = json.loads(data_file("../reference/gaussian.json").read_text())["cases"][number]
     panel = read(case["file"][:-4], **{x: case[x] for x in ("maturities", "start", "end")})
-    for key in range(10):
+    for key in range(keys):
         estimate = jt.qml(jt.Gaussian(errors=case["errors"]), panel, key=key)
         assert estimate.converged
         assert estimate.loglik > case["loglik"] - 0.05
@@ -35,6 +38,7 @@ def test_every_key_reaches_the_reference_maximum(number):
         assert premium == pytest.approx(case["last_premium_10Y"], abs=2e-4)
 
 
+@pytest.mark.validate
 def test_the_estimates_of_joslin_singleton_and_zhu():
     model = jt.Gaussian(noise=[None, 0, None, 0, 0, 0, None], conditional=True)
     params = jt.qml(model, read("us_jsz_zero_monthly"), starts=4).params
@@ -43,6 +47,7 @@ def test_the_estimates_of_joslin_singleton_and_zhu():
     assert params.noise == pytest.approx(7.2017e-4, rel=0.005)
 
 
+@pytest.mark.validate
 def test_the_pricing_roots_of_bauer_and_rudebusch():
     """Their first three principal components have no error, so the yields are rotated to those.
 
@@ -86,6 +91,12 @@ CURVES = {
 }
 
 
+def test_one_key_converges_on_the_federal_reserves_curve():
+    factors, file, options = CURVES["Fed"]
+    assert not jt.sample(jt.Gaussian(factors), read(file, **options), key=0).problems
+
+
+@pytest.mark.validate
 @pytest.mark.parametrize("name", CURVES)
 def test_the_default_posterior_converges_and_keys_agree(name):
     factors, file, options = CURVES[name]
@@ -98,6 +109,7 @@ def test_the_default_posterior_converges_and_keys_agree(name):
     assert np.abs((means - means.mean(0)) / errors).max() < 4.5
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize(
     "options",
     [{"factors": 2}, {"factors": 1, "macro": "gdp", "surveys": jt.Survey("bill", "3M", "1Y")}],
@@ -120,6 +132,7 @@ def test_ranks_are_uniform(options):
     assert np.abs(scores).max() < 4
 
 
+@pytest.mark.validate
 def test_the_bias_correction_slows_the_dynamics_and_keeps_the_prices():
     estimate = jt.qml(jt.Gaussian(), read("us_gsw_zero_monthly", **CURVES["Fed"][2]))
     corrected = estimate.bias_corrected()

@@ -65,7 +65,7 @@ def test_the_likelihoods_agree_with_a_grid():
     assert 0 < abs(float(jt.loglik(MODEL, TRUTH, panel, "kalman")) - exact) < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_with_every_option_a_distant_bound_leaves_the_likelihoods_and_a_near_one_is_smooth():
     options = {"errors": "persistent", "surveys": jt.Survey("bill", "3M", "1Y", "2Y")}
     plain, far, near = (jt.Vasicek(lower_bound=x, **options) for x in (None, -1.0, 0.0))

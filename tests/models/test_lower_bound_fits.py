@@ -26,6 +26,7 @@ CURVES = {
 }
 
 
+@pytest.mark.validate
 def test_ranks_are_uniform_with_a_third_of_the_dates_at_the_bound():
     # The shadow rate's stationary sd is near 1.5%, so its mean is 0.43 of that above the bound.
     prior = {
@@ -42,6 +43,7 @@ def test_ranks_are_uniform_with_a_third_of_the_dates_at_the_bound():
     assert np.abs(scores).max() < 4
 
 
+@pytest.mark.validate
 def test_the_command_fits_a_bound_by_date_with_other_errors(tmp_path):
     options = {"errors": "persistent", "tails": "student"}
     model = jt.Vasicek(lower_bound=[0.0] * 6 + [-0.004] * 10, **options)
@@ -64,6 +66,7 @@ def test_the_command_fits_a_bound_by_date_with_other_errors(tmp_path):
     assert abs(found.log_value - mode.log_mass) < 4 * np.hypot(found.se, mode.log_mass_se) + 0.1
 
 
+@pytest.mark.validate
 def test_the_extended_filters_maximum_is_near_the_exact_one():
     panel = shadow.simulation().panel
     rough, exact = jt.qml(shadow.MODEL, panel), jt.mle(shadow.MODEL, panel, key=0)
@@ -73,6 +76,7 @@ def test_the_extended_filters_maximum_is_near_the_exact_one():
     assert rough.shadow_rate().mean[0] < 0 < rough.lift_off(0).quantile(0.5)
 
 
+@pytest.mark.validate
 def test_updates_and_backtests_keep_to_the_bound():
     values = shadow.VALUES | {"theta": -0.015, "noise": 5e-4}
     truth = shadow.MODEL.params(**values)
@@ -98,6 +102,7 @@ def real_fit(name, key):
     return jt.sample(jt.Gaussian(lower_bound=bound), panel, key=key)
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("name", CURVES)
 def test_five_keys_converge_and_agree(name):
     fits = [real_fit(name, key) for key in range(5)]
@@ -107,10 +112,18 @@ def test_five_keys_converge_and_agree(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "month"), [("US", "2012-07"), ("Japan", "2012-07"), ("Japan", "2016-07")]
+    ("name", "month"),
+    [
+        ("US", "2012-07"),
+        pytest.param("Japan", "2012-07", marks=pytest.mark.validate),
+        pytest.param("Japan", "2016-07", marks=pytest.mark.validate),
+    ],
 )
-def test_fitted_yields_are_within_three_basis_points_of_a_simulation(name, month):
+def test_one_key_converges_and_its_yields_are_within_three_basis_points_of_a_simulation(
+    name, month
+):
     fit, years = real_fit(name, 0), [1, 2, 5, 10]
+    assert not fit.problems
     params = jt.Params({name: x[0, -1] for name, x in fit.params.values.items()})
     state = fit.states[0, -1, fit.panel.dates.searchsorted(np.datetime64(month))][None]
     bound = params.values.get("lower_bound", 0.0)

@@ -36,7 +36,15 @@ def likelihoods(target, vector, level):
     return exact, *(one(model, params, target.data) for one in (quasi_loglik, surrogate_loglik))
 
 
-@pytest.mark.parametrize("name", slow_but(CASES, "CIR", "Vasicek, persistent"))
+@pytest.mark.parametrize(
+    "name",
+    slow_but(
+        CASES,
+        "CIR",
+        "Vasicek, persistent",
+        validate=["CIR with other errors", "Vasicek with gaps", "A1(2)", "bound by row"],
+    ),
+)
 def test_each_likelihood_is_the_same(name):
     (model, has_gaps, is_uneven), rng = CASES[name], np.random.default_rng(0)
     yields = np.array(small.panel().yields[:DATES])

@@ -26,6 +26,7 @@ def largest_score(model, prior):
     return np.abs(scores).max()
 
 
+@pytest.mark.validate
 def test_vasicek_is_calibrated():
     prior = {
         "kappa": LogNormal(np.log(0.8), 0.4),
@@ -37,6 +38,7 @@ def test_vasicek_is_calibrated():
     assert largest_score(jt.Vasicek(2, correlated=True), prior) < LIMIT
 
 
+@pytest.mark.validate
 def test_a1_3_is_calibrated():
     prior = {
         "kappa": LogNormal(np.log(0.8), 0.3),
@@ -63,6 +65,7 @@ def check_mixing(model, panel, prior=None):
     return fit
 
 
+@pytest.mark.validate
 def test_a1_3_mixes_on_the_papers_simulated_design():
     truth = paper_params()
     fit = check_mixing(PAPER, jt.simulate(PAPER, truth, MATURITIES, 500, WEEK, key=0).panel)
@@ -71,6 +74,7 @@ def test_a1_3_mixes_on_the_papers_simulated_design():
         assert np.all((low < value) & (value < high)), name
 
 
+@pytest.mark.validate
 def test_a1_3_mixes_on_the_papers_h15_window():
     panel = jt.read_yields(
         data_file("tidy/us_cmt_daily.csv"),
@@ -88,17 +92,20 @@ def test_a1_3_mixes_on_the_papers_h15_window():
 TERMS = [1, 2, 3, 5, 7, 10]
 
 
+@pytest.mark.validate
 def test_three_factor_vasicek_converges_on_the_fed_curve():
     path = data_file("tidy/us_gsw_zero_monthly.csv")
     check_mixing(jt.Vasicek(3), jt.read_yields(path, maturities=TERMS, start="1990", end="2021"))
 
 
+@pytest.mark.validate
 def test_three_factor_vasicek_converges_on_the_euro_curve():
     daily = jt.read_yields(data_file("tidy/euro_ecb_aaa_zero_daily.csv"), maturities=TERMS)
     assert np.nanmin(daily.yields) < -0.009 and np.nanmax(daily.yields) > 0.03
     check_mixing(jt.Vasicek(3), daily)
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize(
     ("model", "params"),
     [(PAPER, paper_params()), (CANONICAL, canonical_params(sigma=[0.02, 0.008, 0.012]))],
@@ -130,6 +137,7 @@ def test_quadrature_integrates_euler_steps():
     assert jt.loglik(model, params, panel) == pytest.approx(np.log(mass.sum()), abs=1e-4)
 
 
+@pytest.mark.validate
 @pytest.mark.filterwarnings("ignore::jaxterm.JaxtermWarning")
 def test_every_estimator_serves_a_model_with_no_closed_form():
     """Riccati loadings and moment-matched steps, with most parameters known."""

@@ -36,7 +36,7 @@ def test_cir_forecasts_have_the_law_of_exact_draws():
             assert stats.ks_2samp(forecast[:, row], exact).pvalue.min() > 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_bands_have_their_nominal_coverage_on_simulated_data():
     """Short Vasicek panels whose mean is drawn from its prior, so the posterior is normal.
 
@@ -75,7 +75,7 @@ def test_bands_have_their_nominal_coverage_on_simulated_data():
     assert errors[..., 1].min() < -3.5
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_bands_from_a_sampled_fit_cover_the_futures_of_the_true_model():
     """For one panel, coverage is as uncertain as it varies between draws of the posterior."""
     model, rng = jt.CIR(factors=2), np.random.default_rng(0)

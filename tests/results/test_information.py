@@ -53,7 +53,7 @@ def mean_hessian(model, params, maturities, dt, paths, errors):
     return np.asarray(jax.jit(batch)(paths, errors))
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_complete_information_is_the_expected_hessian_of_a_gaussian_model():
     """The Hessian is quadratic in the shocks, so plus and minus each axis give its exact mean."""
     model, maturities, dt = jt.Vasicek(2, correlated=True), np.array([0.5, 3, 10]), 0.25
@@ -85,7 +85,7 @@ def test_complete_information_is_the_expected_hessian_of_a_gaussian_model():
     assert found.blocks["noise"][-1, -1] == pytest.approx(2 * 6 / 1e-3**2)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_complete_information_of_the_papers_design_matches_autodiff():
     model, params, dt = designs.PAPER, designs.paper_params(), designs.WEEK
     keys = jax.random.split(jax.random.key(0), 200)

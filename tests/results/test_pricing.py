@@ -207,12 +207,12 @@ def assert_priced_as_simulated(fit, coupon, paths):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("coupon", [0.0, pytest.param(-0.03, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("coupon", [0.0, pytest.param(-0.03, marks=pytest.mark.validate)])
 def test_two_factor_prices_match_simulation(coupon):
     assert_priced_as_simulated(cir_fit(), coupon, 20_000)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 @pytest.mark.parametrize("name", ["correlated", "separable", "canonical"])
 def test_prices_in_richer_models_match_simulation(name):
     if name == "correlated":

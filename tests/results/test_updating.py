@@ -185,7 +185,12 @@ def test_the_command_writes_the_update_beside_the_old_fit(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
-    [small.CIR, jt.Vasicek(), jt.Vasicek(errors="persistent"), jt.CIR(errors="persistent")],
+    [
+        small.CIR,
+        pytest.param(jt.Vasicek(), marks=pytest.mark.validate),
+        pytest.param(jt.Vasicek(errors="persistent"), marks=pytest.mark.validate),
+        pytest.param(jt.CIR(errors="persistent"), marks=pytest.mark.validate),
+    ],
     ids=["cir", "vasicek", "vasicek-persistent", "cir-persistent"],
 )
 def test_monthly_updates_compile_once_and_agree_with_a_fresh_fit(model):
@@ -212,7 +217,11 @@ def test_monthly_updates_compile_once_and_agree_with_a_fresh_fit(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [small.CIR, jt.Vasicek()], ids=["cir", "vasicek"])
+@pytest.mark.parametrize(
+    "model",
+    [small.CIR, pytest.param(jt.Vasicek(), marks=pytest.mark.validate)],
+    ids=["cir", "vasicek"],
+)
 def test_a_rolling_window_agrees_with_a_fresh_fit(model):
     panel = window(longer(), 3, 123)
     updated = dated_fit(model).update(panel, key=0)
@@ -236,7 +245,7 @@ def test_a_close_rival_mode_leads_to_a_whole_search(monkeypatch):
         with_rival(5).update(panel, key=0)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 @pytest.mark.parametrize("model", [jt.CIR(2), jt.Gaussian(3)], ids=["cir", "gaussian"])
 def test_the_twelve_updates_of_2008_agree_with_a_fresh_fit(model):
     options = {"maturities": [0.25, 0.5, 1, 2, 3, 5, 7, 10], "start": "1990", "quote": "zero"}

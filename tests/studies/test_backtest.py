@@ -48,7 +48,11 @@ def test_later_data_change_no_bit_of_a_forecast():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [small.CIR, jt.Vasicek()], ids=["cir", "vasicek"])
+@pytest.mark.parametrize(
+    "model",
+    [small.CIR, pytest.param(jt.Vasicek(), marks=pytest.mark.validate)],
+    ids=["cir", "vasicek"],
+)
 @pytest.mark.parametrize("method", ["sample", "qml"])
 def test_nor_on_an_expanding_window(model, method):
     options = OPTIONS | {"window": None, "method": method, "start": 120, "end": 123}
@@ -56,7 +60,7 @@ def test_nor_on_an_expanding_window(model, method):
     assert_same_until(*(jt.backtest(model, x, **options) for x in panels), MONTHS[122])
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_exact_maxima_forecast_like_quasi_maxima_far_from_zero():
     exact = jt.backtest(small.CIR, longer(), **OPTIONS, **HELD | {"method": "mle"})
     assert not exact.problems
@@ -185,7 +189,7 @@ def test_bad_input_is_refused_before_any_work(options, message, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_forecasts_of_simulated_yields_are_calibrated():
     """With 1,000 origins, 87% to 93% is 3.2 standard errors each way even for one maturity."""
     model = jt.Vasicek()
@@ -198,7 +202,7 @@ def test_forecasts_of_simulated_yields_are_calibrated():
     assert (table.p_uniform > 1e-3).all()
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_posterior_forecasts_of_simulated_yields_are_calibrated():
     model = jt.Vasicek()
     truth = model.params(kappa=0.6, theta=0.05, sigma=0.015, kappa_q=0.4, noise=1.5e-3)
@@ -210,7 +214,7 @@ def test_posterior_forecasts_of_simulated_yields_are_calibrated():
     assert (table.p_uniform > 1e-3).all()
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_summary_has_the_known_errors_of_the_rivals():
     options = {"start": "1993-01", "method": "qml", "refit": 96, "key": 0}
     table = jt.backtest(jt.Vasicek(), diebold_li_panel(), **options).summary(since="1994-01")
@@ -220,7 +224,7 @@ def test_the_summary_has_the_known_errors_of_the_rivals():
         np.testing.assert_allclose(found, expected, atol=0.002)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_two_devices_and_a_cluster_give_the_same_forecasts(tmp_path):
     distributed = pytest.importorskip("distributed")
     options = OPTIONS | HELD | {"start": 127}

@@ -54,7 +54,9 @@ def test_runs_that_take_turns_keep_to_a_lane_and_end_at_an_interrupt(monkeypatch
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxterm.JaxtermWarning")
 @pytest.mark.parametrize("width", [1, 8], ids=["in lanes", "batched"])
-@pytest.mark.parametrize("sigma", [0.08, 0.5], ids=["off zero", "at zero"])
+@pytest.mark.parametrize(
+    "sigma", [0.08, pytest.param(0.5, marks=pytest.mark.validate)], ids=["off zero", "at zero"]
+)
 def test_a_replication_has_the_verdict_and_the_posterior_of_sample(sigma, width, monkeypatch):
     monkeypatch.setattr("jaxterm.studies.each._width", lambda size: width)
     truth = small.TRUTH.replace(sigma=[sigma])

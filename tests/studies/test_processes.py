@@ -103,7 +103,7 @@ def cluster(started):
     [
         {"mean": 0},
         # Rounding sends chains apart; their means differ by sd sqrt(2 / ESS), with ESS over 200.
-        pytest.param({"mean": 0, "qml": 0.01, "sampler": 4.5 * 0.1}, marks=pytest.mark.slow),
+        pytest.param({"mean": 0, "qml": 0.01, "sampler": 4.5 * 0.1}, marks=pytest.mark.validate),
     ],
     ids=["data", "estimates"],
 )

@@ -180,7 +180,7 @@ def test_bad_studies_are_refused(change, message):
         jt.study(**({"designs": DESIGN, "estimators": MEAN, "key": 0, "replications": 4} | change))
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_ready_calibration_study_passes():
     medians = {"kappa": 0.6, "drift": 0.03, "sigma": 0.08, "noise": 1.5e-3}
     prior = {name: jt.priors.LogNormal(np.log(median), 0.3) for name, median in medians.items()}
