@@ -1,12 +1,16 @@
 """The exception and warnings that jaxterm raises."""
 
+import contextlib
+import contextvars
 import inspect
 import os
 import traceback
 import unicodedata
 import warnings
+from collections.abc import Iterator
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_SILENCED = contextvars.ContextVar[tuple[type[Warning], ...]]("silenced", default=())
 
 
 def printable(text: object) -> str:
@@ -19,6 +23,8 @@ def printable(text: object) -> str:
 
 def warn(warning: Warning) -> None:
     """Issue it from the line that called jaxterm, however deep the call has gone."""
+    if isinstance(warning, _SILENCED.get()):
+        return
     frames = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
     ours = [n for n, (frame, _) in frames if frame.f_code.co_filename.startswith(_PACKAGE)]
     warnings.warn(warning, stacklevel=ours[-1] + 1)
@@ -53,3 +59,17 @@ class DataWarning(JaxtermWarning):
 
 class IdentificationWarning(JaxtermWarning):
     """The data say little about some parameter, so its estimate rests on other things."""
+
+
+@contextlib.contextmanager
+def quietly(category: type[Warning] = JaxtermWarning) -> Iterator[None]:
+    """Within the block, `warn` issues no warning of this category.
+
+    Unlike `warnings.catch_warnings`, it leaves the process's filters and its other threads alone.
+    A thread that is started inside is quiet only if it runs in `contextvars.copy_context()`.
+    """
+    token = _SILENCED.set((*_SILENCED.get(), category))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)

@@ -1,7 +1,6 @@
 """`jt.loglik`, and `jt.likelihood`, which also says how far to trust the value."""
 
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxtyping import Bool, PyTree
 
 from jaxterm.checks import is_traced
 from jaxterm.data.panel import Panel
-from jaxterm.errors import ApproximationWarning, InputError
+from jaxterm.errors import ApproximationWarning, InputError, warn
 from jaxterm.filters.choice import choose_method, key_for, most_nodes
 from jaxterm.filters.methods import Evaluation, Method, Particle, Quadrature
 from jaxterm.models import Model, Observations, Params
@@ -190,7 +189,7 @@ def loglik(
     result = likelihood(model, params, panel, method, key=key, **options)
     if not is_traced(result.code):
         if not result.ok:
-            warnings.warn(result.message, ApproximationWarning, stacklevel=2)
+            warn(ApproximationWarning(result.message))
         return result.value
     if result.method == Particle.name:
         return result.value

@@ -1,7 +1,6 @@
 """`jt.filter` and `jt.smooth`."""
 
 import numbers
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +10,7 @@ from jaxtyping import PyTree
 
 from jaxterm.checks import as_key, is_traced, require_choice, require_count
 from jaxterm.data.panel import Panel
-from jaxterm.errors import ApproximationWarning, InputError
+from jaxterm.errors import ApproximationWarning, InputError, warn
 from jaxterm.filters.choice import choose_method, key_for
 from jaxterm.filters.loglik import Likelihood, checked_tolerance, judge, refined
 from jaxterm.filters.methods import Inversion, Method, Particle, Request
@@ -72,7 +71,7 @@ def _factors(given: tuple, name: object, key: PyTree, ask: Request, options: ByN
     result = compute(method) if options["nodes"] else refined(compute, model, method, tolerance)[1]
     if not is_traced(result.code) and not result.ok:
         message = f"These factors are not to be trusted. {result.message}"
-        warnings.warn(message, ApproximationWarning, stacklevel=3)
+        warn(ApproximationWarning(message))
     return results[-1]
 
 

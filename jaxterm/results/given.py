@@ -1,7 +1,6 @@
 """`jt.at`: results at given parameters."""
 
 import dataclasses
-import warnings
 from typing import ClassVar
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jaxterm.checks import as_key, is_traced, require_count
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import DataFrame, pd
-from jaxterm.errors import ApproximationWarning, InputError
+from jaxterm.errors import ApproximationWarning, InputError, quietly
 from jaxterm.filters.smoothing import smooth
 from jaxterm.inference.draws import as_columns
 from jaxterm.models import Model, Params
@@ -62,7 +61,7 @@ def at(
     if is_traced((params, panel, key)):
         raise InputError("jt.at cannot run under jit or vmap; jt.smooth and model.yields can.")
     key, draws = as_key(key), require_count(draws, "draws", 10)
-    with warnings.catch_warnings(action="ignore", category=ApproximationWarning):
+    with quietly(ApproximationWarning):
         smoothed = smooth(model, params, panel, key=key, paths=draws)
     likelihood, states = smoothed.likelihood, np.array(smoothed.paths)
     if likelihood.status == "vanished":

@@ -4,7 +4,6 @@ import contextlib
 import pickle
 import queue
 import threading
-import warnings
 from collections.abc import Callable, Generator, Mapping
 from importlib import import_module
 from typing import Any, TypeAlias
@@ -12,7 +11,7 @@ from typing import Any, TypeAlias
 import jax
 from jax._src.distributed import global_state
 
-from jaxterm.errors import InputError, JaxtermWarning
+from jaxterm.errors import InputError, quietly
 from jaxterm.studies.chunks import Arrays, largest_chunk
 
 Tasks: TypeAlias = Mapping[str, Callable[[], Arrays]]
@@ -73,20 +72,18 @@ def on_devices(tasks: Tasks) -> Outcomes:
             return waiting.pop() if waiting else None
 
     def work(device: Any) -> None:
-        with jax.default_device(device):
+        with jax.default_device(device), quietly():
             for name in iter(take, None):
                 finished.put((name, _attempt(tasks[name])))
 
-    # Threads share their filters, so only this outer block puts them back as they were.
-    with warnings.catch_warnings(action="ignore", category=JaxtermWarning):
-        # Unlike a pool's threads, these do not hold up an interrupted program.
-        for device in devices:
-            threading.Thread(target=work, args=(device,), daemon=True).start()
-        try:
-            yield from (finished.get() for _ in tasks)
-        finally:
-            with lock:
-                waiting.clear()
+    # Unlike a pool's threads, these do not hold up an interrupted program.
+    for device in devices:
+        threading.Thread(target=work, args=(device,), daemon=True).start()
+    try:
+        yield from (finished.get() for _ in tasks)
+    finally:
+        with lock:
+            waiting.clear()
 
 
 def on_cluster(tasks: Tasks, client: Any) -> Outcomes:
