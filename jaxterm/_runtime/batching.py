@@ -33,11 +33,21 @@ _NARROWING, _GPU_WIDTHS = 4, 3
 # A block is used if the rows fill this share of it; otherwise narrower ones are.
 _WELL_FILLED = 0.75
 
+_BY_ROWS = jax.P("fits")
+
 _widths = contextvars.ContextVar[tuple[int, ...]]("widths", default=())
 
 
 @contextlib.contextmanager
-def batches_of(count: int, cpu_width: int) -> Iterator[None]:
+def _laid_out(widths: tuple[int, ...]) -> Iterator[None]:
+    token = _widths.set(widths)
+    try:
+        yield
+    finally:
+        _widths.reset(token)
+
+
+def batches_of(count: int, cpu_width: int) -> contextlib.AbstractContextManager[None]:
     """Lay programs out for `count` fits, over all the local devices.
 
     A GPU takes them all at once, and stragglers in narrower blocks. Each core of a CPU takes
@@ -48,11 +58,12 @@ def batches_of(count: int, cpu_width: int) -> Iterator[None]:
         shares = [-(-count // (devices * _NARROWING**power)) for power in range(_GPU_WIDTHS)]
     else:
         shares = [cpu_width]
-    token = _widths.set(tuple(devices * share for share in shares))
-    try:
-        yield
-    finally:
-        _widths.reset(token)
+    return _laid_out(tuple(devices * share for share in shares))
+
+
+def one_at_a_time() -> contextlib.AbstractContextManager[None]:
+    """Within `batches_of`, lay programs out for a lone fit again."""
+    return _laid_out(())
 
 
 def is_lone_fit() -> bool:
@@ -127,6 +138,10 @@ def _batch_max_rule(size: int, is_batched: list[bool], counts: Any) -> tuple[Any
     return batch_max(counts.max(0) if is_batched[0] else counts), False
 
 
+def _mesh() -> jax.sharding.Mesh:
+    return jax.sharding.Mesh(np.array(jax.local_devices()), ("fits",))
+
+
 class _Static(eqx.Module):
     """Arguments that are part of a program, by their position."""
 
@@ -146,10 +161,11 @@ class _Programs:
 
         def spread(rows: dict[int, PyTree], shared: dict[int, PyTree], static: _Static) -> PyTree:
             # Each device runs its own loops, and waits for no other.
-            mesh = jax.sharding.Mesh(np.array(jax.local_devices()), ("fits",))
-            split, whole = jax.sharding.PartitionSpec("fits"), jax.sharding.PartitionSpec()
-            specs = {"in_specs": (split, whole, whole), "out_specs": split}
-            return jax.shard_map(many, mesh=mesh, check_vma=False, **specs)(rows, shared, static)
+            specs = _BY_ROWS, jax.P(), jax.P()
+            sharded = jax.shard_map(
+                many, mesh=_mesh(), in_specs=specs, out_specs=_BY_ROWS, check_vma=False
+            )
+            return sharded(rows, shared, static)
 
         # Stored traces and compiled programs go by these names.
         for form in (one, many, spread):
@@ -214,20 +230,27 @@ def for_each(
     return program
 
 
-def in_parts(
-    program: Callable[..., PyTree],
-    given: PyTree,
-    points: Shaped[Array, "fits points ..."],
-    size: int,
-) -> PyTree:
+def in_parts(program: Callable[..., PyTree], given: PyTree, points: PyTree, size: int) -> PyTree:
     """`program(given, points)` on parts of `size` points, so their number is not compiled in.
 
-    Each part is a row of its own. The results are (fits, points, ...).
+    `points` and the results have the axes (fits, points, ...). Each part is a row of its own.
     """
-    fits, count, *shape = points.shape
+    fits, count = jax.tree.leaves(points)[0].shape[:2]
     parts = -(-count // size)
-    if count % size:
-        points = points[:, np.minimum(np.arange(parts * size), count - 1)]
-    owners = np.repeat(np.arange(fits), parts)
-    results = program(take(given, owners), points.reshape(fits * parts, size, *shape))
+
+    def split(x: Shaped[Array, "fits _ ..."]) -> Shaped[Array, "_ _ ..."]:
+        filled = x[:, np.minimum(np.arange(parts * size), count - 1)] if count % size else x
+        return filled.reshape(fits * parts, size, *x.shape[2:])
+
+    results = program(take(given, np.repeat(np.arange(fits), parts)), jax.tree.map(split, points))
     return jax.tree.map(lambda x: x.reshape(fits, parts * size, *x.shape[2:])[:, :count], results)
+
+
+def vmap_over_devices(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+    """`jax.vmap(function)(*rows)` on the host, for a function that jaxterm must not compile."""
+    count, devices = count_rows(rows), jax.local_device_count()
+    filled = take(rows, np.minimum(np.arange(count + -count % devices), count - 1))
+    sharded = (
+        jax.device_put(filled, jax.NamedSharding(_mesh(), _BY_ROWS)) if devices > 1 else filled
+    )
+    return jax.tree.map(lambda x: x[:count], jax.device_get(jax.vmap(function)(*sharded)))

@@ -1,7 +1,7 @@
 """`jt.loglik`, and `jt.likelihood`, which also says how far to trust the value."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +17,7 @@ from jaxterm.filters.choice import choose_method, key_for, most_nodes
 from jaxterm.filters.methods import Evaluation, Method, Particle, Quadrature
 from jaxterm.models import Model, Observations, Params
 from jaxterm.models.validation import check_evaluation
-from jaxterm.shapes import Array, Scalar, Seed
+from jaxterm.shapes import Array, Elements, Scalar, Seed
 
 _STATUSES = np.array(["ok", "inaccurate", "vanished"])
 # The largest error that passes as accurate. That of a particle filter is a standard deviation.
@@ -99,18 +99,28 @@ def checked_tolerance(method: Method, tolerance: Any = None) -> float:
     return float(tolerance)
 
 
+def finer(method: Method, model: Model) -> Iterator[Method]:
+    """The finer grids to try in turn, if the method is a quadrature."""
+    for _ in range(_REFINEMENTS):
+        if isinstance(method, Quadrature) and method.nodes != most_nodes(model):
+            method = Quadrature(min(round(_GROWTH * method.nodes), most_nodes(model)))
+            yield method
+
+
+def is_too_rough(error: Elements, tolerance: float) -> Bool[Array, "..."]:
+    """Whether each error is known, and large enough to call for a finer grid."""
+    return (_AIM * tolerance < error) & (error < np.inf)
+
+
 def refined(
     compute: Callable[[Method], Likelihood], model: Model, method: Method, tolerance: float
 ) -> tuple[Method, Likelihood]:
     """The method, on a finer grid while its error is known and too large; and its result."""
     result = compute(method)
-    for _ in range(_REFINEMENTS):
-        if not isinstance(method, Quadrature) or method.nodes == most_nodes(model):
+    for grid in finer(method, model):
+        if is_traced(result.error) or not is_too_rough(result.error, tolerance):
             break
-        if is_traced(result.error) or not _AIM * tolerance < result.error < np.inf:
-            break
-        method = Quadrature(min(round(_GROWTH * method.nodes), most_nodes(model)))
-        result = compute(method)
+        method, result = grid, compute(grid)
     return method, result
 
 
@@ -145,6 +155,7 @@ def likelihood(
     )
     tolerance = checked_tolerance(chosen, tolerance)
     inputs = (Observations.of(panel), key_for(chosen, key), tolerance)
+
 
     def compute(method: Method) -> Likelihood:
         return evaluate(method, model, params, *inputs)

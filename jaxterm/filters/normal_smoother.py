@@ -19,10 +19,10 @@ from jaxterm.filters.reduction import (
     product,
 )
 from jaxterm.models import Dynamics, Measured, Model, Observations, Params, dynamics_by_date, lagged
-from jaxterm.special.storing import hidden_one
 from jaxterm.shapes import Array, Blocks, Columns, Key, Matrices, Path, Scalar
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log, softly_positive
+from jaxterm.special.storing import hidden_one
 
 
 class NormalSteps(NamedTuple):

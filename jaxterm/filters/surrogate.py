@@ -17,11 +17,11 @@ import jax.numpy as jnp
 from jaxtyping import Bool, PyTree
 
 from jaxterm.models import Model, Observations, Params, dynamics_by_date, lagged
-from jaxterm.special.storing import hidden_one
 from jaxterm.shapes import Array, Blocks, Elements, Matrices, Path, Scalar
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.bessel import poisson_gamma_logpdf
 from jaxterm.special.elementary import fast_log, log_gamma
+from jaxterm.special.storing import hidden_one
 
 _LOG_TAU = math.log(math.tau)
 _RIDGE = 1e-2

@@ -55,7 +55,9 @@ class Basins:
         part = copy.copy(self)
         for name in ("exists", "is_sampled", "centre", "whitener", "mass"):
             setattr(part, name, take(getattr(self, name), fits))
-        part.runs = [((np.searchsorted(fits, old), ranks), runs) for (old, ranks), runs in self.runs]
+        part.runs = [
+            ((np.searchsorted(fits, old), ranks), runs) for (old, ranks), runs in self.runs
+        ]
         part._chains = None
         return part
 

@@ -33,7 +33,7 @@ class Checkpoint:
         self._key, self._claimed = key, set[int]()
 
     def remembering(self, stepper: Stepper, first: int) -> Advance:
-        """Its `advance` for one run of a lone fit, which reads a stored chunk and stores a new one."""
+        """Its `advance` for one run of a lone fit. It reads a stored chunk, or stores a new one."""
         workspace, old_runs = self._workspace, self._format_1_runs(first)
 
         def stored(run: int, thin: int, number: int) -> dict[str, np.ndarray] | None:
@@ -51,7 +51,9 @@ class Checkpoint:
                 break
         ahead: Draws | None = None  # stored draws that the state has yet to catch up with
 
-        def advance(fits: np.ndarray, state: PyTree, number: int, thin: int) -> tuple[PyTree, Draws]:
+        def advance(
+            fits: np.ndarray, state: PyTree, number: int, thin: int
+        ) -> tuple[PyTree, Draws]:
             nonlocal ahead
             if (arrays := stored(run, thin, number)) is not None:
                 own, theirs = _by_path(state), _part(arrays, "state.")

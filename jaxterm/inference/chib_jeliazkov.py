@@ -17,6 +17,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
+from jaxterm._runtime.batching import as_batch
+from jaxterm._runtime.seeds import seed_of
 from jaxterm.filters.methods import Method
 from jaxterm.inference.driver import key_stream
 from jaxterm.inference.marginal import Marginal, logliks
@@ -82,7 +84,8 @@ def by_chib_jeliazkov(
         # The delta method's variance of a sum of logs of means.
         variance += np.mean(newey_west_variance(np.transpose(influence), _NEWEY_WEST_LAGS)) / chains
 
-    values, _ = logliks(next(keys), method, posterior, np.tile(vector, (_LIKELIHOOD_RUNS, 1)))
+    repeated = np.tile(vector, (1, _LIKELIHOOD_RUNS, 1))
+    values = logliks(as_batch(seed_of(next(keys))), method, as_batch(posterior), repeated)[0][0]
     loglik = float(logsumexp(values) - math.log(len(values)))
     variance += np.exp(values - loglik).var(ddof=1) / len(values)
     parts = {"loglik": loglik, "log_prior": float(log_prior), "log_ordinate": ordinate}

@@ -28,7 +28,11 @@ def _worst(description: Description) -> tuple[ByQuantity, ByQuantity]:
 
 def divergent_share(stats: Mapping[str, np.ndarray], fits: tuple[int, ...] = ()) -> Any:
     """The share of transitions that diverged, for one fit or for a batch of this shape."""
-    return stats["divergent"].reshape(*fits, -1).mean(-1) if "divergent" in stats else np.zeros(fits)[()]
+    return (
+        stats["divergent"].reshape(*fits, -1).mean(-1)
+        if "divergent" in stats
+        else np.zeros(fits)[()]
+    )
 
 
 class Policy(NamedTuple):
@@ -62,12 +66,14 @@ class Policy(NamedTuple):
         return moved & ~self._falls_short(description) & ~self.diverges(np.asarray(divergent))
 
     def needs_longer_run(self, description: Description, room: Any) -> Any:
-        """Whether each fit's draws fall short, and a run up to `room` times as long could cure that."""
+        """Whether each fit falls short, and a run up to `room` times as long could cure that."""
         r_hat, ess = _worst(description)
         correlated = np.any(description.inefficiency > _NEARLY_INDEPENDENT, axis=-1)
         # Long trajectories can make the bulk look independent while the tails are not.
         draws = description.inefficiency * description.ess_bulk
-        correlated |= np.any(draws > _NEARLY_INDEPENDENT * np.maximum(ess, self.smallest_ess), axis=-1)
+        correlated |= np.any(
+            draws > _NEARLY_INDEPENDENT * np.maximum(ess, self.smallest_ess), axis=-1
+        )
         # Enough effective draws with an R-hat just too large is chance, which more draws cure.
         unlucky = (ess.min(-1) >= self.smallest_ess) & (r_hat.max(-1) < 2 * self.largest_r_hat - 1)
         # Small estimates of the ESS are rough, so a run is given up only if far out of reach.

@@ -15,7 +15,7 @@ from jaxterm.checks import array_module, is_traced
 from jaxterm.deferred import blackjax
 from jaxterm.mcmc.autocorrelation import ByChain, ByQuantity, effective_size, halves, normal_scores
 from jaxterm.mcmc.chains import superchains
-from jaxterm.shapes import Array, Line, Scalar
+from jaxterm.shapes import Array, Elements, Line, Scalar
 
 _SHORT_CHAIN = 200
 # NumPy describes about this many draws at a time, which stay in a core's cache.
@@ -36,9 +36,9 @@ class Description(NamedTuple):
 
 
 def shortest_interval(
-    draws: Float[Array, "draws *batch"], probability: float
-) -> tuple[ByQuantity, ByQuantity]:
-    """The ends of each quantity's highest-density interval, if it has one mode."""
+    draws: Float[Array, "_ ..."], probability: float
+) -> tuple[Elements, Elements]:
+    """The ends of the highest-density intervals along the first axis, if they have one mode."""
     xp = array_module(draws)
     ordered, span = xp.sort(draws, axis=0), int(probability * len(draws))
     first = xp.argmin(ordered[span:] - ordered[: len(draws) - span], axis=0)[None]

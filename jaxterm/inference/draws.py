@@ -96,7 +96,7 @@ def named_draws(
 
 
 def as_columns(values: Mapping[str, np.ndarray], axes: int = 2) -> tuple[list[str], np.ndarray]:
-    """Named arrays as labels and one array, with quantities after the first `axes` that they share."""
+    """Named arrays as labels and one array, with quantities after the `axes` that they share."""
     labels = [label for name, x in values.items() for label in element_names(name, x.shape[axes:])]
     return labels, np.concatenate([x.reshape(*x.shape[:axes], -1) for x in values.values()], axes)
 

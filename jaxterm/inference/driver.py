@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -16,8 +16,9 @@ from jaxterm.inference.convergence import POLICY, Policy, divergent_share
 from jaxterm.inference.diagnostics import Description
 from jaxterm.inference.draws import Advance, Draws, Stepper, described, named_draws
 from jaxterm.inference.progress import Progress
+from jaxterm.inference.statistics import Statistics
 from jaxterm.models import ParameterSpace
-from jaxterm.shapes import ByFit, Flags, Key, Named, Scalar, Vector
+from jaxterm.shapes import ByFit, Flags, Key, Scalar, Vector
 
 _ORDINARY_GRADIENTS = 16
 FEWEST_DRAWS, MAX_THIN = 10, 32
@@ -36,8 +37,7 @@ class Settings:
     policy: Policy = POLICY
     keeps_factors: bool = True
     weighs_lone_mode: bool = True  # whose mass only an evidence or an update reads
-    # Of (model, params, states), for each draw. Its values go among the draws' records.
-    statistics: Callable[..., Named] | None = None
+    statistics: Statistics | None = None  # whose values go among the draws' records
 
 
 class Mode(NamedTuple):
@@ -151,7 +151,10 @@ def run_chains(
     # A kernel that needs very long trajectories gets fewer of them, which bounds the wait.
     gradients = draws.stats["gradients"].mean((1, 2)) if "gradients" in draws.stats else 0.0
     longest = settings.max_thin / np.maximum(gradients / _ORDINARY_GRADIENTS, 1.0)
-    is_open, wanted = np.full(len(fits), settings.thin is None), settings.draws - settings.draws // 2
+    is_open, wanted = (
+        np.full(len(fits), settings.thin is None),
+        settings.draws - settings.draws // 2,
+    )
     while True:
         # No length of run cures divergences.
         is_open &= ~policy.diverges(runs.divergent)
@@ -166,7 +169,9 @@ def run_chains(
             return state, runs
         _thin_and_extend(draws, fits, more)
         description = described(take(spaces, fits), draws.vector[fits])[1]
-        runs = Runs(draws, np.where(is_open, thin, runs.thin), put(runs.description, fits, description))
+        runs = Runs(
+            draws, np.where(is_open, thin, runs.thin), put(runs.description, fits, description)
+        )
 
 
 def key_stream(key: Key) -> Iterator[Key]:

@@ -1,33 +1,51 @@
-"""The marginal likelihood by importance sampling from Student t laws (Geweke, 1989)."""
+"""Marginal likelihoods by importance sampling from Student t laws (Geweke, 1989), for a batch."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.special import logsumexp, softmax
 
+from jaxterm._runtime.batching import for_each, in_parts, is_lone_fit, put, take
+from jaxterm._runtime.compiling import brief_jit, threaded_jit
+from jaxterm._runtime.device import takes_gpu_branches
+from jaxterm._runtime.seeds import KeyData, Seeds, key_of, nth_seeds
 from jaxterm.filters.methods import Method, Quadrature
 from jaxterm.inference.diagnostics import tail_index
-from jaxterm.inference.driver import Mode, key_stream
-from jaxterm.lockstep import shared_jit
+from jaxterm.mcmc.annealing import LogMass
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.mcmc.target import Target
 from jaxterm.models import ParameterSpace, Params
-from jaxterm.shapes import Array, Count, Key, Scalar, Vector, Vectors
+from jaxterm.shapes import (
+    Array,
+    ByFit,
+    Count,
+    Flags,
+    Indices,
+    Points,
+    Scalar,
+    Table,
+    Vector,
+    Vectors,
+)
 
 ByPoint = Float[Array, " points"]
+ByFitAndPoint = Float[np.ndarray, "fits _"]
 
 BATCH = 100
 _FEWEST_BATCHES = 3
-_SIDE_BY_SIDE = 5
+# Of one fit, unless it has a GPU to itself. A grid is also tried at this many draws.
+LIKELIHOODS_ABREAST = 5
 # The proposal is refitted to its own weighted draws while fewer than this share are effective.
 _POOR_SHARE, _MOST_REFITS = 0.15, 4
 _COLLAPSED_NATS = 10.0
 _NODES = {1: (24, 48), 2: (36, 56)}
+_GRID_ERROR = 0.015
 
 
 class Marginal(NamedTuple):
@@ -41,14 +59,41 @@ class Marginal(NamedTuple):
     largest_weight: float = 1.0  # over the mean
 
 
-def by_annealing(modes: Sequence[Mode], space: ParameterSpace) -> Marginal | None:
-    """From the masses of the modes that have draws, if the sampler found all of them."""
-    masses = [(mode.log_mass, mode.log_mass_se) for mode in modes if mode.weight > 0]
-    if not masses or not np.isfinite(masses).all():
-        return None
-    values, errors = np.array(masses).T
-    variance = np.sum((softmax(values) * errors) ** 2)
-    return Marginal(float(logsumexp(values)) + math.log(space.labellings), float(variance), 0)
+class Integrals(NamedTuple):
+    """What importance sampling finds for each fit of a batch."""
+
+    value: ByFit
+    variance: ByFit
+    evaluations: Int[np.ndarray, " fits"]
+    fell_short: Flags  # far short of the annealed mass, which then takes its place
+    log_weights: ByFitAndPoint  # NaN for the draws that do not count
+
+    def first(self) -> Marginal:
+        """That of the first fit, with the checks on its weights."""
+        value, variance = float(self.value[0]), float(self.variance[0])
+        if self.fell_short[0]:
+            return Marginal(value, variance, 0)
+        log_weights = self.log_weights[0][~np.isnan(self.log_weights[0])]
+        # A power of two of the batches, so that few shapes are compiled.
+        least = BATCH * _FEWEST_BATCHES
+        index = float(
+            tail_index(log_weights[: least * 2 ** int(math.log2(len(log_weights) / least))])
+        )
+        largest = softmax(log_weights).max() * len(log_weights)
+        return Marginal(value, variance, int(self.evaluations[0]), index, {}, largest)
+
+
+@np.errstate(invalid="ignore")
+def by_annealing(weights: ByFitAndPoint, masses: LogMass, labellings: int) -> LogMass:
+    """From each fit's table of modes. It is NaN unless all those with draws have been weighed."""
+    values, errors = (
+        np.where(weights > 0, masses.value, -np.inf),
+        np.where(weights > 0, masses.se, 0.0),
+    )
+    se = np.linalg.norm(softmax(values, axis=1) * errors, axis=1)
+    return LogMass(
+        np.where(np.isfinite(se), logsumexp(values, axis=1), np.nan) + math.log(labellings), se
+    )
 
 
 @jax.jit
@@ -57,40 +102,51 @@ def vectors_of(space: ParameterSpace, params: Params) -> Vectors:
     return jax.vmap(jax.vmap(space.unconstrain))(params).reshape(-1, space.size)
 
 
-@shared_jit
+@functools.partial(for_each, jit=threaded_jit, shared=(0,))
 def _few_logliks(
-    key: Key, part: Count, method: Method, target: Target, vectors: Vectors
+    method: Method, given: tuple[KeyData, Target], points: tuple[Indices, Vectors]
 ) -> tuple[ByPoint, ByPoint]:
-    def one(key: Key, vector: Vector) -> tuple[Scalar, Scalar]:
+    seed, target = given
+
+    def one(number: Count, vector: Vector) -> tuple[Scalar, Scalar]:
+        key = jax.random.fold_in(key_of(seed), number)
         return method.evaluate(target.model, target.space.constrain(vector), target.data, key)[:2]
 
-    return jax.vmap(one)(jax.random.split(jax.random.fold_in(key, part), len(vectors)), vectors)
+    return jax.vmap(one)(*points)
 
 
-def logliks(key: Key, method: Method, target: Target, vectors: Vectors) -> tuple[ByPoint, ByPoint]:
-    """The log likelihood at each of `vectors`, a multiple of five, and its error."""
-    parts = enumerate(vectors.reshape(-1, _SIDE_BY_SIDE, target.space.size))
-    values, errors = zip(*(_few_logliks(key, i, method, target, x) for i, x in parts), strict=True)
-    return np.concatenate(values), np.concatenate(errors)
+def logliks(
+    seeds: Seeds, method: Method, targets: Target, vectors: Points
+) -> tuple[ByFitAndPoint, ByFitAndPoint]:
+    """The log likelihood at each of each fit's vectors, and its error."""
+    numbers = np.broadcast_to(np.arange(vectors.shape[1]), vectors.shape[:2])
+    size = BATCH if takes_gpu_branches() and is_lone_fit() else LIKELIHOODS_ABREAST
+    return in_parts(
+        functools.partial(_few_logliks, method), (seeds, targets), (numbers, vectors), size
+    )
 
 
-def coarsest_grid(target: Target, vectors: Vectors, tolerance: float) -> Method | None:
-    """The cheapest quadrature that is this accurate at a few of the draws, if there is one."""
-    vectors = vectors[np.linspace(0, len(vectors) - 1, _SIDE_BY_SIDE).astype(int)]
-    for nodes in _NODES[target.model.factors]:
-        if logliks(jax.random.key(0), Quadrature(nodes), target, vectors)[1].mean() < tolerance:
-            return Quadrature(nodes)
-    return None
+def by_coarsest_grid(
+    targets: Target, vectors: Points, otherwise: Method
+) -> Iterator[tuple[Int[np.ndarray, " _"], Method]]:
+    """The fits for which each quadrature is the cheapest that is accurate at a few draws."""
+    vectors = vectors[:, np.linspace(0, vectors.shape[1] - 1, LIKELIHOODS_ABREAST).astype(int)]
+    fits = np.arange(len(vectors))
+    for method in map(Quadrature, _NODES[targets.model.factors]):
+        _, errors = logliks(
+            np.zeros((len(fits), 2), np.uint32), method, take(targets, fits), vectors[fits]
+        )
+        if (serves := errors.mean(1) < _GRID_ERROR).any():
+            yield fits[serves], method
+        if not len(fits := fits[~serves]):
+            return
+    yield fits, otherwise
 
 
-@jax.jit
-def propose(
-    key: Key,
-    space: ParameterSpace,
-    mixture: StudentMixture,
-    centre: Vector,
-    widening: Scalar,
-) -> tuple[Vectors, ByPoint, Float[Array, "modes points"]]:
+@functools.partial(for_each, jit=threaded_jit, shared=(3, 4))
+def _propose(
+    seed: KeyData, space: ParameterSpace, mixture: StudentMixture, centre: Vector, widening: Scalar
+) -> tuple[Vectors, ByPoint, Float[Array, "points modes"]]:
     """Vectors, the log of prior over proposal, and each mode's share of each vector."""
 
     def log_prior(vector: Vector) -> Scalar:
@@ -100,63 +156,90 @@ def propose(
         value -= space.size * jnp.log(widening)
         return jnp.where((order == jnp.arange(len(order))).all(), value, -jnp.inf)
 
-    vectors = mixture.draw(key, BATCH)
+    vectors = mixture.draw(key_of(seed), BATCH)
     ratios = jax.vmap(log_prior)(vectors) - mixture.log_density(vectors)
-    return vectors, ratios, jax.nn.softmax(mixture.log_terms(vectors), axis=0)
+    return vectors, ratios, jax.nn.softmax(mixture.log_terms(vectors), axis=0).T
 
 
-fit_mixture = jax.jit(StudentMixture.fitted)
+@functools.partial(for_each, jit=brief_jit)
+def _fit_mixtures(vectors: Vectors, shares: Table) -> StudentMixture:
+    return StudentMixture.fitted(vectors, shares)
 
 
+def first_proposals(
+    vectors: Points, modes: ByFitAndPoint
+) -> Iterator[tuple[Int[np.ndarray, " _"], StudentMixture]]:
+    """Mixtures with a law for each mode that has enough draws, for the fits with so many modes."""
+    members = (modes[:, None] == np.unique(modes)[:, None]) & np.isfinite(vectors).all(2)[:, None]
+    has_enough = members.sum(2) > 2 * vectors.shape[2]
+    for count in np.unique(has_enough.sum(1)):
+        fits = np.flatnonzero(has_enough.sum(1) == count)
+        shares = members[fits][has_enough[fits]].reshape(len(fits), count, vectors.shape[1])
+        points = np.nan_to_num(vectors[fits], posinf=0, neginf=0)
+        yield fits, _fit_mixtures(points, shares.astype(float))
+
+
+@np.errstate(invalid="ignore")
 def by_importance(
-    key: Key,
-    target: Target,
-    vectors: Vectors,
-    modes: Float[Array, " points"],
+    seeds: Seeds,
+    targets: Target,
+    mixtures: StudentMixture,
     method: Method,
     wanted_se: float,
     most: int,
     widening: tuple[Vector, float],
-    rival: Marginal | None = None,
-) -> Marginal:
-    """Draw from the mixture fitted to the modes until the standard error is `wanted_se`.
+    annealed: LogMass,
+) -> Integrals:
+    """Draw from each fit's mixture until its standard error is `wanted_se`.
 
     `widening` is a centre and a factor by which to widen the prior about it. Weights that have
-    collapsed give too low a value; so if it is far below a `rival`, that is returned instead.
+    collapsed give too low a value; so if it is far below an `annealed` one, that takes its place.
     """
-    keys, space = key_stream(key), target.space
-    inside = np.isfinite(vectors).all(1)
-    shares = np.array([(modes == mode) & inside for mode in np.unique(modes)], float)
-    shares = shares[shares.sum(1) > 2 * space.size]
-    mixture = fit_mixture(np.nan_to_num(vectors, posinf=0, neginf=0), shares)
+    count, spaces = len(seeds), targets.space
+    value, variance, spent, refits = np.zeros(count), np.zeros(count), *np.zeros((2, count), int)
+    fell_short, fits = np.zeros(count, bool), np.arange(count)
+    log_weights, errors = np.zeros((2, count, 0))
+    # The draws of the last few batches, and each mode's share of them.
+    latest = [np.zeros((count, BATCH * _FEWEST_BATCHES, n)) for n in mixtures.centres.shape[:0:-1]]
+    while len(fits):
+        number = 2 * log_weights.shape[1] // BATCH
+        some, own = take(targets, fits), seeds[fits]
+        drawn, ratios, owners = _propose(
+            nth_seeds(own, number), some.space, take(mixtures, fits), *widening
+        )
+        values, error = logliks(nth_seeds(own, number + 1), method, some, drawn)
+        log_weights, errors = (
+            np.c_[x, np.full((count, BATCH), np.nan)] for x in (log_weights, errors)
+        )
+        log_weights[fits, -BATCH:] = np.nan_to_num(ratios + values, nan=-np.inf, neginf=-np.inf)
+        errors[fits, -BATCH:], spent[fits] = error, log_weights.shape[1]
+        for whole, new in zip(latest, (drawn, owners), strict=True):
+            whole[fits] = np.concatenate([whole[fits, BATCH:], new], axis=1)
 
-    batches: list[tuple[np.ndarray, ...]] = []
-    spent = refits = 0
-    while True:
-        drawn, ratios, owners = jax.device_get(propose(next(keys), space, mixture, *widening))
-        values, errors = jax.device_get(logliks(next(keys), method, target, drawn))
-        log_weights = np.nan_to_num(ratios + values, nan=-np.inf, neginf=-np.inf)
-        batches.append((drawn, log_weights, owners.T, errors))
-        spent += BATCH
-        drawn, log_weights, owners, errors = map(np.concatenate, zip(*batches, strict=True))
-        value = logsumexp(log_weights) - np.log(len(log_weights)) + math.log(space.labellings)
-        if rival and value < rival.value - _COLLAPSED_NATS - 4 * math.sqrt(rival.variance):
-            return rival
-        if len(batches) < _FEWEST_BATCHES:
-            continue
-        weights = softmax(log_weights)
-        variance = np.sum(weights**2) - 1 / len(weights)
-        if variance <= wanted_se**2 or spent >= most:
-            break
-        is_poor = 1 / np.sum(weights**2) < _POOR_SHARE * len(weights)
-        if is_poor and len(batches) == _FEWEST_BATCHES and refits < _MOST_REFITS:
+        used = np.sum(~np.isnan(log_weights[fits]), axis=1)
+        counted = np.nan_to_num(log_weights[fits], nan=-np.inf, neginf=-np.inf)
+        value[fits] = logsumexp(counted, axis=1) - np.log(used / spaces.labellings)
+        fell_short[fits] = (
+            value[fits] < annealed.value[fits] - _COLLAPSED_NATS - 4 * annealed.se[fits]
+        )
+        weights = softmax(counted, axis=1)
+        squares = np.sum(weights**2, axis=1)
+        # A quadrature's own error does not average out.
+        bias = np.sum(weights * np.nan_to_num(errors[fits], posinf=0.0), axis=1) * isinstance(
+            method, Quadrature
+        )
+        variance[fits] = squares - 1 / used + bias**2
+        is_enough = (squares - 1 / used <= wanted_se**2) | (spent[fits] >= most)
+        goes_on = ~fell_short[fits] & ~(is_enough & (used >= BATCH * _FEWEST_BATCHES))
+        is_poor = goes_on & (used == BATCH * _FEWEST_BATCHES) & (1 / squares < _POOR_SHARE * used)
+        if (is_poor := is_poor & (refits[fits] < _MOST_REFITS)).any():
             # Roots of the weights go part of the way, which keeps the scales from collapsing.
-            refit = fit_mixture(drawn, owners.T * np.sqrt(weights))
-            if np.isfinite(refit.roots).all():
-                mixture, batches, refits = refit, [], refits + 1
-    # A quadrature's own error does not average out.
-    bias = weights @ np.nan_to_num(errors, posinf=0.0) if method.name == "quadrature" else 0.0
-    # A power of two of the batches, so that few shapes are compiled.
-    used = BATCH * _FEWEST_BATCHES * 2 ** int(math.log2(len(batches) / _FEWEST_BATCHES))
-    index, largest = float(tail_index(log_weights[:used])), weights.max() * len(weights)
-    return Marginal(float(value), float(variance + bias**2), spent, index, {}, largest)
+            poor, roots = fits[is_poor], np.sqrt(weights[is_poor, None, -BATCH * _FEWEST_BATCHES :])
+            refitted = _fit_mixtures(latest[0][poor], latest[1][poor].mT * roots)
+            is_sound = np.isfinite(refitted.roots).all((1, 2, 3))
+            mixtures = put(mixtures, poor[is_sound], take(refitted, is_sound))
+            log_weights[poor[is_sound]] = np.nan
+            refits[poor[is_sound]] += 1
+        fits = fits[goes_on]
+    value, variance = np.where(fell_short, [annealed.value, annealed.se**2], [value, variance])
+    return Integrals(value, variance, spent, fell_short, log_weights)

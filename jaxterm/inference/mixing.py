@@ -66,7 +66,9 @@ def _weights(basins: Basins, mixes: bool) -> ByMode:
     return weights / weights.sum(1, keepdims=True)
 
 
-def _listed(basins: Basins, weights: ByMode, candidates: Candidate, promising: Which) -> tuple[Modes, Int[np.ndarray, "fits modes"]]:
+def _listed(
+    basins: Basins, weights: ByMode, candidates: Candidate, promising: Which
+) -> tuple[Modes, Int[np.ndarray, "fits modes"]]:
     """The table of modes, and the rank of candidate behind each of its entries.
 
     A candidate that was not promising has the mass that its surrogate implies.
@@ -88,7 +90,9 @@ def _listed(basins: Basins, weights: ByMode, candidates: Candidate, promising: W
     return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], order], modes), order
 
 
-def _problems(spaces: ParameterSpace, basins: Basins, weights: ByMode) -> Shaped[np.ndarray, " fits"]:
+def _problems(
+    spaces: ParameterSpace, basins: Basins, weights: ByMode
+) -> Shaped[np.ndarray, " fits"]:
     """Those of each mode's own draws and of the weights, for the fits that mix several."""
     problems, is_mixed = np.empty(len(weights), object), np.sum(weights > 0, axis=1) > 1
     problems.fill(())
@@ -96,9 +100,13 @@ def _problems(spaces: ParameterSpace, basins: Basins, weights: ByMode) -> Shaped
         for index in np.flatnonzero(is_mixed[fits] & (weights[fits, ranks] > _NEGLIGIBLE_WEIGHT)):
             weight, description = weights[fits[index], ranks[index]], row(runs.description, index)
             if not (policy := POLICY.for_weight(weight)).accepts(description, np.zeros(())):
-                labels = described(take(spaces, fits[index, None]), runs.draws.vector[index, None])[0]
+                labels = described(take(spaces, fits[index, None]), runs.draws.vector[index, None])[
+                    0
+                ]
                 found = policy.problems(labels, description, 0.0)
-                problems[fits[index]] += tuple(f"In the mode with weight {weight:.2f}: {x}" for x in found)
+                problems[fits[index]] += tuple(
+                    f"In the mode with weight {weight:.2f}: {x}" for x in found
+                )
     sensitivity = weights[..., None] * (np.eye(weights.shape[1]) - weights[:, None])
     errors = sensitivity * np.where(is_mixed[:, None] & (weights > 0), basins.mass.se, 0.0)[:, None]
     for fit in np.flatnonzero(np.linalg.norm(errors, axis=2).max(1) > _LARGEST_WEIGHT_SE):
@@ -106,7 +114,9 @@ def _problems(spaces: ParameterSpace, basins: Basins, weights: ByMode) -> Shaped
     return problems
 
 
-def _mixed_runs(basins: Basins, weights: ByMode, chosen: Int[np.ndarray, "fits chains draws"]) -> Runs:
+def _mixed_runs(
+    basins: Basins, weights: ByMode, chosen: Int[np.ndarray, "fits chains draws"]
+) -> Runs:
     """Each draw from the run of the mode that was chosen for it. A short run's are repeated."""
     (count, _, length), ((first_fits, _), first) = chosen.shape, basins.runs[0]
     if len(first_fits) == count and first.draws.vector.shape[2] == length:

@@ -167,7 +167,9 @@ def renew(
     advance, parts = stepper_for(targets, chains, settings).advance, list[Draws]()
     while (done := sum(part.vector.shape[1] for part in parts)) < total:
         wanted = min(wanted, total)
-        chains, more = collect(advance, np.arange(1), chains, wanted - done, thin, settings.progress)
+        chains, more = collect(
+            advance, np.arange(1), chains, wanted - done, thin, settings.progress
+        )
         parts.append(row(more))
         new = _joined(*parts)
         share = inherited / (inherited + _worth(new.vector))

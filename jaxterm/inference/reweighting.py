@@ -16,16 +16,19 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxterm._runtime.compiling import in_batches, large_jit
+from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.threads import side_by_side
 from jaxterm.filters.particle import independent_noise, systematic_resample
 from jaxterm.filters.proposals import Cloud, lookahead
 from jaxterm.mcmc.target import Target, join_position, padded, room, split_position, with_blanks
 from jaxterm.models import Params
 from jaxterm.models.observations import Padding, on_date
-from jaxterm.shapes import Array, Count, Indices, Key, Line, Scalar, States, Table, Vector, Vectors
+from jaxterm.shapes import Count, Indices, Key, Line, Scalar, States, Table, Vector, Vectors
 
 Weights = Float[np.ndarray, "*chains draws"]
-_PILOT_DRAWS, _DRAWS_PER_PARAMETER, _BATCH = 500, 5, 50
+_PILOT_DRAWS, _DRAWS_PER_PARAMETER = 500, 5
+# The draws in one call: few enough for a core's cache, or enough to fill a GPU.
+_CPU_BATCH, _GPU_BATCH = 50, 2048
 
 
 def aligned(old: Target, new: Target) -> tuple[Target, Target]:
@@ -113,7 +116,7 @@ def _for_all_rows(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree
     def of_batch(rows: Int[np.ndarray, " batch"]) -> PyTree:
         return function(*jax.tree.map(operator.itemgetter(rows), arguments))
 
-    batches = in_batches(np.arange(count), _BATCH)
+    batches = in_batches(np.arange(count), _GPU_BATCH if takes_gpu_branches() else _CPU_BATCH)
     parts = side_by_side([functools.partial(of_batch, rows) for rows in batches])
     return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 

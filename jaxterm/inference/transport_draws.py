@@ -1,20 +1,19 @@
 """Draws from one mode of each fit by the default sampler, with more care where chains need it."""
 
 import functools
-from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxterm._runtime.batching import as_batch, for_each, is_lone_fit, put, row, take
-from jaxterm._runtime.compiling import brief_jit, map_rows, threaded_jit
+from jaxterm._runtime.compiling import brief_jit, map_rows
 from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.seeds import KeyData, Seeds, key_of
 from jaxterm.inference.convergence import POLICY
 from jaxterm.inference.draws import Draws, Stepper
 from jaxterm.inference.driver import Runs, Settings, run_chains
+from jaxterm.inference.statistics import at_draws
 from jaxterm.mcmc.chains import Chains, Plan, advance
 from jaxterm.mcmc.search import is_same_mode
 from jaxterm.mcmc.target import Target, join_position, with_blanks
@@ -22,7 +21,6 @@ from jaxterm.shapes import (
     Array,
     Drawn,
     Indices,
-    Named,
     Paths,
     Position,
     Square,
@@ -63,21 +61,6 @@ def draw_factors(
     return np.concatenate(_factors_of_chains(seeds[0], row(targets), *halves))[None]
 
 
-def _statistics(
-    function: Callable[..., Named], target: Target, vectors: Drawn, states: Factors
-) -> PyTree:
-    def one(vector: Vector, factors: States) -> Named:
-        params, order = target.space.in_standard_order(target.space.constrain(vector))
-        values = function(target.model, params, factors[:, order])
-        return {name: jnp.asarray(x, float) for name, x in values.items()}
-
-    return jax.vmap(jax.vmap(one))(vectors, states)
-
-
-# A function's values at each draw, with the factors in their standard order.
-statistics_of = for_each(_statistics, jit=threaded_jit, static=(0,))
-
-
 @functools.partial(for_each, jit=brief_jit)
 def _whitened(target: Target, chains: Chains, vectors: Vectors, states: Paths) -> PyTree:
     def whiten(vector: Vector, factors: States) -> Position:
@@ -96,7 +79,9 @@ def stepper_for(targets: Target, chains: Chains, settings: Settings) -> Stepper:
     wants_factors = settings.keeps_factors or settings.statistics is not None
     dates = row(targets.data).real_dates
 
-    def step(fits: Int[np.ndarray, " _"], chains: Chains, _: int, thin: int) -> tuple[Chains, Draws]:
+    def step(
+        fits: Int[np.ndarray, " _"], chains: Chains, _: int, thin: int
+    ) -> tuple[Chains, Draws]:
         some, states, records = take(targets, fits), None, {}
         chains, trace, _ = advance(some, chains, Plan(thin=thin), levels=wants_factors)
         if trace.level is not None:
@@ -104,9 +89,11 @@ def stepper_for(targets: Target, chains: Chains, settings: Settings) -> Stepper:
         elif wants_factors:
             states = draw_factors(chains.seed, some, trace.vector)[..., :dates, :]
         if settings.statistics is not None:
-            records = {"statistics": statistics_of(settings.statistics, some, trace.vector, states)}
+            records = {"statistics": at_draws(settings.statistics, some, trace.vector, states)}
         stats = {name: getattr(trace, name) for name in ("acceptance", "divergent", "gradients")}
-        return chains, Draws(trace.vector, states if settings.keeps_factors else None, stats, records)
+        return chains, Draws(
+            trace.vector, states if settings.keeps_factors else None, stats, records
+        )
 
     def restart(chains: Chains, draws: Draws) -> Chains:
         last = as_batch((draws.vector[:, -1], with_blanks(targets, draws.states[:, -1])))

@@ -199,7 +199,9 @@ def _lean(transport: TransportMap, moments: Moments) -> Lean | None:
 
 
 @functools.partial(for_each, jit=brief_jit, shared=(2,))
-def calibrated(chains: Chains, moments: Moments, rebuilding: Flag) -> tuple[Chains, Lean | None, Flag]:
+def calibrated(
+    chains: Chains, moments: Moments, rebuilding: Flag
+) -> tuple[Chains, Lean | None, Flag]:
     """The chains of `_calibrate`, the factors' lean, and whether the map's centre has moved far."""
     before, after = chains.tuning.transport, _calibrate(chains, moments, rebuilding)
     transport = after.tuning.transport

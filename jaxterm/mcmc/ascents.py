@@ -44,7 +44,9 @@ def climb_in_rounds(
 
     def one_round(given: tuple[Vectors, Count]) -> Maximum:
         abreast, most = given
-        return jax.vmap(lambda start: maximize(objective, start, most, tolerance, whitener))(abreast)
+        return jax.vmap(lambda start: maximize(objective, start, most, tolerance, whitener))(
+            abreast
+        )
 
     return jax.lax.map(one_round, (starts, evaluations))
 

@@ -60,7 +60,9 @@ def effective_size(chains: ByChain) -> ByQuantity:
     covariances = fft.irfft(power, size)[..., : length - length % 2] / length
     within = covariances[..., :1] * length / (length - 1)
     total = covariances[..., :1] + means.var(-1, ddof=1, keepdims=True)
-    correlations = xp.where(np.arange(covariances.shape[-1]) == 0, 1.0, 1 - (within - covariances) / total)
+    correlations = xp.where(
+        np.arange(covariances.shape[-1]) == 0, 1.0, 1 - (within - covariances) / total
+    )
     even = correlations[..., ::2]
     pairs = even + correlations[..., 1::2]
     lowest = -_running_max(-pairs)

@@ -28,11 +28,10 @@ from jaxterm.filters.reduction import (
 from jaxterm.mcmc.factor_map import FactorMap, Given, Image, Reference, Settled
 from jaxterm.mcmc.positive import from_positive, to_positive
 from jaxterm.models import dynamics_by_date, lagged
-from jaxterm.special.storing import hidden_one
-from jaxterm.special.storing import stored
 from jaxterm.shapes import Array, ByDate, LogPath, Path, Scalar, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log, softly_positive
+from jaxterm.special.storing import hidden_one, stored
 
 # Rounds on this few dates are padded to one length, so that a loop compiles them once.
 _LOOPED = 64

@@ -28,7 +28,7 @@ from jaxterm.shapes import Array, Count, Elements, Flag, Key, Position, Scalar
 
 CHUNK = 25
 # Trajectories take their lengths from a Weyl sequence with these increments. It is the same for
-# all chains and fits, so those with like steps never wait for each other (Hoffman and others, 2021).
+# all chains and fits, so those with like steps never wait for each other.
 _JITTER = np.array([(math.sqrt(5) - 1) / 2, math.sqrt(2) - 1])
 
 Positions = Float[Array, "chains position"]
@@ -190,7 +190,9 @@ def _advance_team(
             keys = jax.random.split(jax.random.fold_in(key, index), count)
             step = jnp.where(plan.adapt, jnp.exp(adaptation.log_step_size), tuning.step)
             jitter = (number * plan.thin + index + 1) * _JITTER % 1
-            kernel = transition(target, tuning._replace(step=step), density, jitter, plan.most_steps)
+            kernel = transition(
+                target, tuning._replace(step=step), density, jitter, plan.most_steps
+            )
             state, info = jax.vmap(kernel)(keys, state)
             adaptation = _adapted(adaptation, info.acceptance_rate.mean(), plan.adapt)
             return state, adaptation, tally + jnp.stack(info)
@@ -248,12 +250,16 @@ def advance(
 
     def wanted(outcome: _Outcome) -> _Outcome:
         trace = outcome.trace if levels else outcome.trace._replace(level=None)
-        return outcome._replace(trace=trace, moments=outcome.moments if traced or plan.adapt else None)
+        return outcome._replace(
+            trace=trace, moments=outcome.moments if traced or plan.adapt else None
+        )
 
     if is_lone_fit() and not traced and not takes_gpu_branches():
         # With no other fit to work on, the cores share this one's teams.
         one = row(chains)
-        outcome = as_batch(_pooled(_each_team(row(targets), one, plan, *_in_teams(one), pick=wanted)))
+        outcome = as_batch(
+            _pooled(_each_team(row(targets), one, plan, *_in_teams(one), pick=wanted))
+        )
     else:
         outcome = _each_fit(targets, chains, plan, pick=wanted)
     xp = array_module(outcome)

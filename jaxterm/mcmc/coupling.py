@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxterm.models import lagged
-from jaxterm.special.storing import stored
 from jaxterm.shapes import Array, Blocks, Count, Elements, Path, Table
 from jaxterm.special import small_matrix as sm
+from jaxterm.special.storing import stored
 
 
 class Coupling(NamedTuple):

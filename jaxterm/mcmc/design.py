@@ -70,7 +70,9 @@ class Design(NamedTuple):
         is_cut_off = np.zeros((len(resting), 2), bool)
         if isinstance(factors, FrozenMap):
             weights, choices = factors.whole_coupling.weights, (_SHORT_COUPLING, _LONG_COUPLING)
-            is_cut_off = np.stack([weights[:, n:].sum(1) for n in choices], 1) < _NEGLIGIBLE_COUPLING
+            is_cut_off = (
+                np.stack([weights[:, n:].sum(1) for n in choices], 1) < _NEGLIGIBLE_COUPLING
+            )
         traits = [resting > _FEW_RESTING, resting > _MANY_RESTING, at_zero.any((1, 2, 3))]
         kinds, members = np.unique(np.c_[*traits, is_cut_off], axis=0, return_inverse=True)
         designs = [self._suited_to(targets, *kind) for kind in kinds.tolist()]
@@ -101,6 +103,8 @@ class Design(NamedTuple):
         doublings = _fewest_doublings(targets) if short_coupling_serves else doublings
         likely = self.likely(targets)
         # Two factors on monthly data gain nothing by hops, unless they rest for years on end.
-        found = self._replace(doublings=doublings, hops=likely.hops or (self.hops and rests_for_long))
+        found = self._replace(
+            doublings=doublings, hops=likely.hops or (self.hops and rests_for_long)
+        )
         # Hops that are not needed cost only their compiling, which is spent on the likely design.
         return found._replace(hops=found.hops and (found == likely or touches_zero))

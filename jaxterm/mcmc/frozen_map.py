@@ -12,7 +12,6 @@ noise is that normal's whitened residual:
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -25,10 +24,10 @@ from jaxterm.mcmc.factor_map import FactorMap, Given, Image, Reference, Settled
 from jaxterm.mcmc.normal_path import approximate_path
 from jaxterm.mcmc.positive import from_positive, to_positive
 from jaxterm.models import lagged
-from jaxterm.special.storing import stored
-from jaxterm.shapes import Array, Blocks, ByDate, Columns, Elements, LogPath, Path, Scalar
+from jaxterm.shapes import Array, Blocks, ByDate, Columns, LogPath, Path, Scalar
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
+from jaxterm.special.storing import stored
 
 Order = Bool[Array, "places factors dates"]
 
@@ -51,9 +50,7 @@ _arrange.defvjp(
 
 
 def _eliminate(
-    order: Order,
-    sensitivity: Path,
-    block: Blocks
+    order: Order, sensitivity: Path, block: Blocks
 ) -> tuple[list[ByDate], dict[tuple[int, int], ByDate]]:
     """Cholesky's method on each date's block, in that date's order.
 

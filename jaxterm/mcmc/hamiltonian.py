@@ -63,9 +63,7 @@ class _Attempt(NamedTuple):
     info: Info
 
 
-def hamiltonian(
-    density: Density, angle: Scalar, steps: Count, retry: Flag | None = None
-) -> Kernel:
+def hamiltonian(density: Density, angle: Scalar, steps: Count, retry: Flag | None = None) -> Kernel:
     """A trajectory of `steps` steps of `angle`.
 
     With `retry`, one that fails is run again in shorter steps. For detailed balance that move

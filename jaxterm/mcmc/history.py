@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxterm.checks import array_module
 from jaxterm.mcmc.chains import CHUNK, Chains, Trace
+from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_map import TransportMap
 from jaxterm.shapes import Array, Elements, Flags, Points
 
@@ -21,6 +22,14 @@ def _some(chains: Elements, count: int) -> Elements:
 
 def _pushed(old: Elements, new: Elements) -> Elements:
     return array_module((old, new)).concatenate([old[:, :, new.shape[2] :], new], axis=2)
+
+
+def history_floats(target: Target, chains: int) -> int:
+    """About how many floats one fit's history would have, counting the copy that a chunk makes."""
+    size = target.space.size
+    noise = 0 if target.model.measurement.is_normal else target.size - size
+    vectors = min(chains, 2 * _VECTOR_CHAINS) * _VECTOR_CHUNKS * size
+    return 2 * CHUNK * (vectors + min(chains, 2 * _NOISE_CHAINS) * NOISE_CHUNKS * noise)
 
 
 class History(NamedTuple):
@@ -51,7 +60,9 @@ class History(NamedTuple):
         shape, no = _some(by_chain, _VECTOR_CHAINS).shape, np.zeros(fits, bool)
         vectors = np.zeros((*shape, _VECTOR_CHUNKS * CHUNK, parameters))
         known, moved = np.zeros(fits, int), np.zeros(fits)
-        return cls(vectors, known, noises, by_chain, moved, nearby, unvisited, chains.position, no, no, no)
+        return cls(
+            vectors, known, noises, by_chain, moved, nearby, unvisited, chains.position, no, no, no
+        )
 
     def with_vectors(self, vectors: Elements) -> Self:
         """With these (fits, chains, draws, parameters) as its latest draws."""
@@ -69,7 +80,9 @@ class History(NamedTuple):
             noises = _pushed(noises, stretched.reshape(new.shape))
         moves = xp.abs(xp.diff(trace.vector, axis=2)).max(-1) > 1e-8
         return self.with_vectors(trace.vector)._replace(
-            noises=noises, acceptance=trace.acceptance.mean(2), moved=moves.mean((1, 2), dtype=float)
+            noises=noises,
+            acceptance=trace.acceptance.mean(2),
+            moved=moves.mean((1, 2), dtype=float),
         )
 
     @property

@@ -17,8 +17,8 @@ from jaxterm.mcmc.frozen_map import FrozenMap
 from jaxterm.mcmc.kernels import Chain, Info, Kernel, accept_by_date, aside
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_map import TransportMap
-from jaxterm.special.storing import stored
 from jaxterm.shapes import ByDate, Count, Key, Path, Position
+from jaxterm.special.storing import stored
 
 # In the coordinate t: the longest step, and the middle and half-width of the valley.
 _LONGEST_HOP, _VALLEY, _VALLEY_WIDTH = 5.0, 1.0, 2.0

@@ -1,4 +1,4 @@
-"""The stages of warm-up that only slow chains need: they learn to leap, and to stretch their map."""
+"""The stages of warm-up that only slow chains need: learning to leap, and to stretch the map."""
 
 import functools
 from collections.abc import Callable
@@ -108,7 +108,9 @@ def _send_to_candidate(targets: Target, state: WarmUp) -> WarmUp:
 def _leave_candidate(targets: Target, state: WarmUp) -> WarmUp:
     history = _history(state)
     nearby = array_module(state).roll(history.nearby, -1, axis=1)
-    return _send_to_candidate(targets, _noted(state, nearby=nearby, unvisited=history.unvisited - 1))
+    return _send_to_candidate(
+        targets, _noted(state, nearby=nearby, unvisited=history.unvisited - 1)
+    )
 
 
 def _proposal(
@@ -183,7 +185,9 @@ def _shorten_if_poor(targets: Target, state: WarmUp) -> WarmUp:
     """A date's second mode may be far narrower than its first, so the worst chains set the step."""
     xp, acceptance = array_module(state), _history(state).acceptance
     worst = xp.sort(acceptance, axis=1)[:, (acceptance.shape[1] - 1) // 10]
-    return state.tuned(step=state.chains.tuning.step * xp.where(worst < _POOR_ACCEPTANCE, _SHORTENING, 1.0))
+    return state.tuned(
+        step=state.chains.tuning.step * xp.where(worst < _POOR_ACCEPTANCE, _SHORTENING, 1.0)
+    )
 
 
 def _restretched(

@@ -20,13 +20,13 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Float, PyTree
 
+from jaxterm._runtime.compiling import threaded_jit
 from jaxterm.deferred import blackjax
 from jaxterm.errors import InputError
 from jaxterm.filters.choice import particle_method
 from jaxterm.filters.methods import Particle
 from jaxterm.filters.particle import Run, ancestral_paths, noise_from_uniforms, systematic_resample
 from jaxterm.filters.proposals import Cloud, Noise
-from jaxterm._runtime.compiling import threaded_jit
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.mcmc.target import Target
 from jaxterm.models import Model, Observations, Params

@@ -128,7 +128,7 @@ def _standardise(space: ParameterSpace, vectors: Vectors) -> Vectors:
     return jax.vmap(space.standard_vector)(vectors)
 
 
-def _standard_vectors(targets: Target, vectors: Points) -> Points:
+def standard_vectors(targets: Target, vectors: Points) -> Points:
     """With the factors in their standard order."""
     return in_parts(_standardise, targets.space, vectors, _STARTS)
 
@@ -153,7 +153,7 @@ def search_size(model: Model, starts: object = None) -> int:
 
 def _ascents(climber: Climber, starts: Points) -> Maximum:
     ends = climber.ascend(starts, _EVALUATIONS)
-    return ends._replace(point=_standard_vectors(climber.targets, ends.point))
+    return ends._replace(point=standard_vectors(climber.targets, ends.point))
 
 
 def _random_ascents(seeds: Seeds, climber: Climber, starts: int) -> Maximum:
@@ -261,10 +261,10 @@ def relabelled(
     targets: Target, centre: VectorByFit, whitener: Squares
 ) -> tuple[Flags, VectorByFit, Squares]:
     """Whether the factors' standard order makes another mode of each, and that mode's region."""
-    moved = _standard_vectors(targets, centre[:, None])
+    moved = standard_vectors(targets, centre[:, None])
     differs = np.isfinite(moved).all((1, 2)) & ~is_same_mode(moved, centre, whitener)[:, 0]
     if differs.any():
-        jacobian = jacobian_by_differences(functools.partial(_standard_vectors, targets), centre)
+        jacobian = jacobian_by_differences(functools.partial(standard_vectors, targets), centre)
         whitener = jacobian.mT @ whitener
     return differs, moved[:, 0], whitener
 

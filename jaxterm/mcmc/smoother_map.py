@@ -20,11 +20,10 @@ from jaxterm.filters.reduction import System, draw_by_reduction, noise_of_draw
 from jaxterm.mcmc.factor_map import FactorMap, Given, Image, Lean, Reference, Settled
 from jaxterm.mcmc.positive import from_positive, to_positive
 from jaxterm.models import Model, Observations, Params, lagged
-from jaxterm.special.storing import hidden_one
-from jaxterm.special.storing import stored
 from jaxterm.shapes import Array, LogPath, Path, Scalar, Vector
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
+from jaxterm.special.storing import hidden_one, stored
 
 # A square-root factor counts as resting at zero where its mean slope is below this.
 _RESTING = 0.7
@@ -56,9 +55,7 @@ class SmootherMap(FactorMap):
         anchor = jnp.where(resting, jnp.maximum(reference.scaled_coordinate, 0.0), reference.level)
         depth = jnp.where(resting, jnp.minimum(reference.coordinate, 0.0), 0.0)
         slope = jnp.where(resting, reference.slope, 1.0)
-        return cls(
-            reference.level, anchor, depth, slope, force, given.weights_at(reference.level)
-        )
+        return cls(reference.level, anchor, depth, slope, force, given.weights_at(reference.level))
 
     def leaning(self, model: Model, centre: Vector, lean: Lean) -> Self:
         return dataclasses.replace(self, centre=centre, lean=lean) if model.shadow_bound else self

@@ -45,7 +45,7 @@ class Stretch(NamedTuple):
         return optax.tree.where(following > 1e-9 * squares[-1], found, blank)
 
     def apply(self, noise: Noises, power: int = 1) -> Noises:
-        """The stretch, or with a `power` of -1 its inverse. A batch of them takes a batch of tables."""
+        """The stretch, or with a `power` of -1 its inverse. A batch takes a table for each."""
         gains = self.lengths**power - 1
         gains = gains[:, None] if gains.ndim > 1 else gains
         return noise + (noise @ self.directions.mT * gains) @ self.directions

@@ -163,16 +163,12 @@ def room(target: Target, dates: int) -> int:
     return room_for(dates, coarse=not target.has_factors)
 
 
-def padded_data(model: Model, data: Observations, dates: int) -> Observations:
-    """`data.padded(dates)`, unless they are padded already or the model does not allow it."""
-    is_due = not data.padding and data.dates >= _FEWEST_TO_PAD and model.measurement.allows_padding
-    return data.padded(dates) if is_due else data
-
-
 def padded(target: Target, dates: int | None = None) -> Target:
     """The same posterior on one of a few lengths, or on this one. Blank dates have factors too."""
-    data = padded_data(target.model, target.data, dates or room(target, target.data.dates))
-    return eqx.tree_at(lambda x: x.data, target, data)
+    data = target.data
+    if data.padding or data.dates < _FEWEST_TO_PAD or not target.model.measurement.allows_padding:
+        return target
+    return eqx.tree_at(lambda x: x.data, target, data.padded(dates or room(target, data.dates)))
 
 
 def with_blanks(

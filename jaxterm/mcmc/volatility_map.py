@@ -24,11 +24,10 @@ from jaxterm.mcmc.factor_map import FactorMap, Given, Image, Reference, Settled
 from jaxterm.mcmc.normal_path import path_with_covariance
 from jaxterm.mcmc.positive import from_positive, to_positive
 from jaxterm.models import Model, Observations, Params, dynamics_by_date, lagged
-from jaxterm.special.storing import hidden_one
-from jaxterm.special.storing import stored
 from jaxterm.shapes import Array, LogPath, Path, Scalar, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
+from jaxterm.special.storing import hidden_one, stored
 
 # The information in a step's size is its expected value times the first, plus the squared step
 # times the second. They maximise the map's evidence lower bound on real yields, whose steps are

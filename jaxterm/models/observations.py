@@ -101,15 +101,15 @@ class Observations(NamedTuple):
         return x if self.padding is None else jnp.where(self.padding.is_real, x, blank)
 
     def padded(self, dates: int) -> Self:
-        """Concrete data with blank dates at their end, up to this many."""
-        more = dates - self.dates
+        """With blank dates at the end, up to this many."""
+        xp, more = array_module(self), dates - self.dates
 
         def longer(x: Elements, *mode: Any, **value: Any) -> Elements:
-            return np.pad(x, [(0, 0)] * (np.ndim(x) - 1) + [(0, more)], *mode, **value)
+            return xp.pad(x, [(0, 0)] * (np.ndim(x) - 1) + [(0, more)], *mode, **value)
 
         found = self._replace(
             yields=longer(self.yields),
-            seen=longer(np.broadcast_to(self.seen, self.yields.shape)),
+            seen=longer(xp.broadcast_to(self.seen, self.yields.shape)),
             dt=longer(self.dt, "edge") if self.dt.ndim else self.dt,
             series={n: longer(x, constant_values=np.nan) for n, x in self.series.items()},
             days=longer(self.days, "edge"),

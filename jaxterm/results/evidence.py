@@ -4,35 +4,43 @@ import dataclasses
 import math
 import numbers
 import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxterm._runtime.batching import as_batch, row, take
+from jaxterm._runtime.seeds import Seeds, seed_of
 from jaxterm.checks import as_key, require_choice, require_count, require_double_precision
 from jaxterm.errors import ConvergenceWarning, DataWarning, InputError
 from jaxterm.filters.choice import choose_method, is_kalman_exact
 from jaxterm.filters.methods import Method
 from jaxterm.filters.routes import route
 from jaxterm.inference.chib_jeliazkov import by_chib_jeliazkov
+from jaxterm.inference.driver import Mode
 from jaxterm.inference.marginal import (
     Marginal,
     by_annealing,
+    by_coarsest_grid,
     by_importance,
-    coarsest_grid,
+    first_proposals,
     vectors_of,
 )
+from jaxterm.inference.mixing import Posteriors
+from jaxterm.mcmc.annealing import LogMass
 from jaxterm.mcmc.papers import why_not
+from jaxterm.mcmc.search import standard_vectors
 from jaxterm.mcmc.target import Target
 from jaxterm.models import Model, ParameterSpace
 from jaxterm.results.fit import Fit
-from jaxterm.shapes import ByName, Key, Seed, Vector, Vectors
+from jaxterm.shapes import ByFit, ByName, Key, Seed, Vector, Vectors
 
 _METHODS = ("importance", "chib-jeliazkov", "chib")
 # Among a few hundred nearly equal weights k is noisy, so one of them must be large as well.
 _HEAVY_TAIL, _HEAVY_WEIGHT = 0.7, 10.0
 _PRIOR_DRAWS = 100_000
-_GRID_ERROR = 0.015
+_WANTED_SE = 0.03
 # Three factors by quadrature cost far more per unit of accuracy than a particle filter.
 _MOST_FACTORS_BY_QUADRATURE = 2
 
@@ -101,6 +109,11 @@ def prior_draws(key: Key, space: ParameterSpace) -> tuple[Vector, float]:
     return draws.mean(0), len(draws) / _PRIOR_DRAWS
 
 
+def _variance_of_log(accepted: float) -> float:
+    """That of the log of the prior's constant, as `prior_draws` estimates it."""
+    return (1 / accepted - 1) / _PRIOR_DRAWS
+
+
 def evidence_method(
     model: Model, likelihood: str | None = None, particles: int | None = None, random: bool = False
 ) -> Method:
@@ -111,6 +124,13 @@ def evidence_method(
     if not likelihood and numerical and (random or model.factors > _MOST_FACTORS_BY_QUADRATURE):
         likelihood = "particle"
     return choose_method(model, likelihood, particles=particles)
+
+
+def _annealed(modes: Sequence[Mode], space: ParameterSpace) -> LogMass:
+    """The evidence by a lone fit's own masses, as a batch of one; NaN if it has none."""
+    table = [(mode.weight, mode.log_mass, mode.log_mass_se) for mode in modes]
+    weights, *masses = np.array(table or [(1.0, np.nan, np.nan)]).T[:, None]
+    return by_annealing(weights, LogMass(*masses), space.labellings)
 
 
 def _has_heavy_tail(marginal: Marginal) -> bool:
@@ -125,7 +145,7 @@ def evidence(
     *,
     key: Seed,
     method: str = "importance",
-    se: float = 0.03,
+    se: float = _WANTED_SE,
     max_evaluations: int = 20_000,
     sweeps: int = 5000,
     likelihood: str | None = None,
@@ -160,9 +180,11 @@ def evidence(
     if by_reduced_runs and prior_variance != 1:
         raise InputError('prior_variance is an option of method="importance"; drop one of the two.')
     chosen = evidence_method(model, likelihood, particles, by_reduced_runs)
-    vectors = np.asarray(vectors_of(target.space, fit.params))
+    targets, vectors = as_batch(target), np.asarray(vectors_of(target.space, fit.params))
     if likelihood is None and chosen.name == "quadrature":
-        chosen = coarsest_grid(target, vectors, _GRID_ERROR) or evidence_method(model, "particle")
+        ((_, chosen),) = by_coarsest_grid(
+            targets, vectors[None], evidence_method(model, "particle")
+        )
 
     prior_key, key = jax.random.split(key)
     prior_mean, accepted = prior_draws(prior_key, target.space)
@@ -174,10 +196,12 @@ def evidence(
         widening = (prior_mean, math.sqrt(prior_variance))
         modes = np.ravel(fit.stats.get("mode", np.zeros(len(vectors))))
         is_own = fit.method == "transport" and prior is None and prior_variance == 1
-        annealed = by_annealing(fit.modes, target.space) if is_own else None
-        marginal = by_importance(key, target, vectors, modes, chosen, se, most, widening, annealed)
-        method = "annealing" if marginal is annealed else method
-    error = math.sqrt(marginal.variance + (1 / accepted - 1) / _PRIOR_DRAWS)
+        annealed = _annealed(fit.modes if is_own else (), target.space)
+        ((_, mixtures),) = first_proposals(vectors[None], modes[None])
+        seeds = as_batch(seed_of(key))
+        found = by_importance(seeds, targets, mixtures, chosen, se, most, widening, annealed)
+        marginal, method = found.first(), "annealing" if found.fell_short[0] else method
+    error = math.sqrt(marginal.variance + _variance_of_log(accepted))
 
     problems = []
     if _has_heavy_tail(marginal):
@@ -206,3 +230,28 @@ def evidence(
         parts=marginal.parts,
         problems=tuple(problems),
     )
+
+
+def evidence_of_each(
+    seeds: Seeds, targets: Target, posteriors: Posteriors, most: int
+) -> tuple[ByFit, ByFit]:
+    """The value and error that `evidence` gives by default, for a batch of converged fits."""
+    model, draws, modes = targets.model, posteriors.runs.draws, posteriors.modes
+    vectors = standard_vectors(targets, draws.vector.reshape(len(seeds), -1, targets.space.size))
+    owners = draws.records["mode"].reshape(len(seeds), -1)
+    masses = LogMass(modes.log_mass, modes.log_mass_se)
+    annealed = by_annealing(modes.weight, masses, targets.space.labellings)
+    # The fits share their prior, and so its constant.
+    prior_mean, accepted = prior_draws(jax.random.key(0), row(targets.space))
+    methods: Iterable = [(np.arange(len(seeds)), evidence_method(model))]
+    if evidence_method(model).name == "quadrature":
+        methods = by_coarsest_grid(targets, vectors, evidence_method(model, "particle"))
+    value, variance = np.zeros((2, len(seeds)))
+    for some, method in methods:
+        for rows, mixtures in first_proposals(vectors[some], owners[some]):
+            own_seeds, own_targets, rival = take((seeds, targets, annealed), some[rows])
+            found = by_importance(
+                own_seeds, own_targets, mixtures, method, _WANTED_SE, most, (prior_mean, 1.0), rival
+            )
+            value[some[rows]], variance[some[rows]] = found.value, found.variance
+    return value - math.log(accepted), np.sqrt(variance + _variance_of_log(accepted))

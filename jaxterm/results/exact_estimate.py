@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxterm._runtime.batching import as_batch, row
+from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import as_floats, as_key, require_choice
 from jaxterm.deferred import DataFrame, pd
 from jaxterm.errors import InputError
 from jaxterm.filters.methods import Method
 from jaxterm.inference.exact_likelihood import Frame, Hold, Surface
-from jaxterm.models import Observations, ParameterSpace
+from jaxterm.mcmc.target import Target
 from jaxterm.models.space import element_names
 from jaxterm.results.estimate import Estimate
 from jaxterm.shapes import Seed
@@ -37,7 +39,7 @@ class ExactEstimate(Estimate):
     method: str
     loglik_error: float
     _method: Method
-    _space: ParameterSpace
+    _target: Target
     _frame: Frame
 
     def profile(self, parameter: str, values: Any = None, *, key: Seed = 0) -> DataFrame:
@@ -61,7 +63,7 @@ class ExactEstimate(Estimate):
             parameter = element_names(parameter, np.shape(known[parameter]))[0]
         hold = Hold(*places[require_choice(parameter, "parameter", places)], False, 0.0, 1.0)
         centre, whitener = self._frame
-        best, slope = jax.device_get(_held_value(centre, hold, self._space))
+        best, slope = jax.device_get(_held_value(centre, hold, self._target.space))
         lean = whitener.T @ slope
         se = np.linalg.norm(lean)
         if self.status == "failed" or not se > 0:
@@ -69,7 +71,9 @@ class ExactEstimate(Estimate):
         lean = lean / se
         if values is None:
             line = [self._frame.moved(distance * lean).centre for distance in _PROFILE_POINTS]
-            values = np.unique([_held_value(vector, hold, self._space)[0] for vector in line])
+            values = np.unique(
+                [_held_value(vector, hold, self._target.space)[0] for vector in line]
+            )
         values = as_floats(values, "values").reshape(-1)
         if not values.size or not np.isfinite(values).all():
             raise InputError(f"values is {values}; list finite values of {parameter}.")
@@ -80,24 +84,28 @@ class ExactEstimate(Estimate):
             (np.log(values), np.log(best), se / best) if logged else (values, best, se)
         )
         narrowed = whitener @ (np.eye(len(lean)) - (1 - _SPRING) * np.outer(lean, lean))
-        data, rows = Observations.of(self.panel), {}
+        seeds, fits, rows = as_batch(seed_of(as_key(key))), as_batch(self._target), {}
         # Each ascent starts from its neighbour's end, outward from the estimate.
         ends = {False: (centre, origin), True: (centre, origin)}
         for index in np.argsort(np.abs(targets - origin)):
             target = float(targets[index])
             hold = Hold(hold.name, hold.element, logged, target, float(_SPRING * se))
-            surface = Surface(as_key(key), self._method, self._space, data, hold)
+            surface = Surface(seeds, self._method, fits, hold)
             start, reached = ends[bool(target > origin)]
             start = start + whitener @ lean * np.clip((target - reached) / se, -3, 3)
-            frame = surface.ascend(Frame(start, narrowed))
-            value, gradient = surface.slope(frame)
-            reached = float(_held_value(frame.centre, hold, self._space)[0])
+            end = surface.ascend(as_batch(Frame(start, narrowed)), branch=0)
+            frame, (value, gradient) = row((end, surface.slope(end, branch=1)))
+            reached = float(_held_value(frame.centre, hold, self._target.space)[0])
             energy = ((reached - target) / hold.width) ** 2 / 2
             # The spring's force is the profile's slope, which carries the value on to the target.
             settled = (
                 np.isfinite(value) and max(gradient @ gradient / 2, energy / 10) < _SETTLED_NATS
             )
-            rows[index] = (value - energy, 2 * (self.loglik - value + energy), settled)
+            rows[index] = (
+                float(value - energy),
+                float(2 * (self.loglik - value + energy)),
+                bool(settled),
+            )
             ends[bool(target > origin)] = (frame.centre, reached)
         return pd.DataFrame(
             [rows[index] for index in range(len(values))],

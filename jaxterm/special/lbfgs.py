@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxterm.special.storing import stored
 from jaxterm.shapes import Count, Flag, Scalar, Square, Vector
+from jaxterm.special.storing import stored
 
 # No trial moves further than this in any coordinate, which are logs or of order one.
 _LONGEST_MOVE = 1.0

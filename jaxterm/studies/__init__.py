@@ -1,7 +1,7 @@
 """The designs and estimators of `jt.study`."""
 
 from jaxterm.studies.bayesian import BayesFactors, Sampler
-from jaxterm.studies.designs import Design, Windows, grid
+from jaxterm.studies.designs import Design, Truth, Windows, grid
 from jaxterm.studies.estimators import MLE, QML, Function
 from jaxterm.studies.loading import load
 from jaxterm.studies.result import StudyResult
@@ -15,6 +15,7 @@ __all__ = [
     "Function",
     "Sampler",
     "StudyResult",
+    "Truth",
     "Windows",
     "calibration",
     "grid",

@@ -3,25 +3,34 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
-from jaxterm.checks import is_traced
+from jaxterm._runtime.batching import Selection, for_each, take
+from jaxterm._runtime.compiling import brief_jit, threaded_jit
+from jaxterm._runtime.seeds import Seeds, key_of
 from jaxterm.data.panel import Panel
+from jaxterm.errors import InputError
+from jaxterm.inference import statistics as own
+from jaxterm.inference.draws import as_columns
+from jaxterm.inference.statistics import Statistics
+from jaxterm.mcmc.target import Target, padded
 from jaxterm.models import Model, Observations, ParameterSpace, Params
-from jaxterm.models.space import element_names
+from jaxterm.models.mean_yields import MeanYields
 from jaxterm.models.validation import check_estimation, free_parameters
-from jaxterm.shapes import Array, ByName, Elements, Key, Line, Table
-from jaxterm.studies.designs import Source, from_table, panel_like
+from jaxterm.shapes import ByName, Flags, Key, Named, Table
+from jaxterm.studies.designs import Source, Truth, panel_like
 
 COLUMNS = ("truth", "estimate", "se", "low", "high", "rank")
 OK = "ok"
+
+ByQuantity = Float[np.ndarray, "replications quantities"]
 
 
 class Outcome(NamedTuple):
@@ -32,115 +41,177 @@ class Outcome(NamedTuple):
     status: np.ndarray  # (B,) texts: OK, or why the replication failed
 
     @classmethod
-    def of(cls, quantities: list[str], status: Any, **columns: Any) -> "Outcome":
+    def of(cls, quantities: list[str], status: Any, **columns: Any) -> Self:
         """From (B, quantities) columns by name."""
         values = np.full((len(status), len(quantities), len(COLUMNS)), np.nan)
         for name, column in columns.items():
             values[..., COLUMNS.index(name)] = column
         return cls(quantities, values, np.array(status, dtype=object))
 
-    def beside(self, **extras: PyTree) -> "Outcome":
-        """With further (B,) estimates, such as diagnostics."""
-        more = Outcome.of(list(extras), self.status, estimate=np.stack(list(extras.values()), -1))
+    @classmethod
+    def gathered(cls, status: Any, parts: Iterable[tuple[Selection, "Outcome"]]) -> Self:
+        """From the outcomes of some rows. The others keep this `status`, and have no values."""
+        parts = list(parts)
+        names = list(dict.fromkeys(name for _, part in parts for name in part.quantities))
+        whole, column = cls.of(names, status), {name: i for i, name in enumerate(names)}
+        for rows, part in parts:
+            whole.values[np.ix_(rows, [column[name] for name in part.quantities])] = part.values
+            whole.status[rows] = part.status
+        return whole
+
+    def followed_by(self, more: "Outcome") -> Self:
+        """With further quantities of the same replications."""
         values = np.concatenate([self.values, more.values], axis=1)
-        return Outcome(self.quantities + more.quantities, values, self.status)
+        return type(self)(self.quantities + more.quantities, values, self.status)
+
+    def beside(self, **extras: PyTree) -> Self:
+        """With further (B,) estimates, such as diagnostics."""
+        estimate = np.stack(list(extras.values()), -1)
+        return self.followed_by(Outcome.of(list(extras), self.status, estimate=estimate))
 
 
-def flatten(values: ByName) -> Line:
-    """Named values as one vector, in the order of their names."""
-    return jnp.concatenate([jnp.ravel(values[name]) for name in sorted(values)])
+def failure(error: Exception) -> str:
+    """The status of a replication that raised."""
+    return f"{type(error).__name__}: {error}"
 
 
-def labels(values: ByName) -> list[str]:
-    """A label for each element of `flatten`."""
-    return [x for name in sorted(values) for x in element_names(name, np.shape(values[name]))]
+def in_columns(values: Mapping[str, np.ndarray], axes: int = 1) -> tuple[list[str], np.ndarray]:
+    """`as_columns` in the order of the names, which every study's tables have."""
+    return as_columns({name: np.asarray(values[name]) for name in sorted(values)}, axes)
 
 
-@jax.jit
-def _true_values(space: ParameterSpace, truth: Params) -> dict[str, Elements]:
-    def one(params: Params) -> dict[str, Elements]:
-        params, _ = space.in_standard_order(params)
-        # An estimator may normalise parameters that the yields cannot tell apart.
-        vector = space.unconstrain(params)
-        stated = params.values | space.model.derived(params)
-        normalised, _ = space.reported(vector)
-        usable = jnp.isfinite(vector).all() & (not space.model.fixed)
-        return {name: jnp.where(usable, normalised[name], stated[name]) for name in stated}
-
-    return jax.vmap(one)(truth)
+def _columns_for(wanted: list[str], values: Mapping[str, np.ndarray]) -> ByQuantity:
+    labels, columns = in_columns(values)
+    with_blank = np.c_[columns, np.full(len(columns), np.nan)]
+    return with_blank[:, [labels.index(name) if name in labels else -1 for name in wanted]]
 
 
-@functools.partial(jax.jit, static_argnames="complete")
-def _observe(table: Table, like: Panel, complete: bool) -> Observations:
-    yields, series = from_table(table, like)
-    data = Observations.from_arrays(yields, like.maturities, like.dt, series)
-    return data._replace(seen=data.seen[:, :1]) if complete else data
+@functools.partial(for_each, jit=brief_jit, shared=(0,))
+def _true_values(space: ParameterSpace, truth: Params) -> Named:
+    params, _ = space.in_standard_order(truth)
+    # An estimator may normalise parameters that the yields cannot tell apart.
+    vector = space.unconstrain(params)
+    stated = params.values | space.model.derived(params)
+    normalised, _ = space.reported(vector)
+    usable = jnp.isfinite(vector).all() & (not space.model.fixed)
+    return {name: jnp.where(usable, normalised[name], stated[name]) for name in stated}
+
+
+_true_statistics = for_each(own.evaluate, jit=threaded_jit, shared=(1,), static=(0,))
+
+
+@functools.partial(for_each, jit=brief_jit, shared=(0, 1), static=(3, 4))
+def _target(like: Target, template: Panel, table: Table, is_complete: bool, pads: bool) -> Target:
+    """What `Target` makes of a concrete panel, for one that is traced."""
+    panel, space = panel_like(table, template), like.space
+    data = Observations.of(panel)
+    data = data._replace(seen=data.seen[:, :1]) if is_complete else data
+    if space.curve is not None:
+        space = eqx.tree_at(lambda x: x.curve, space, MeanYields.of(panel))
+    target = eqx.tree_at(lambda x: (x.space, x.data), like, (space, data))
+    return padded(target) if pads else target
 
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """The replications of one chunk. Arrays have the replication first, sharded over devices."""
+    """Some replications of one design. Each array has a row for each."""
 
     design: Source
-    keys: Array
-    yields: Array  # with any series, as `as_table` lays them out
-    truth: Params | None
-    pilot: Panel  # the design's first panel, the same for every chunk
-    count: int  # of real replications; the rest repeat the last, so that all chunks have one shape
+    seeds: Seeds
+    tables: Float[np.ndarray, "fits dates columns"]  # yields and any series, as in `as_table`
+    truth: Truth | None
+
+    def __len__(self) -> int:
+        return len(self.seeds)
+
+    def of_rows(self, rows: Selection) -> Self:
+        """The smaller batch of these."""
+        return type(self)(self.design, *take((self.seeds, self.tables, self.truth), rows))
+
+    @functools.cached_property
+    def template(self) -> Panel:
+        """The design's."""
+        return self.design.template
+
+    @property
+    def _yields(self) -> Float[np.ndarray, "fits dates maturities"]:
+        return self.tables[..., : len(self.template.maturities)]
+
+    @property
+    def is_complete(self) -> Flags:
+        """Whether each panel has all its yields. Estimators get batches that are alike in this."""
+        return ~np.isnan(self._yields).any((1, 2))
 
     def panel(self, member: int) -> Panel:
         """One replication's panel."""
-        return panel_like(np.asarray(self.yields)[member], self.pilot)
+        return panel_like(self.tables[member], self.template)
 
     def key(self, member: int) -> Key:
-        """One replication's key, on the default device."""
-        return jax.random.wrap_key_data(np.asarray(jax.random.key_data(self.keys))[member])
+        """One replication's key."""
+        return key_of(self.seeds[member])
 
-    def space(self, model: Model, prior: ByName | None = None) -> ParameterSpace:
-        """The parameters of `model` for these panels."""
-        return free_parameters(model, self.pilot, prior)
+    def targets(self, model: Model, prior: ByName | None = None, pads: bool = False) -> Target:
+        """Each replication's. With `pads`, they have the blank dates that `jt.sample` adds."""
+        like = Target(model, self.template, prior)
+        return _target(like, self.template, self.tables, bool(self.is_complete.all()), pads)
 
-    def map(self, function: Callable, *more: PyTree) -> PyTree:
-        """`function(key, data, *more)` for all replications in lock-step.
+    def refusals(self, model: Model) -> np.ndarray:
+        """For each replication OK, or the error with which an estimator would refuse its panel.
 
-        It may be a Python sequence of jitted pieces; each is compiled once, for the whole batch.
+        A simulated panel that is finite and above the model's floors is not checked one by one.
         """
-        complete = not np.isnan(self.design.template.yields).any()
+        is_plain = np.isfinite(self.tables).all((1, 2)) & (self.truth is not None)
+        is_plain &= self._yields.min((1, 2)) > model.lowest_yield()
+        is_plain &= not model.shadow_bound or model == self.design.model
+        status = np.full(len(self), OK, object)
+        for member in np.flatnonzero(~is_plain).tolist():
+            try:
+                check_estimation(model, self.panel(member))
+            except InputError as error:
+                status[member] = failure(error)
+        return status
 
-        def one(key: Key, yields: Table, *more: PyTree) -> PyTree:
-            data = _observe(yields, self.pilot, complete)
-            return function(key, data, *more)
+    @property
+    def _true_space(self) -> ParameterSpace:
+        return ParameterSpace(self.design.model, len(self.template.maturities), self.design.prior)
 
-        results = jax.vmap(one)(self.keys, self.yields, *more)
-        return results if is_traced(results) else jax.device_get(results)
-
-    def true_values(self, model: Model, wanted: list[str]) -> np.ndarray:
-        """(B, wanted), NaN if `model` is of another kind than the truth, or lacks a quantity."""
-        values, true_model = np.full((len(self.yields), len(wanted)), np.nan), self.design.model
+    def true_values(self, model: Model, wanted: list[str]) -> ByQuantity:
+        """NaN if `model` is of another kind than the truth, or lacks a quantity."""
+        true_model = self.design.model
         is_alike = type(model) is type(true_model) and model.factors == true_model.factors
         if self.truth is None or not is_alike:
-            return values
-        space = ParameterSpace(true_model, len(self.pilot.maturities), self.design.prior)
-        for name, x in jax.device_get(_true_values(space, self.truth)).items():
-            for label, column in zip(labels({name: x[0]}), x.reshape(len(x), -1).T, strict=True):
-                if label in wanted:
-                    values[:, wanted.index(label)] = column
-        return values
+            return np.full((len(self), len(wanted)), np.nan)
+        return _columns_for(wanted, _true_values(self._true_space, self.truth.params))
+
+    def true_statistics(self, statistics: Statistics, wanted: list[str]) -> ByQuantity:
+        """Those of the design's own model, whichever model is fitted."""
+        if self.truth is None:
+            return np.full((len(self), len(wanted)), np.nan)
+        return _columns_for(wanted, _true_statistics(statistics, self._true_space, *self.truth))
+
+
+def _vector_of(space: ParameterSpace, params: Params) -> PyTree:
+    return space.unconstrain(params)
+
+
+# Each replication's true parameters as a vector of its own space.
+true_vectors = for_each(_vector_of, jit=brief_jit)
 
 
 class Estimator(eqx.Module):
     """What a study does with each panel."""
 
-    # Whether parts of a chunk may run at once, in threads.
-    _runs_in_lanes: ClassVar[bool] = False
-
     @abc.abstractmethod
     def run(self, batch: Batch) -> Outcome:
-        """The outcome for every member of the batch, of which the first `batch.count` are kept."""
+        """The outcome for every member of the batch."""
 
     @abc.abstractmethod
     def floats(self, design: Source) -> int:
         """Roughly how many floats one replication holds at its peak."""
+
+    def cpu_width(self, design: Source) -> int:
+        """How many replications a core of a CPU should take at a time."""
+        return 1
 
     def check(self, design: Source) -> None:
         """Refuse a design that this estimator cannot serve, before any work is done."""
@@ -156,15 +227,37 @@ def checked_space(model: Model, design: Source, prior: Any = None) -> ParameterS
     return free_parameters(model, design.template, prior)
 
 
+def check_statistics(statistics: object, space: ParameterSpace, design: Source) -> None:
+    """Refuse statistics that cannot be computed for the fitted model, or for the true one."""
+    if statistics is None:
+        return
+    dates, maturities = design.template.yields.shape
+    spaces = [space, ParameterSpace(design.model, maturities, design.prior)]
+    for some in spaces if design.has_truth else spaces[:1]:
+
+        def values(vector: Any, states: Any, some: ParameterSpace = some) -> tuple[Named, Named]:
+            found = own.evaluate(statistics, some, some.constrain(vector), states)  # type: ignore[arg-type]
+            return found, some.reported(vector)[0]
+
+        try:
+            named, known = jax.eval_shape(
+                values, np.zeros(some.size), np.zeros((dates, some.model.factors))
+            )
+        except Exception as error:
+            raise InputError(
+                "statistics must be a pure JAX function of (model, params, states) that returns "
+                f"arrays by name, for the fitted model and the true one. For "
+                f"{type(some.model).__name__} it gave {failure(error)}"
+            ) from error
+        taken = named.keys() & {*known, "r_hat", "ess", "loglik"}
+        if taken or not named or not all(isinstance(name, str) for name in named):
+            raise InputError(
+                f"statistics returns {list(named)}; give one or more values, under names of your "
+                "own that no parameter or diagnostic has."
+            )
+
+
 def filter_floats(model: Model, design: Source) -> int:
     """The floats that a gradient through a Gaussian filter holds."""
     dates, maturities = design.template.yields.shape
     return dates * (6 * maturities + 60 * model.factors**2)
-
-
-def spread(tree: PyTree) -> PyTree:
-    """Arrays with the replication first, divided among the local devices."""
-    if jax.local_device_count() == 1:
-        return tree
-    mesh = jax.sharding.Mesh(np.array(jax.local_devices()), ("replication",))
-    return jax.device_put(tree, jax.NamedSharding(mesh, jax.sharding.PartitionSpec("replication")))

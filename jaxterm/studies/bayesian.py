@@ -3,38 +3,83 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
+import equinox as eqx
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float
 
+from jaxterm._runtime.batching import as_batch, take
+from jaxterm._runtime.seeds import Seeds, nth_seeds
 from jaxterm.checks import require_count
-from jaxterm.data.panel import Panel
-from jaxterm.deferred import pd
 from jaxterm.errors import InputError
-from jaxterm.inference.draws import as_columns
+from jaxterm.inference.diagnostics import Description, describe_each
+from jaxterm.inference.draws import as_columns, name_each
+from jaxterm.inference.driver import FEWEST_DRAWS, MAX_THIN, Settings
+from jaxterm.inference.marginal import LIKELIHOODS_ABREAST, vectors_of
+from jaxterm.inference.mixing import Posteriors
+from jaxterm.inference.modes import NO_MODE, sample_posteriors
+from jaxterm.inference.progress import Progress
+from jaxterm.inference.statistics import Statistics, at_draws
+from jaxterm.mcmc.chains import CHUNK
+from jaxterm.mcmc.history import history_floats
 from jaxterm.mcmc.papers import PAPERS
 from jaxterm.mcmc.search import search_size
+from jaxterm.mcmc.target import Target, padded
 from jaxterm.models import Model
-from jaxterm.results.evidence import evidence
-from jaxterm.results.fit import Fit
+from jaxterm.results.evidence import evidence_of_each
 from jaxterm.results.sample import check_method, sample
-from jaxterm.shapes import ByName, Key
-from jaxterm.studies.batch import OK, Batch, Estimator, Outcome, checked_space, filter_floats
+from jaxterm.shapes import ByName, Flags
+from jaxterm.studies.batch import (
+    OK,
+    Batch,
+    ByQuantity,
+    Estimator,
+    Outcome,
+    check_statistics,
+    checked_space,
+    failure,
+    filter_floats,
+    in_columns,
+    true_vectors,
+)
 from jaxterm.studies.designs import Source
-from jaxterm.studies.each import Fitted, by_name, fit_each
+from jaxterm.studies.each import fit_each
 
 _LARGEST_EVIDENCE_SE = 0.5
-_AS_ESTIMATE = {"mean": "estimate", "sd": "se", "hpd_low": "low", "hpd_high": "high"}
+# A core takes as many replications as have about this many factors in all their chains. Beyond
+# that, a gradient's arrays outgrow its cache.
+_FACTORS_ON_A_CORE, _MOST_ON_A_CORE = 4096, 8
+
+Columns = Float[np.ndarray, "replications chains draws quantities"]
+
+
+def _scored(
+    labels: list[str], draws: Columns, table: Description, truth: ByQuantity, converged: Flags
+) -> Outcome:
+    rank = np.where(np.isnan(truth), np.nan, (draws < truth[:, None, None]).mean((1, 2)))
+    estimates = {
+        "estimate": table.mean,
+        "se": table.sd,
+        "low": table.hpd_low,
+        "high": table.hpd_high,
+    }
+    return Outcome.of(
+        labels, np.where(converged, OK, "not converged"), truth=truth, rank=rank, **estimates
+    )
 
 
 class Sampler(Estimator):
     """The posterior mean, sd and 95% highest-density interval, and the rank of the truth.
 
-    Each replication is a call of `jt.sample`, and is `"ok"` if that fit has converged.
+    The replications go through the driver of `jt.sample` together, and each is `"ok"` if its fit
+    has converged.
 
     Args:
         model, prior: by default the design's.
-        method, chains, draws, thin, starts, options: as in `jt.sample`.
+        method, chains, draws, thin, options: as in `jt.sample`.
+        starts: as in `jt.sample`. By default a replication of the true model first climbs from the
+            truth and from three random starts, and has the whole search only if those disagree.
+        statistics: a pure function of `(model, params, states)` that returns arrays by name. Each
+            is computed for every draw, and scored against its value at the design's truth.
     """
 
     model: Model | None = None
@@ -45,50 +90,129 @@ class Sampler(Estimator):
     thin: int | None = None
     starts: int | None = None
     options: ByName | None = None
+    statistics: Statistics | None = eqx.field(static=True, default=None)
 
     def fitted(self, design: Source) -> tuple[Model, ByName | None]:
         """The model and the prior to use on this design."""
         model = self.model or design.model
         return model, design.prior if self.prior is None and model == design.model else self.prior
 
+    @property
+    def _options(self) -> dict[str, Any]:
+        """Those of the method."""
+        has_starts = self.starts is not None and self.method not in PAPERS
+        return {**({"starts": self.starts} if has_starts else {}), **(self.options or {})}
+
     def check(self, design: Source) -> None:
         model, prior = self.fitted(design)
-        checked_space(model, design, prior)
+        space = checked_space(model, design, prior)
         check_method(self.method, self.options or {})
         require_count(self.chains, "chains")
-        require_count(self.draws, "draws", 10)
+        require_count(self.draws, "draws", FEWEST_DRAWS)
         require_count(1 if self.thin is None else self.thin, "thin")
-        search_size(model, self.starts)
+        search_size(model, self._options.get("starts", self.starts))
+        check_statistics(self.statistics, space, design)
+
+    def _like(self, design: Source) -> Target:
+        model, prior = self.fitted(design)
+        return padded(Target(model, design.template, prior))
 
     def floats(self, design: Source) -> int:
-        model, _ = self.fitted(design)
-        traces = (600 + self.draws) * self.chains * len(design.template.yields) * model.factors
-        return traces + search_size(model, self.starts) * filter_floats(model, design)
+        like = self._like(design)
+        # A chunk records eight arrays for each draw, and a gradient has about as many again.
+        moving = (
+            16 * CHUNK * like.data.dates * like.model.factors + 8 * like.space.size * self.draws
+        )
+        return (
+            self.chains * moving
+            + 4 * filter_floats(like.model, design)
+            + history_floats(like, self.chains)
+        )
 
-    def search_size(self, model: Model) -> int:
-        """How many starts the search has."""
-        return search_size(model, self.starts)
+    def cpu_width(self, design: Source) -> int:
+        like = self._like(design)
+        factors = self.chains * like.data.dates * like.model.factors
+        return int(np.clip(_FACTORS_ON_A_CORE // factors, 1, _MOST_ON_A_CORE))
 
-    def sample(self, key: Key, design: Source, panel: Panel) -> Fit:
-        """One replication's `Fit`."""
-        model, prior = self.fitted(design)
-        options: dict[str, Any] = {"chains": self.chains, "draws": self.draws, "thin": self.thin}
-        if self.starts is not None and self.method not in PAPERS:
-            options["starts"] = self.starts
-        options |= {"method": self.method, "progress": False, **(self.options or {})}
-        return sample(model, panel, key=key, prior=prior, **options)
+    def posteriors(
+        self, batch: Batch, seeds: Seeds, is_weighed: bool
+    ) -> tuple[np.ndarray, Posteriors | None]:
+        """A status for the replications that have no posterior, and the others' posteriors."""
+        model, prior = self.fitted(batch.design)
+        status = batch.refusals(model)
+        fits = np.flatnonzero(status == OK)
+        if not len(fits):
+            return status, None
+        status[fits], batch = failure(InputError(NO_MODE)), batch.of_rows(fits)
+        targets, starts, guesses = (
+            batch.targets(model, prior, pads=True),
+            self._options.get("starts"),
+            None,
+        )
+        if starts is None and batch.truth is not None and model == batch.design.model:
+            guesses = true_vectors(targets.space, batch.truth.params)
+        settings = Settings(
+            self.chains,
+            self.draws,
+            self.thin,
+            MAX_THIN,
+            Progress(False),
+            keeps_factors=False,
+            weighs_lone_mode=is_weighed,
+            statistics=self.statistics,
+        )
+        found = sample_posteriors(
+            seeds[fits], targets, settings, search_size(model, starts), guesses
+        )
+        return status, found and found._replace(fits=fits[found.fits])
+
+    def _outcome(
+        self, batch: Batch, values: ByName, table: Description, own: ByName | None, converged: Flags
+    ) -> Outcome:
+        """From each replication's draws by name, their description, and any of the statistics."""
+        labels, draws = in_columns(values, 3)
+        described, _ = as_columns({name: x[:1] for name, x in values.items()}, 3)
+        order = [described.index(label) for label in labels]
+        table = Description(*(x[:, order] for x in table))
+        truth = batch.true_values(self.fitted(batch.design)[0], labels)
+        outcome = _scored(labels, draws, table, truth, converged)
+        if own is not None and self.statistics is not None:
+            labels, draws = in_columns(own, 3)
+            truth = batch.true_statistics(self.statistics, labels)
+            outcome = outcome.followed_by(
+                _scored(labels, draws, describe_each(draws), truth, converged)
+            )
+        r_hat, ess = np.fmax.reduce(table.r_hat, axis=1), np.fmin.reduce(table.ess_bulk, axis=1)
+        return outcome.beside(r_hat=r_hat, ess=ess)
+
+    def _by_another_method(self, batch: Batch, member: int) -> Outcome:
+        (model, prior), panel = self.fitted(batch.design), batch.panel(member)
+        sizes: dict[str, Any] = {"chains": self.chains, "draws": self.draws, "thin": self.thin}
+        options = sizes | {"method": self.method, "progress": False} | self._options
+        fit = sample(model, panel, key=batch.key(member), prior=prior, **options)
+        values, own = {name: x[None] for name, x in fit.draws.items()}, None
+        if self.statistics is not None:
+            target = Target(model, panel, prior)
+            vectors = vectors_of(target.space, fit.params).reshape(self.chains, self.draws, -1)
+            own = at_draws(self.statistics, *as_batch((target, vectors, fit.states)))
+        table = describe_each(as_columns(values, 3)[1])
+        return self._outcome(
+            batch.of_rows(np.array([member])), values, table, own, np.array([fit.converged])
+        )
 
     def run(self, batch: Batch) -> Outcome:
-        def one(key: Key, panel: Panel, truth: PyTree) -> Fitted:
-            fit = self.sample(key, batch.design, panel)
-            table, (names, columns) = fit.summary(), as_columns(fit.draws)
-            r_hat, ess, true = table.r_hat.max(), table.ess_bulk.min(), truth(names)
-            rank = np.where(np.isnan(true), np.nan, (columns < true).mean((0, 1)))
-            table = by_name(table.rename(columns=_AS_ESTIMATE).assign(rank=rank))
-            table.loc["r_hat", "estimate"], table.loc["ess", "estimate"] = r_hat, ess
-            return table, OK if fit.converged else "not converged"
-
-        return fit_each(batch, self.fitted(batch.design)[0], one)
+        if self.method != "transport":
+            return fit_each(batch, lambda member: self._by_another_method(batch, member), True)
+        status, found = self.posteriors(batch, batch.seeds, is_weighed=False)
+        if found is None:
+            return Outcome.of([], status)
+        some, draws = batch.of_rows(found.fits), found.runs.draws
+        values, _ = name_each(
+            some.targets(*self.fitted(batch.design), pads=True).space, draws.vector
+        )
+        own = draws.records.get("statistics")
+        outcome = self._outcome(some, values, found.runs.description, own, found.converged)
+        return Outcome.gathered(status, [(found.fits, outcome)])
 
 
 class BayesFactors(Estimator):
@@ -123,33 +247,40 @@ class BayesFactors(Estimator):
                 raise InputError(f"The sampler of {name!r} must use the default method.")
 
     def floats(self, design: Source) -> int:
-        grids = 5 * 4 * 60**2 * len(design.template.yields)
+        grids = LIKELIHOODS_ABREAST * 4 * 60**2 * len(design.template.yields)
         return grids + max(sampler.floats(design) for sampler in self._samplers.values())
 
-    def _weigh(self, batch: Batch, number: int, sampler: Sampler) -> Outcome:
-        def one(key: Key, panel: Panel, _: object) -> Fitted:
-            sample_key, key = jax.random.split(jax.random.fold_in(key, number))
-            fit = sampler.sample(sample_key, batch.design, panel)
-            if not fit.converged:
-                return None, "not converged"
-            found = evidence(fit, key=key, max_evaluations=self.evaluations)
-            table = pd.DataFrame({"estimate": found.log_value, "se": found.se}, ["log_evidence"])
-            return table, OK if found.se <= _LARGEST_EVIDENCE_SE else "inaccurate"
+    def cpu_width(self, design: Source) -> int:
+        return min(sampler.cpu_width(design) for sampler in self._samplers.values())
 
-        outcome = fit_each(batch, sampler.fitted(batch.design)[0], one)
-        return outcome if outcome.quantities else Outcome.of(["log_evidence"], outcome.status)
+    def _weigh(self, batch: Batch, number: int, sampler: Sampler) -> tuple[np.ndarray, ...]:
+        """Each replication's status, log evidence and its standard error."""
+        status, found = sampler.posteriors(
+            batch, nth_seeds(batch.seeds, 2 * number), is_weighed=True
+        )
+        value, se = np.full((2, len(batch)), np.nan)
+        if found is not None:
+            status[found.fits] = "not converged"
+            found = take(found, found.converged)
+        if found is not None and len(fits := found.fits):
+            targets = batch.of_rows(fits).targets(*sampler.fitted(batch.design))
+            seeds = nth_seeds(batch.seeds[fits], 2 * number + 1)
+            value[fits], se[fits] = evidence_of_each(seeds, targets, found, self.evaluations)
+            status[fits] = np.where(se[fits] <= _LARGEST_EVIDENCE_SE, OK, "inaccurate")
+        return status, value, se
 
     def run(self, batch: Batch) -> Outcome:
         parts = [self._weigh(batch, *pair) for pair in enumerate(self._samplers.values())]
-        value, se = (np.stack([p.values[:, 0, column] for p in parts], axis=1) for column in (1, 2))
-        statuses = np.stack([part.status for part in parts], axis=1)
+        statuses, value, se = (np.stack(column, axis=1) for column in zip(*parts, strict=True))
         names = list(self.models)
         selected = np.eye(len(names))[np.nan_to_num(value, nan=-np.inf).argmax(1)]
+        # No model is selected where one of them has no evidence.
+        selected[np.isnan(value).any(1)] = np.nan
         return Outcome.of(
             [f"log_evidence[{name}]" for name in names]
             + [f"log_bayes_factor[{name}]" for name in names[1:]]
             + [f"selected[{name}]" for name in names],
-            [next((status for status in row if status != OK), OK) for row in statuses],
+            statuses[np.arange(len(batch)), (statuses != OK).argmax(1)],
             estimate=np.c_[value, value[:, 1:] - value[:, :1], selected],
             se=np.c_[se, np.hypot(se[:, 1:], se[:, :1]), np.nan * selected],
         )

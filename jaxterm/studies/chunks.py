@@ -1,20 +1,31 @@
 """One chunk of a study: its random numbers, its size, and its place on the devices."""
 
 import functools
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Int, Key, UInt32
 
-from jaxterm._runtime.cache import use_compilation_cache
-from jaxterm._runtime.threads import free_lanes, side_by_side
-from jaxterm.shapes import Array
-from jaxterm.studies.batch import Batch, Estimator, Outcome, spread
-from jaxterm.studies.designs import Source, panel_like
+from jaxterm._runtime.batching import batches_of, for_each
+from jaxterm._runtime.compiling import brief_jit
+from jaxterm._runtime.device import takes_gpu_branches
+from jaxterm._runtime.seeds import KeyData, key_of
+from jaxterm._runtime.threads import free_threads
+from jaxterm.errors import quietly
+from jaxterm.shapes import Count
+from jaxterm.studies.batch import Batch, Estimator, Outcome
+from jaxterm.studies.designs import Source
 
 Arrays: TypeAlias = dict[str, np.ndarray]
-Keys: TypeAlias = Key[Array, " replications"]
+
+# More would lose more work to a crash, and make each replication wait for a slower one.
+_LARGEST_ON_A_CORE, _LARGEST_ON_A_GPU = 128, 16_384
+# The bytes for a chunk's arrays on a device that does not say how many it has, as a CPU does not.
+_USUAL_BYTES = 5e8
+# The estimate of a replication's memory is rough, so a chunk takes only this share of a device's.
+_SHARE_OF_MEMORY = 0.5
+# A core simulates this many panels at a time. Its kernels are tiny, since it goes date by date.
+_SIMULATED_ABREAST = 32
 
 
 class Cell(NamedTuple):
@@ -22,17 +33,29 @@ class Cell(NamedTuple):
 
     design: Source
     estimator: Estimator
-    key_data: np.ndarray
+    seed: KeyData
     replications: int
     chunk: int
-    first_panels: dict[int, np.ndarray]  # by the size of a batch, once simulated
 
 
-def largest_chunk() -> int:
-    """More would lose more work to a crash, and make each replication wait for a slower one."""
+class Capacity(NamedTuple):
+    """What the devices of one process can take in a chunk."""
+
+    replications: int
+    memory: float  # in bytes
+
+
+def local_capacity() -> Capacity:
+    """That of this process."""
+    devices = jax.local_devices()
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in devices]
+    memory = _SHARE_OF_MEMORY * min(limits) * len(limits) if all(limits) else _USUAL_BYTES  # type: ignore[type-var,operator]
+    if takes_gpu_branches():
+        return Capacity(_LARGEST_ON_A_GPU * len(devices), memory)
     # The hosts of a job must agree on it, whatever their cores.
-    parts = jax.local_device_count() if jax.device_count() > 1 else free_lanes()
-    return (128 if jax.default_backend() == "cpu" else 8192) * parts
+    return Capacity(
+        _LARGEST_ON_A_CORE * (len(devices) if jax.device_count() > 1 else free_threads()), memory
+    )
 
 
 def chunk_size(replications: int, room: float, largest: int, processes: int) -> int:
@@ -51,36 +74,46 @@ def chunk_starts(replications: int, chunk: int) -> range:
     return range(0, replications, chunk)
 
 
-@jax.jit
-def _keys(key_data: UInt32[Array, " _"], indices: Int[Array, " replications"]) -> tuple[Keys, Keys]:
-    """The keys of the panels and of the estimators. Designs share them: common random numbers."""
-    key = jax.random.wrap_key_data(key_data)
-    return jax.vmap(lambda index: tuple(jax.random.split(jax.random.fold_in(key, index))))(indices)
+@functools.partial(for_each, jit=brief_jit, shared=(0,))
+def _seeds(seed: KeyData, index: Count) -> tuple[KeyData, KeyData]:
+    """Those of a panel and of its estimators. Designs share them: common random numbers."""
+    panel, estimator = jax.random.key_data(
+        jax.random.split(jax.random.fold_in(key_of(seed), index))
+    )
+    return panel, estimator
+
+
+def _run(cell: Cell, indices: np.ndarray, width: int) -> Outcome:
+    """Simulate and estimate these replications, in programs that are laid out for `width`."""
+    design, estimator = cell.design, cell.estimator
+    with batches_of(width, _SIMULATED_ABREAST):
+        panel_seeds, seeds = _seeds(cell.seed, indices)
+        batch = Batch(design, seeds, *design.batch(panel_seeds, indices))
+    # Panels with gaps take other algorithms, so they are estimated apart.
+    kinds = [np.flatnonzero(batch.is_complete == kind) for kind in (True, False)]
+    with batches_of(width, estimator.cpu_width(design)):
+        parts = [(rows, estimator.run(batch.of_rows(rows))) for rows in kinds if len(rows)]
+    return Outcome.gathered([""] * len(batch), parts)
+
+
+def _run_in_memory(cell: Cell, indices: np.ndarray, width: int) -> Outcome:
+    """`_run`, in two halves if the device's memory runs out, and so on."""
+    try:
+        return _run(cell, indices, width)
+    except (jax.errors.JaxRuntimeError, MemoryError) as error:
+        is_out_of_memory = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+        if width == 1 or not is_out_of_memory:
+            raise
+    # Out here the failed attempt's arrays have been freed.
+    half = -(-width // 2)
+    halves = [rows for rows in np.split(np.arange(len(indices)), [half]) if len(rows)]
+    parts = [(rows, _run_in_memory(cell, indices[rows], half)) for rows in halves]
+    return Outcome.gathered([""] * len(indices), parts)
 
 
 def run_chunk(cell: Cell, start: int) -> Arrays:
     """Simulate and estimate the replications from `start` on, over all local devices."""
-    use_compilation_cache()
-    count, devices = min(cell.chunk, cell.replications - start), jax.local_device_count()
-    lanes = min(free_lanes(), cell.chunk) if cell.estimator._runs_in_lanes and devices == 1 else 1
-    size = (cell.chunk + -cell.chunk % (devices * lanes)) // lanes
-
-    def panels(indices: Int[np.ndarray, " size"]) -> tuple[Keys, Any, Any]:
-        panel_keys, keys = _keys(cell.key_data, spread(indices))
-        return keys, *spread(cell.design.batch(panel_keys, indices))
-
-    if size not in cell.first_panels:
-        cell.first_panels[size] = np.asarray(panels(np.zeros(size, int))[1])[0]
-    template, first = cell.design.template, cell.first_panels[size]
-    is_usable = np.isfinite(first).any() and not np.isinf(first).any()
-    pilot = panel_like(first, template) if is_usable else template
-
-    def run(lane: int) -> Outcome:
-        indices = start + np.minimum(lane * size + np.arange(size), count - 1)
-        real = int(np.clip(count - lane * size, 1, size))
-        return cell.estimator.run(Batch(cell.design, *panels(indices), pilot, real))
-
-    outcomes = side_by_side([functools.partial(run, lane) for lane in range(lanes)])
-    values, status = (np.concatenate([x[field] for x in outcomes])[:count] for field in (1, 2))
-    quantities = np.array(outcomes[0].quantities, str)
-    return {"quantities": quantities, "values": values, "status": status.astype(str)}
+    indices = np.arange(start, min(start + cell.chunk, cell.replications))
+    with quietly():
+        quantities, values, status = _run_in_memory(cell, indices, cell.chunk)
+    return {"quantities": np.array(quantities, str), "values": values, "status": status.astype(str)}

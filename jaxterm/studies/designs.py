@@ -2,9 +2,10 @@
 
 import abc
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxterm._runtime.batching import for_each
+from jaxterm._runtime.compiling import ascent_jit
+from jaxterm._runtime.seeds import KeyData, Seeds, key_of
 from jaxterm.checks import array_module, require_count
 from jaxterm.data.panel import Panel
 from jaxterm.errors import InputError
@@ -24,7 +28,6 @@ from jaxterm.shapes import (
     Count,
     Elements,
     Key,
-    Keys,
     Line,
     Named,
     Numbers,
@@ -54,15 +57,28 @@ def panel_like(table: Table, like: Panel) -> Panel:
     return Panel(yields, like.maturities, like.dt, units="decimal", series=series)
 
 
+class Truth(NamedTuple):
+    """What lies behind a simulated panel.
+
+    Attributes:
+        params: the true parameters.
+        states: the true (dates, factors).
+    """
+
+    params: Params
+    states: Any
+
+
 class Source(eqx.Module):
     """A family of panels of one shape, and the model to fit to them by default."""
 
     model: Model
     prior: ByName | None
+    has_truth: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def batch(self, keys: Keys, indices: np.ndarray) -> tuple[Any, Params | None]:
-        """(B, dates, columns) tables as `as_table` makes them, and any parameters behind them."""
+    def batch(self, seeds: Seeds, indices: np.ndarray) -> tuple[Any, Truth | None]:
+        """(B, dates, columns) tables as `as_table` makes them, and any truth behind them."""
 
     @property
     @abc.abstractmethod
@@ -76,10 +92,10 @@ class Source(eqx.Module):
         return require_count(replications, "replications")
 
 
-@jax.jit
+@functools.partial(for_each, jit=ascent_jit, shared=(1, 2, 3, 4))
 def _simulate(
-    keys: Keys, model: Model, truth: PyTree, maturities: ByMaturity, dt: Elements
-) -> PyTree:
+    seed: KeyData, model: Model, truth: PyTree, maturities: ByMaturity, dt: Elements
+) -> tuple[Table, Truth]:
     def from_prior(key: Key) -> Params:
         def again(carry: tuple[Count, Vector]) -> tuple[Count, Vector]:
             return carry[0] + 1, truth.draw_prior(jax.random.fold_in(key, carry[0]))
@@ -91,12 +107,10 @@ def _simulate(
         )
         return truth.constrain(vector)
 
-    def one(key: Key) -> tuple[Table, Params]:
-        prior_key, panel_key = jax.random.split(key)
-        params = truth if isinstance(truth, Params) else from_prior(prior_key)
-        return as_table(*draw_panel(panel_key, model, params, maturities, dt, None)[1:]), params
-
-    return jax.vmap(one)(keys)
+    prior_key, panel_key = jax.random.split(key_of(seed))
+    params = truth if isinstance(truth, Params) else from_prior(prior_key)
+    path, yields, series = draw_panel(panel_key, model, params, maturities, dt, None)
+    return as_table(yields, series), Truth(params, path.level)
 
 
 class Design(Source):
@@ -112,6 +126,7 @@ class Design(Source):
     maturities: Any
     steps: int
     dt: Any
+    has_truth: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -133,10 +148,10 @@ class Design(Source):
         elif not proper:
             raise InputError("A truth cannot be drawn from an improper prior; choose a proper one.")
 
-    def batch(self, keys: Keys, indices: np.ndarray) -> tuple[Any, Params | None]:
+    def batch(self, seeds: Seeds, indices: np.ndarray) -> tuple[Any, Truth | None]:
         truth = self.params or ParameterSpace(self.model, len(self.maturities), self.prior)
         steps = self.dt + np.zeros(self.steps - 1)
-        return _simulate(keys, self.model, truth, self.maturities, steps)
+        return _simulate(seeds, self.model, truth, self.maturities, steps)
 
     @property
     def template(self) -> Panel:
@@ -187,7 +202,7 @@ class Windows(Source):
         dates = self.panel.dates
         return [str(end - 1 if dates is None else dates[end - 1]) for end in self._ends]
 
-    def batch(self, keys: Keys, indices: np.ndarray) -> tuple[Any, Params | None]:
+    def batch(self, seeds: Seeds, indices: np.ndarray) -> tuple[Any, Truth | None]:
         yields, ends = as_table(self.panel.yields, self.panel.series), self._ends[indices, None]
         if not self.expanding:
             return yields[ends - self.length + np.arange(self.length)], None

@@ -1,8 +1,9 @@
 """Point estimators for studies."""
 
+import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,35 +12,42 @@ import numpy as np
 from jaxtyping import PyTree
 from scipy.special import ndtri
 
+from jaxterm._runtime.batching import for_each, row, take, vmap_over_devices
 from jaxterm._runtime.compiling import brief_jit
-from jaxterm.checks import require_count
+from jaxterm._runtime.seeds import KeyData, Seeds, key_of, nth_seeds
+from jaxterm.checks import array_module, require_count
 from jaxterm.data.panel import Panel
-from jaxterm.deferred import pd
 from jaxterm.errors import InputError
 from jaxterm.filters.choice import choose_method, exact_method
 from jaxterm.filters.methods import Method
+from jaxterm.inference.maxima import maximize_exactly
 from jaxterm.inference.quasi_likelihood import maximize_kalman
+from jaxterm.inference.statistics import Statistics, at_estimate
 from jaxterm.inference.verdict import STATUSES, Optimum, judge
-from jaxterm.mcmc.search import draw_starts
-from jaxterm.models import Model, Observations, ParameterSpace, Params
-from jaxterm.results.mle import mle
-from jaxterm.shapes import Array, ByName, Key, Line, Table, Vector, Vectors
+from jaxterm.mcmc.ascents import draw_starts
+from jaxterm.mcmc.target import Target
+from jaxterm.models import Model, ParameterSpace
+from jaxterm.shapes import ByName, Flag, Key, Named, Table
 from jaxterm.studies.batch import (
+    COLUMNS,
     OK,
     Batch,
     Estimator,
     Outcome,
+    check_statistics,
     checked_space,
     filter_floats,
-    flatten,
-    labels,
+    in_columns,
+    true_vectors,
 )
-from jaxterm.studies.designs import Design, Source, panel_like
-from jaxterm.studies.each import Fitted, by_name, fit_each
+from jaxterm.studies.designs import Design, Source, Truth, panel_like
+from jaxterm.studies.each import fit_each
 
 _REACH = ndtri(0.975)
-# So that its shapes are traced once, not for each chunk.
-_reported = jax.jit(ParameterSpace.reported)
+_STATUSES = np.array([OK, *STATUSES[1:]])
+# A filter goes date by date, so a core fills its vectors with about this many ascents at once.
+_FILTERS_ON_A_CORE = 128
+_ASCENTS_ON_A_CORE = 4
 
 
 def _with_interval(estimate: Any, se: Any) -> dict[str, Any]:
@@ -48,22 +56,22 @@ def _with_interval(estimate: Any, se: Any) -> dict[str, Any]:
     return {"estimate": estimate, "se": se, "low": estimate - reach, "high": estimate + reach}
 
 
-@brief_jit
-def _delta_method(space: ParameterSpace, optimum: Optimum, sandwich: bool) -> tuple[PyTree, ...]:
-    def values(vector: Vector) -> Line:
-        return flatten(space.reported(vector)[0])
+def _estimates(values: Named, errors: Named, status: Any, truth: Callable) -> Outcome:
+    """From each replication's values and standard errors by name. `truth` takes their labels."""
+    (labels, estimate), (_, se) = in_columns(values), in_columns(errors)
+    return Outcome.of(labels, status, truth=truth(labels), **_with_interval(estimate, se))
 
-    verdict, jacobian = judge(optimum), jax.jacfwd(values)(optimum.vector)
+
+@functools.partial(for_each, jit=brief_jit, shared=(2,))
+def _delta_method(space: ParameterSpace, optimum: Optimum, sandwich: Flag) -> PyTree:
+    """Values and standard errors by name, the status's code, and the vector's covariance."""
+    verdict = judge(optimum)
     covariance = verdict.covariance
     if verdict.sandwich is not None:
         covariance = jnp.where(sandwich, verdict.sandwich, covariance)
-    variances = jnp.sum(jacobian @ covariance * jacobian, axis=1)
-    return values(optimum.vector), jnp.sqrt(variances), verdict.status, optimum.value
-
-
-@brief_jit
-def _starting_at(space: ParameterSpace, starts: Vectors, truth: Params) -> Vectors:
-    return starts.at[0].set(space.unconstrain(truth))
+    slopes, values = jax.jacfwd(lambda x: (space.reported(x)[0],) * 2, has_aux=True)(optimum.vector)
+    errors = {name: jnp.sqrt(jnp.sum(x @ covariance * x, axis=-1)) for name, x in slopes.items()}
+    return values, errors, verdict.status, covariance
 
 
 class QML(Estimator):
@@ -74,46 +82,56 @@ class QML(Estimator):
         starts: ascents in each replication.
         from_truth: whether the first of them starts at the true parameters.
         sandwich: whether to use sandwich standard errors rather than the Hessian's.
+        statistics: as in `Sampler`. Each is taken at the estimate and its smoothed factors, and its
+            standard error allows for the errors of both.
     """
 
     model: Model | None = None
     starts: int = 4
     from_truth: bool = False
     sandwich: bool = False
-    _runs_in_lanes: ClassVar[bool] = True
+    statistics: Statistics | None = eqx.field(static=True, default=None)
 
     def check(self, design: Source) -> None:
-        checked_space(self.model or design.model, design)
+        space = checked_space(self.model or design.model, design)
+        check_statistics(self.statistics, space, design)
         require_count(self.starts, "starts")
         is_truth = isinstance(design, Design) and self.model in (None, design.model)
         if self.from_truth and not is_truth:
             raise InputError("from_truth needs panels simulated from the model that is fitted.")
 
     def floats(self, design: Source) -> int:
-        return self.starts * filter_floats(self.model or design.model, design)
+        model = self.model or design.model
+        paths = 0 if self.statistics is None else 1000 * len(design.template.yields) * model.factors
+        return self.starts * filter_floats(model, design) + paths
 
-    def solve(self, batch: Batch) -> tuple[PyTree, ...]:
-        """The work on the devices: estimates, standard errors, status codes and likelihoods."""
-        space = batch.space(self.model or batch.design.model)
+    def cpu_width(self, design: Source) -> int:
+        return max(
+            _FILTERS_ON_A_CORE // (self.starts * (self.model or design.model).factors ** 2), 1
+        )
 
-        def one(key: Key, data: Observations, truth: Params | None) -> tuple[PyTree, ...]:
-            starts = draw_starts(key, space, self.starts, data)
-            starts = starts if truth is None else _starting_at(space, starts, truth)
-            optimum = maximize_kalman(space, data, starts, self.from_truth and self.starts == 1)
-            return _delta_method(space, optimum, self.sandwich)
-
-        return batch.map(one, batch.truth if self.from_truth else None)
+    def solve(self, seeds: Seeds, targets: Target, truth: Truth | None) -> Optimum:
+        """Each replication's maximum. It can be traced, since the host decides nothing."""
+        starts = draw_starts(seeds, targets, self.starts)
+        if self.from_truth and truth is not None:
+            first = true_vectors(targets.space, truth.params)[:, None]
+            starts = array_module(starts).concatenate([first, starts[:, 1:]], axis=1)
+        return maximize_kalman(targets, starts, self.from_truth and self.starts == 1)
 
     def run(self, batch: Batch) -> Outcome:
-        space = batch.space(self.model or batch.design.model)
-        estimate, se, status, loglik = self.solve(batch)
-        names = labels(_reported.eval_shape(space, np.zeros(space.size))[0])
-        return Outcome.of(
-            names,
-            np.array([OK, *STATUSES[1:]])[status],
-            truth=batch.true_values(space.model, names),
-            **_with_interval(estimate, se),
-        ).beside(loglik=loglik)
+        model = self.model or batch.design.model
+        targets = batch.targets(model)
+        optimum = self.solve(batch.seeds, targets, batch.truth)
+        values, errors, codes, covariance = _delta_method(targets.space, optimum, self.sandwich)
+        status = _STATUSES[codes]
+        outcome = _estimates(values, errors, status, functools.partial(batch.true_values, model))
+        if self.statistics is not None:
+            given = nth_seeds(batch.seeds, 2**31), targets, optimum.vector, covariance
+            truth = functools.partial(batch.true_statistics, self.statistics)
+            outcome = outcome.followed_by(
+                _estimates(*at_estimate(self.statistics, *given), status, truth)
+            )
+        return outcome.beside(loglik=optimum.value)
 
 
 class MLE(Estimator):
@@ -145,31 +163,61 @@ class MLE(Estimator):
         grid = len(design.template.yields) * (20 * nodes**2 + 4 * nodes**model.factors)
         return self.starts * filter_floats(model, design) + grid
 
+    def cpu_width(self, design: Source) -> int:
+        return _ASCENTS_ON_A_CORE if self._method(design).name == "kalman" else 1
+
     def run(self, batch: Batch) -> Outcome:
-        model = self.model or batch.design.model
-        options: dict[str, Any] = {"nodes": self.nodes, "particles": self.particles}
+        model, method = self.model or batch.design.model, self._method(batch.design)
+        refusals, parts = batch.refusals(model), []
+        if len(fits := np.flatnonzero(refusals == OK)):
+            seeds, targets = batch.seeds[fits], batch.of_rows(fits).targets(model)
+            for found in maximize_exactly(
+                seeds, targets, method, self.starts, refines=self.nodes is None
+            ):
+                rows, optimum = fits[found.fits], found.optimum
+                values, errors, codes, _ = _delta_method(
+                    take(targets.space, found.fits), optimum, False
+                )
+                status = _STATUSES[codes]
+                status[~found.likelihood.ok & (status != "failed")] = "not converged"
+                truth = functools.partial(batch.of_rows(rows).true_values, model)
+                parts.append(
+                    (rows, _estimates(values, errors, status, truth).beside(loglik=optimum.value))
+                )
+        return Outcome.gathered(refusals, parts)
 
-        def one(key: Key, panel: Panel, _: object) -> Fitted:
-            estimate = mle(model, panel, key=key, starts=self.starts, **options)
-            table = by_name(estimate.summary())
-            table = table.assign(**_with_interval(table.estimate, table.se))
-            table.loc["loglik", "estimate"] = estimate.loglik
-            return table, OK if estimate.converged else estimate.status
 
-        return fit_each(batch, model, one)
+def _takes_truth(function: Callable) -> bool:
+    """Whether it has a third argument that must be given, or that is named for the truth."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except ValueError:  # as for some functions that are written in C
+        return False
+    third = [x for x in parameters[2:3] if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)]
+    return any(x.default is x.empty or x.name == "truth" for x in third)
+
+
+def _call(
+    function: Callable[..., ByName], key: Key, panel: Panel, truth: Truth | None
+) -> tuple[Named, Named]:
+    """A user's estimates and their standard errors, by name."""
+    results = function(key, panel, truth) if _takes_truth(function) else function(key, panel)
+    pairs = {n: x if isinstance(x, tuple) else (x, np.nan * x) for n, x in results.items()}
+    return {n: pair[0] for n, pair in pairs.items()}, {n: pair[1] for n, pair in pairs.items()}
 
 
 class Function(Estimator):
     """Your own estimator: `function(key, panel)` returns estimates by name.
 
     An estimate is an array, or a pair of an array and its standard error. One named like a
-    parameter is compared with the truth. A replication fails if it raises or gives NaN.
+    parameter is compared with the truth. A replication fails if it raises or gives NaN. A function
+    with a third argument also gets the `truth`, with its `params` and `states`; in windows, None.
 
     Args:
         vectorized: whether `function` is pure JAX, to be run under `vmap`.
     """
 
-    function: Callable[[Array, Panel], ByName] = eqx.field(static=True)
+    function: Callable[..., ByName] = eqx.field(static=True)
     vectorized: bool = False
 
     def check(self, design: Source) -> None:
@@ -185,30 +233,28 @@ class Function(Estimator):
     def floats(self, design: Source) -> int:
         return filter_floats(design.model, design)
 
-    def _columns(self, key: Key, panel: Panel) -> tuple[dict[str, Any], dict[str, Any]]:
-        results = self.function(key, panel)
-        pairs = {n: x if isinstance(x, tuple) else (x, np.nan * x) for n, x in results.items()}
-        return {n: pair[0] for n, pair in pairs.items()}, {n: pair[1] for n, pair in pairs.items()}
-
     def run(self, batch: Batch) -> Outcome:
-        def alone(key: Key, panel: Panel, _: Any) -> Fitted:
-            named, errors = self._columns(key, panel)
-            estimate, se = (np.asarray(flatten(x), float) for x in (named, errors))
-            status = OK if np.isfinite(estimate).all() else "not finite"
-            return pd.DataFrame(_with_interval(estimate, se), labels(named)), status
+        def outcome(values: Named, errors: Named) -> Outcome:
+            (labels, estimate), (_, se) = in_columns(values), in_columns(errors)
+            status = np.where(np.isfinite(estimate.astype(float)).all(1), OK, "not finite")
+            return Outcome.of(labels, status, **_with_interval(estimate, se))
 
-        if not self.vectorized:
-            return fit_each(batch, batch.design.model, alone, together=False)
+        def one(seed: KeyData, table: Table, truth: Truth | None) -> tuple[Named, Named]:
+            return _call(self.function, key_of(seed), panel_like(table, batch.template), truth)
 
-        def one(key: Key, yields: Table) -> tuple[dict[str, Any], dict[str, Any]]:
-            return self._columns(key, panel_like(yields, batch.pilot))
+        def alone(member: int) -> Outcome:
+            results = one(batch.seeds[member], batch.tables[member], row(batch.truth, member))
+            return outcome(
+                *({n: np.asarray(x)[None] for n, x in named.items()} for named in results)
+            )
 
-        named, errors = jax.vmap(one)(batch.keys, batch.yields)
-        names = labels(jax.tree.map(lambda x: x[0], named))
-        estimate, se = (np.asarray(jax.vmap(flatten)(x)) for x in (named, errors))
-        return Outcome.of(
-            names,
-            np.where(np.isfinite(estimate).all(1), OK, "not finite"),
-            truth=batch.true_values(batch.design.model, names),
-            **_with_interval(estimate, se),
-        )
+        if self.vectorized:
+            found = outcome(*vmap_over_devices(one, batch.seeds, batch.tables, batch.truth))
+        else:
+            # A user's function may hold global state, so it is never run in threads.
+            found = fit_each(batch, alone, in_threads=False)
+        if found.quantities:
+            found.values[..., COLUMNS.index("truth")] = batch.true_values(
+                batch.design.model, found.quantities
+            )
+        return found

@@ -12,7 +12,7 @@ import jax
 from jax._src.distributed import global_state
 
 from jaxterm.errors import InputError, quietly
-from jaxterm.studies.chunks import Arrays, largest_chunk
+from jaxterm.studies.chunks import Arrays, Capacity, local_capacity
 
 Tasks: TypeAlias = Mapping[str, Callable[[], Arrays]]
 Outcomes: TypeAlias = Generator[tuple[str, Arrays | Exception], None, None]
@@ -44,13 +44,13 @@ def _attempt(task: Callable[[], Arrays]) -> Arrays | Exception:
         return error
 
 
-def capacity(client: Any, cells: int) -> tuple[int, int]:
-    """The largest chunk for the devices that will run it, and how many processes share a cell."""
+def capacity(client: Any, cells: int) -> tuple[Capacity, int]:
+    """What the devices that will run a chunk can take, and how many processes share a cell."""
     if client is None:
-        return largest_chunk(), jax.process_count()
+        return local_capacity(), jax.process_count()
     with _connected(client) as cluster:
-        largest = cluster.submit(largest_chunk, pure=False, retries=_RETRIES).result()
-        return largest, len(cluster.nthreads()) // cells or 1
+        found = cluster.submit(local_capacity, pure=False, retries=_RETRIES).result()
+        return found, len(cluster.nthreads()) // cells or 1
 
 
 def in_turn(tasks: Tasks) -> Outcomes:

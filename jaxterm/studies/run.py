@@ -7,9 +7,9 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import as_key, is_traced, require_count, require_double_precision
 from jaxterm.errors import ConvergenceWarning, InputError
 from jaxterm.inference.workspace import Workspace, fingerprint
@@ -39,7 +39,7 @@ def study(
     key: Any,
     replications: int | None = None,
     out: Any = None,
-    memory: float = 5e8,
+    memory: float | None = None,
     chunk: int | None = None,
     client: Any = None,
     progress: bool | None = None,
@@ -53,7 +53,8 @@ def study(
         designs, estimators: from `jt.studies`, by name.
         replications: of each simulated design. Windows have their own number.
         out: a folder that keeps each finished chunk. The same call resumes from it.
-        memory: bytes for a chunk's arrays, which sets the number of replications in it.
+        memory: bytes for a chunk's arrays, which sets the number of replications in it. By default
+            it is half of the GPUs' memory, or 5e8 on a CPU.
         chunk: that number, directly.
         client: a `dask.distributed` client, or its scheduler's address.
 
@@ -65,8 +66,8 @@ def study(
     estimators = _by_name(estimators, Estimator, "estimators")
     if is_traced(key):
         raise InputError("jt.study cannot run under jit or vmap; it vmaps the replications itself.")
-    key_data = np.asarray(jax.random.key_data(as_key(key)))
-    if not isinstance(memory, numbers.Real) or not 0 < float(memory) < np.inf:
+    key_data = seed_of(as_key(key))
+    if memory is not None and not (isinstance(memory, numbers.Real) and 0 < float(memory) < np.inf):
         raise InputError(f"memory is {memory!r}; give a positive number of bytes.")
     chunk = None if chunk is None else require_count(chunk, "chunk")
     plan: list[dict[str, Any]] = []
@@ -84,10 +85,13 @@ def study(
     workspace = None if out is None else Workspace(out, "study")
     stored = workspace and workspace.pieces()
     # A resumed study keeps its chunks' sizes, whatever the machine, so no worker is asked.
-    limits = capacity(None if chunk or stored else client, len(plan))
+    limits, processes = capacity(None if chunk or stored else client, len(plan))
     for c in plan:
-        room = memory / (8 * estimators[c["estimator"]].floats(designs[c["design"]]))
-        c["chunk"] = min(chunk or chunk_size(c["replications"], room, *limits), c["replications"])
+        room = (memory or limits.memory) / (
+            8 * estimators[c["estimator"]].floats(designs[c["design"]])
+        )
+        size = chunk or chunk_size(c["replications"], room, limits.replications, processes)
+        c["chunk"] = min(size, c["replications"])
     identity = {"the key": key_data, "the number of replications": replications}
     identity |= {f"the design {name!r}": design for name, design in designs.items()}
     identity |= {f"the estimator {name!r}": x.identity() for name, x in estimators.items()}
@@ -96,7 +100,7 @@ def study(
     tasks = {}
     for number, c in enumerate(plan):
         sizes = c["replications"], c["chunk"]
-        work = Cell(designs[c["design"]], estimators[c["estimator"]], key_data, *sizes, {})
+        work = Cell(designs[c["design"]], estimators[c["estimator"]], key_data, *sizes)
         for start in chunk_starts(*sizes):
             tasks[chunk_name(number, start)] = functools.partial(run_chunk, work, start)
     read = run_tasks(tasks, workspace, lambda: fingerprint((identity, plan)), client, progress)
