@@ -17,6 +17,7 @@ from jaxterm.inference.statistics import at_draws
 from jaxterm.mcmc.chains import Chains, Plan, advance
 from jaxterm.mcmc.search import is_same_mode
 from jaxterm.mcmc.target import Target, join_position, with_blanks
+from jaxterm.mcmc.warm_up import is_rough
 from jaxterm.shapes import (
     Array,
     Drawn,
@@ -32,6 +33,10 @@ from jaxterm.shapes import (
 # All chains wait while one retries a trajectory, so more than these do so only after divergences.
 _MOST_CHAINS_TO_RETRY = 16
 _RERUNS = 2
+# The usual trajectory overshoots a quarter turn, which sharpens means but slows the tails. With
+# fewer draws than this in all, the tails decide the verdict, so a nearly normal posterior gets
+# trajectories that are shorter by this factor: from 2.2 to about 1.75 radians.
+_FEW_DRAWS, _TOWARDS_QUARTER_TURN = 5 * POLICY.smallest_ess, 0.8
 # The branch of a chain's random numbers from which its factors are drawn.
 _FACTORS_BRANCH = 2**31
 
@@ -112,6 +117,9 @@ def draw_with_care(targets: Target, settings: Settings, chains: Chains) -> Runs:
     def run(targets: Target, chains: Chains) -> tuple[Chains, Runs]:
         return run_chains(targets.space, stepper_for(targets, chains, settings), chains, settings)
 
+    if settings.chains * settings.draws < _FEW_DRAWS:
+        shortening = np.where(is_rough(chains), 1.0, _TOWARDS_QUARTER_TURN)
+        chains = chains.tuned(reach=shortening * chains.tuning.reach)
     chains, runs = run(targets, chains.tuned(retry=settings.chains <= _MOST_CHAINS_TO_RETRY))
     for _ in range(_RERUNS):
         again = POLICY.diverges(runs.divergent)

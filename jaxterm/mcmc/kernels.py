@@ -48,6 +48,8 @@ def aside(chain: Chain, position: Position, evaluations: Count) -> tuple[Chain, 
 
 def compose(*kernels: Kernel) -> Kernel:
     """Each in turn. If each keeps a law as it is, so does this (Tierney, 1994)."""
+    if len(kernels) == 1:
+        return kernels[0]
 
     def step(key: Key, chain: Chain) -> tuple[Chain, Info]:
         evaluations = jnp.zeros((), int)
