@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import RUNS, Report
-from benchmarks.release import RELEASE, ROOT, clean_environment, release
+from benchmarks.release import ROOT, clean_environment, release
 
 SCRIPT = """
 import os, sys, jaxterm as jt
@@ -30,7 +30,7 @@ def seconds(version: Path, cache: str, end: str, key: int) -> float:
 def main() -> None:
     report, rows = Report(f"Times sooner than {RELEASE}, which keeps no cache for a script"), []
     for key in range(RUNS):
-        with release() as old, tempfile.TemporaryDirectory() as cache:
+        with release(RELEASE) as old, tempfile.TemporaryDirectory() as cache:
             cases = (
                 (old, "1991-01-31"),
                 (ROOT.resolve(), "1991-01-31"),

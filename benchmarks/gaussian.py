@@ -9,7 +9,8 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import jaxterm as jt
 from benchmarks.harness import Report, real_panel, timed
-from jaxterm.mcmc.search import draw_starts
+from jaxterm._runtime.batching import as_batch
+from jaxterm.mcmc.ascents import draw_starts
 
 MATURITIES, ANCHORS = np.array([1.0, 2, 3, 5, 7, 10]), [0, 2, 5]
 LOWER = np.tril_indices(3)
@@ -47,7 +48,7 @@ class Peer(MLEModel):
 def peer_start(model: jt.Gaussian, panel: jt.Panel) -> np.ndarray:
     """The one start of `jt.qml(model, panel, starts=1)`."""
     target = jt.Target(model, panel)
-    vector = draw_starts(jax.random.key(0), target.space, 1, target.data)[0]
+    vector = draw_starts(np.zeros((1, 2), np.uint32), as_batch(target), 1)[0, 0]
     start = jax.device_get(jax.jit(lambda x: target.constrain(x)[0])(vector))
     upper = np.zeros((3, 3))
     upper[np.triu_indices(3, 1)] = start.correlation

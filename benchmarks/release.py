@@ -1,4 +1,4 @@
-"""This checkout against the release c146f1d, cold and warm, on the work of the other benchmarks.
+"""This checkout against the release 72e60b5, cold and warm, on the work of the other benchmarks.
 
 Each case runs in a new process for each version, with no compilation cache. Arguments choose cases.
 """
@@ -20,7 +20,7 @@ import numpy as np
 import jaxterm as jt
 from benchmarks.harness import Report, ess_per_second, real_file, real_panel
 
-RELEASE, ROOT, SLOWEST = "c146f1d", Path(__file__).parents[1], 1.1
+RELEASE, ROOT, SLOWEST = "72e60b5", Path(__file__).parents[1], 1.1
 # It takes a key, and returns any further figure in which less is better.
 Case = Callable[[int], float | None]
 
@@ -89,10 +89,10 @@ def measure(name: str) -> dict[str, float]:
     return {"cold": seconds[0], "warm": float(np.mean(seconds[1:])), **extra}
 
 
-def in_version(folder: Path, name: str) -> dict[str, float]:
-    """`measure`, with the jaxterm of this folder. The working folder comes first on the path."""
+def in_version(folder: Path, benchmark: str, *arguments: str) -> dict[str, float]:
+    """A benchmark's `measure`, with the jaxterm of this folder, which comes first on the path."""
     environment = clean_environment()
-    command = [sys.executable, "-m", "benchmarks.release", "--measure", name]
+    command = [sys.executable, "-m", f"benchmarks.{benchmark}", "--measure", *arguments]
     environment["PYTHONPATH"] = str(ROOT)
     output = subprocess.check_output(command, cwd=folder, env=environment, text=True)
     package, figures = json.loads(output)
@@ -101,10 +101,10 @@ def in_version(folder: Path, name: str) -> dict[str, float]:
 
 
 @contextlib.contextmanager
-def release() -> Iterator[Path]:
+def release(commit: str = RELEASE) -> Iterator[Path]:
     """A folder with the release's package in it."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxterm"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "jaxterm"], cwd=ROOT)
         subprocess.run(["tar", "-xC", folder], input=archive, check=True)
         yield Path(folder).resolve()
 
@@ -120,11 +120,10 @@ def main() -> None:
     report = Report(f"Seconds over those of {RELEASE}")
     with release() as folder:
         for name in sys.argv[1:] or CASES:
-            old, new = (in_version(place.resolve(), name) for place in (folder, ROOT))
+            old, new = (in_version(place.resolve(), "release", name) for place in (folder, ROOT))
             for figure, seconds in new.items():
                 title = f"{name}, {figure}, {seconds:.3g} s against {old[figure]:.3g} s"
-                is_doubled = (name, figure) == ("cir3", "per 1,000 ESS")
-                report.at_most(title, seconds / old[figure], 0.5 if is_doubled else SLOWEST)
+                report.at_most(title, seconds / old[figure], SLOWEST)
     report.finish()
 
 

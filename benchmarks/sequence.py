@@ -1,13 +1,14 @@
 """Counts of the steps that a GPU would have to take one after another. Nothing is timed."""
 
+import os
+
 import jax
 import numpy as np
 
 import jaxterm as jt
 from benchmarks.harness import Report, real_panel
 from benchmarks.loops import loop_lengths, lowered
-from jaxterm import lanes, lockstep
-from jaxterm._runtime.compiling import batch_jit, large_jit
+from jaxterm._runtime import batching
 from jaxterm.mcmc import chains
 
 
@@ -21,19 +22,14 @@ def kalman_steps(dates: int) -> int:
 
 def transitions() -> tuple[jt.Fit, int]:
     """A fit, and its transitions in sequence. Modes that advance in one call count once."""
-    counts = []
+    counts, each_fit = [], chains._each_fit
 
-    def counted(jit):
-        def compile(function):
-            compiled = jit(function)
-            return lambda *given: counts.append(np.max(given[-1].thin)) or compiled(*given)
+    def counted(targets, given, plan, pick):
+        fits = batching.count_rows(given)
+        counts.append(plan.thin * -(-fits // batching._width_for(fits)))
+        return each_fit(targets, given, plan, pick=pick)
 
-        return compile
-
-    # As on a GPU, all chains go in one call.
-    lanes.programs_at_once = lambda: 1
-    lockstep.batch_jit = counted(batch_jit)
-    chains._advance = lockstep.shared_jit(chains._advance.__wrapped__, counted(large_jit))
+    os.environ["JAXTERM_BRANCHES"], chains._each_fit = "gpu", counted
     fit = jt.sample(jt.CIR(2), real_panel(), key=0, chains=256, draws=20, progress=False)
     return fit, chains.CHUNK * sum(counts)
 

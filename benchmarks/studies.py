@@ -13,7 +13,7 @@ import jaxterm as jt
 from benchmarks import qml_peers
 from benchmarks.harness import Report, peak_gigabytes
 from jaxterm._runtime.settings import programs_at_once
-from jaxterm.studies.chunks import largest_chunk
+from jaxterm.studies.chunks import local_capacity
 
 # The design of the paper on CIR by particle filter.
 MODEL, MATURITIES, WEEKS = jt.CIR(), np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10]), 250
@@ -24,7 +24,7 @@ DESIGN = jt.studies.Design(MODEL, TRUTH, MATURITIES, WEEKS, 1 / 52)
 # Like the peers, it climbs once, from the truth. Unlike them, it also finds standard errors.
 QML = jt.studies.QML(starts=1, from_truth=True)
 # The default, rounded down to divide every size of study below, so that they share their programs.
-CHUNK = 125 * largest_chunk() // 128
+CHUNK = 125 * local_capacity().replications // 128
 
 
 def rate(replications: int) -> tuple[float, jt.studies.StudyResult]:

@@ -1,8 +1,10 @@
-"""Simulation-based calibration of the public kernel, search and warm-up included.
+"""Simulation-based calibration of the default sampler, search and warm-up included.
 
 Parameters are drawn from the prior and yields given them. If the sampler is right, the true value
 is distributed like one more posterior draw, so its rank among the draws is uniform.
 """
+
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -32,11 +34,35 @@ def draw_truth(key, space):
     return tries[jnp.isfinite(tries).all(1).argmax()]
 
 
-def rank_scores(key, model, prior, maturities, dates, dt, replications, draws=200, together=False):
+def watched_factors(model, params, states):
+    return {"factors": states[np.array([0, len(states) // 2, -1])]}
+
+
+def rank_scores(key, model, prior, maturities, dates, dt, replications, draws=50):
     """z-scores of the first two Legendre moments of the ranks, each N(0, 1) for a right sampler.
 
-    The columns are the parameters, then each factor on the first, middle and last date.
+    It is the whole method of `jt.sample`, whose search is not told the truth. The columns are the
+    parameters and derived values, then each factor on the first, middle and last date.
     """
+    sampler = jt.studies.Sampler(draws=draws, thin=2, starts=1, statistics=watched_factors)
+    with warnings.catch_warnings(action="ignore", category=jt.ConvergenceWarning):
+        result = jt.studies.calibration(
+            model,
+            maturities,
+            dates,
+            dt,
+            key=key,
+            replications=replications,
+            prior=prior,
+            sampler=sampler,
+        )
+    table = result.ranks()
+    assert table.used.min() > 0.95 * replications
+    return table[["shift", "spread"]].to_numpy().T
+
+
+def kernel_rank_scores(key, model, prior, maturities, dates, dt, replications, draws=200):
+    """The same for `jt.mcmc.warmup` and `jt.mcmc.transport`, under one `vmap`."""
     space, watched = ParameterSpace(model, len(maturities), prior), np.array([0, dates // 2, -1])
 
     def one(key):
@@ -53,9 +79,6 @@ def rank_scores(key, model, prior, maturities, dates, dt, replications, draws=20
         # Factors resting at zero can underflow to a tie.
         return ((gaps < 0) + (gaps == 0) / 2).mean(0)
 
-    # Under `vmap` every loop waits for its slowest member, which a CPU does not make up for.
-    keys = jax.random.split(key, replications)
-    ranks = jax.jit(jax.vmap(one))(keys) if together else list(map(jax.jit(one), keys))
-    ranks = 2 * np.array(ranks) - 1
+    ranks = 2 * np.array(jax.jit(jax.vmap(one))(jax.random.split(key, replications))) - 1
     moments = np.stack([ranks * 3**0.5, (3 * ranks**2 - 1) / 2 * 5**0.5])
     return moments.mean(1) * len(ranks) ** 0.5

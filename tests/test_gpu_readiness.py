@@ -9,17 +9,19 @@ import pytest
 
 import jaxterm as jt
 from benchmarks.loops import loop_lengths, lowered
+from jaxterm._runtime.batching import as_batch, row
+from jaxterm._runtime.seeds import seed_of
 from jaxterm.cli import main, speed
 from jaxterm.filters import kalman
 from jaxterm.filters.routes import quasi_loglik, route
 from jaxterm.filters.steady import is_steady, steady_loglik
+from jaxterm.inference.diagnostics import describe
 from jaxterm.mcmc.adaptation import start_chains
 from jaxterm.mcmc.design import Design as Moves
 from jaxterm.mcmc.search import Candidate
 from jaxterm.models import Observations, dynamics_by_date
 from jaxterm.models.space import ParameterSpace
-from jaxterm.studies import QML, Design
-from jaxterm.studies.batch import Batch
+from jaxterm.studies import QML
 from tests import shadow, small
 from tests.marks import slow_but
 
@@ -71,16 +73,15 @@ def step(build, model, x):
         start = Candidate(
             np.ones(size), np.zeros(()), np.eye(size), np.ones((model.factors, DATES))
         )
-        tuning = start_chains(KEY, target, start, 1, Moves.usual(target)).tuning
+        given = as_batch((seed_of(KEY), target, start))
+        tuning = row(start_chains(*given, 1, Moves.usual(target)).tuning)
     kernel = build(target, tuning)
     return kernel.step(KEY, kernel.init(x[0] * np.ones(target.size)))
 
 
 def study_chunk(x):
-    design = Design(small.CIR, small.TRUTH, PANEL.maturities, DATES, 1 / 12)
-    keys = jax.random.split(KEY, 2)
-    yields, truth = design.batch(keys, np.arange(2))
-    return QML().solve(Batch(design, keys, x[0] * yields, truth, PANEL, 2))
+    target = jt.Target(small.CIR, jt.Panel(x[0] * PANEL.yields, PANEL.maturities, PANEL.dt))
+    return QML().solve(*as_batch((seed_of(KEY), target)), None)
 
 
 KERNELS = {
@@ -100,6 +101,7 @@ KERNELS = {
     "near-unit-root": functools.partial(step, jt.mcmc.near_unit_root, small.CIR),
     "euler": functools.partial(step, jt.mcmc.euler_augmentation, jt.Observed(jt.CIR())),
     "study chunk": study_chunk,
+    "diagnostics": lambda x: describe(x * np.ones((4, 20, 5))),
 }
 
 

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 import jaxterm as jt
-from jaxterm.mcmc.search import whitener_from_hessian
 from jaxterm.models.observations import Observations
 from jaxterm.models.paths import path_logpdf
 from tests import shape_checks, small
@@ -31,8 +30,7 @@ def _is_shape(pair):
 def test_axes_that_disagree_are_noticed():
     data, level = Observations.of(small.panel()), np.full((1, small.DATES), 0.03)
     path_logpdf(small.CIR, small.TRUTH, data, level, np.log(level))
-    whitener_from_hessian(-np.eye(2))
     assert not shape_checks.MISMATCHES
-    whitener_from_hessian(-np.ones((2, 2, 2)))
-    assert any("hessian is float64(2, 2, 2)" in text for text in shape_checks.MISMATCHES)
+    Observations.from_arrays(np.ones((4, 2)), np.ones((2, 1)), np.ones(()))
+    assert any("maturities is float64(2, 1)" in text for text in shape_checks.MISMATCHES)
     shape_checks.MISMATCHES.clear()

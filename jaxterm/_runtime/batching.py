@@ -26,7 +26,7 @@ from jaxterm.checks import array_module, is_traced
 from jaxterm.shapes import Array, Count
 
 Tree = TypeVar("Tree")
-Selection = Int[np.ndarray, " _"] | Bool[np.ndarray, " _"]
+Selection = Int[Array, " _"] | Bool[Array, " _"]
 
 # Each width on a GPU is this many times the next. Every one that is used must be compiled.
 _NARROWING, _GPU_WIDTHS = 4, 3
@@ -116,6 +116,13 @@ def put(batch: Tree, rows: Selection, part: Tree) -> Tree:
     return jax.tree.map(replaced, batch, part)
 
 
+def _block_of(batch: Tree, first: int, width: int) -> Tree:
+    """`width` rows from `first` on. Any beyond the end repeat the last."""
+    if first + width <= (count := count_rows(batch)):
+        return jax.tree.map(lambda x: x[first : first + width], batch)
+    return take(batch, np.minimum(np.arange(first, first + width), count - 1))
+
+
 def joined(parts: list[Tree]) -> Tree:
     """One batch with the rows of all these."""
     if len(parts) == 1:
@@ -184,10 +191,12 @@ class _Programs:
         return _fetched(pick(program(rows, shared, static)))
 
 
-def _fetched(results: PyTree) -> PyTree:
-    leaves = jax.tree.leaves(results)
-    is_here = is_traced(leaves) or all(isinstance(x, np.ndarray) for x in leaves)
-    return results if is_here else jax.device_get(results)
+def _fetched(arrays: PyTree) -> PyTree:
+    """On the host, unless they are traced."""
+    leaves = jax.tree.leaves(arrays)
+    if is_traced(leaves) or all(isinstance(x, np.ndarray) for x in leaves):
+        return arrays
+    return jax.tree.map(np.asarray, jax.device_get(arrays))
 
 
 def for_each(
@@ -215,12 +224,12 @@ def for_each(
         held = _Static(tuple((i, arguments[i]) for i in static))
         if is_traced((rows, common)):
             return programs.run_block(rows, common, held, pick)
-        common, count = jax.tree.map(np.asarray, common), count_rows(rows)
+        rows, common = _fetched((rows, common))
+        count = count_rows(rows)
         width = _width_for(count)
 
         def run(first: int) -> PyTree:
-            block = take(rows, np.minimum(np.arange(first, first + width), count - 1))
-            return programs.run_block(block, common, held, pick)
+            return programs.run_block(_block_of(rows, first, width), common, held, pick)
 
         blocks = [functools.partial(run, first) for first in range(0, count, width)]
         results = joined(side_by_side(blocks))
@@ -249,7 +258,7 @@ def in_parts(program: Callable[..., PyTree], given: PyTree, points: PyTree, size
 def vmap_over_devices(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
     """`jax.vmap(function)(*rows)` on the host, for a function that jaxterm must not compile."""
     count, devices = count_rows(rows), jax.local_device_count()
-    filled = take(rows, np.minimum(np.arange(count + -count % devices), count - 1))
+    filled = _block_of(rows, 0, count + -count % devices)
     sharded = (
         jax.device_put(filled, jax.NamedSharding(_mesh(), _BY_ROWS)) if devices > 1 else filled
     )

@@ -156,7 +156,6 @@ def likelihood(
     tolerance = checked_tolerance(chosen, tolerance)
     inputs = (Observations.of(panel), key_for(chosen, key), tolerance)
 
-
     def compute(method: Method) -> Likelihood:
         return evaluate(method, model, params, *inputs)
 

@@ -26,7 +26,7 @@ _RUNS_FOR_EQUALS = 4
 
 Numbers = Int[np.ndarray, " fits"]
 # Some basins, as the number of each one's fit and the rank of the candidate that led to it.
-Pairs = tuple[Numbers, Numbers]
+Pairs = tuple[Numbers, ...]
 ByMode = Float[np.ndarray, "fits modes"]
 Which = Bool[np.ndarray, "fits modes"]
 

@@ -27,7 +27,7 @@ class Draws(NamedTuple):
     Every array has the axes (chains, draws, ...), and in a batch an axis of fits before those.
     """
 
-    vector: np.ndarray
+    vector: Any
     states: Any  # (..., dates, factors); None if they are not kept
     # Each is a mean over the transitions behind a draw, such as "acceptance" or "divergent".
     stats: dict[str, np.ndarray]

@@ -170,7 +170,8 @@ def first_proposals(
     vectors: Points, modes: ByFitAndPoint
 ) -> Iterator[tuple[Int[np.ndarray, " _"], StudentMixture]]:
     """Mixtures with a law for each mode that has enough draws, for the fits with so many modes."""
-    members = (modes[:, None] == np.unique(modes)[:, None]) & np.isfinite(vectors).all(2)[:, None]
+    is_inside = np.isfinite(vectors.sum(2))
+    members = (modes[:, None] == np.unique(modes)[:, None]) & is_inside[:, None]
     has_enough = members.sum(2) > 2 * vectors.shape[2]
     for count in np.unique(has_enough.sum(1)):
         fits = np.flatnonzero(has_enough.sum(1) == count)

@@ -14,7 +14,7 @@ from jaxterm.inference.draws import Draws, described
 from jaxterm.inference.driver import Run, Runs, mode_at
 from jaxterm.mcmc.search import Candidate
 from jaxterm.models import ParameterSpace
-from jaxterm.shapes import Flags
+from jaxterm.shapes import Array, Flags
 
 _LARGEST_WEIGHT_SE = 0.1
 # A mode with less weight than this need not pass the checks on its own.
@@ -74,7 +74,7 @@ def _listed(
     A candidate that was not promising has the mass that its surrogate implies.
     """
 
-    def widened(x: Shaped[np.ndarray, "fits _ ..."]) -> Shaped[np.ndarray, "fits modes ..."]:
+    def widened(x: Shaped[Array, "fits _ ..."]) -> Shaped[np.ndarray, "fits modes ..."]:
         return np.pad(x, [(0, 0), (0, promising.shape[1] - x.shape[1]), *[(0, 0)] * (x.ndim - 2)])
 
     best = weights.argmax(1)[:, None]
@@ -97,7 +97,9 @@ def _problems(
     problems, is_mixed = np.empty(len(weights), object), np.sum(weights > 0, axis=1) > 1
     problems.fill(())
     for (fits, ranks), runs in basins.runs:
-        for index in np.flatnonzero(is_mixed[fits] & (weights[fits, ranks] > _NEGLIGIBLE_WEIGHT)):
+        for index in np.flatnonzero(
+            is_mixed[fits] & (weights[fits, ranks] > _NEGLIGIBLE_WEIGHT)
+        ).tolist():
             weight, description = weights[fits[index], ranks[index]], row(runs.description, index)
             if not (policy := POLICY.for_weight(weight)).accepts(description, np.zeros(())):
                 labels = described(take(spaces, fits[index, None]), runs.draws.vector[index, None])[

@@ -151,8 +151,8 @@ class _Job:
         """Enter those of these modes, all of one rank, that are still distinct."""
         transport, basins = chains.tuning.transport, self.basins
         region = pairs[0], transport.centre, transport.whitener
-        is_new = np.isfinite(chains.position).all((1, 2))
-        is_new &= ~basins.contain(*region) & ~basins.lie_within(*region)
+        is_known = basins.contain(*region) | basins.lie_within(*region)
+        is_new = ~is_known & np.isfinite(chains.position).all((1, 2))
         # Leaps are likely to reach the other candidates, which then need no warm-up.
         leaps = is_new & ~basins.exists[pairs[0]].any(1) & should_leap(chains.tuning)
         basins.add(*take((pairs, chains), is_new))

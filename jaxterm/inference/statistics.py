@@ -15,7 +15,7 @@ from jaxterm._runtime.seeds import KeyData, key_of
 from jaxterm.filters.methods import Inversion, Kalman, Request
 from jaxterm.mcmc.target import Target
 from jaxterm.models import Model, Observations, ParameterSpace, Params
-from jaxterm.shapes import Array, Drawn, Named, Square, States, Vector
+from jaxterm.shapes import Array, Drawn, Line, Named, Square, States, Vector
 from jaxterm.special.differences import jacobian_by_differences
 
 Statistics = Callable[[Model, Params, States], Named]
@@ -78,7 +78,7 @@ def at_estimate(
         given = target.model, target.space.constrain(vector), target.data
         return smoother.locate(*given, key_of(seed), request)[1:]
 
-    def at_mean(vector: Vector) -> Array:
+    def at_mean(vector: Vector) -> Line:
         return ravel_pytree(own(vector, smoothed(vector, 0)[0].mean))[0]
 
     bands, paths = smoothed(vector, _PATHS)

@@ -55,7 +55,7 @@ _factors_of_chains = for_each(_draw_factors, shared=(0, 1))
 
 
 def draw_factors(
-    seeds: Seeds, targets: Target, vectors: Float[np.ndarray, "fits chains draws parameters"]
+    seeds: Seeds, targets: Target, vectors: Float[Array, "fits chains draws parameters"]
 ) -> Float[np.ndarray, "fits chains draws _dates factors"]:
     """Factors given each vector, blank dates too, for targets that integrate them out."""
     chains = np.arange(vectors.shape[1])
@@ -85,7 +85,7 @@ def stepper_for(targets: Target, chains: Chains, settings: Settings) -> Stepper:
     dates = row(targets.data).real_dates
 
     def step(
-        fits: Int[np.ndarray, " _"], chains: Chains, _: int, thin: int
+        fits: Int[np.ndarray, " _"], chains: Chains, number: int, thin: int
     ) -> tuple[Chains, Draws]:
         some, states, records = take(targets, fits), None, {}
         chains, trace, _ = advance(some, chains, Plan(thin=thin), levels=wants_factors)
@@ -126,6 +126,6 @@ def draw_with_care(targets: Target, settings: Settings, chains: Chains) -> Runs:
         if not again.any() or settings.progress.must_stop():
             break
         part = take(chains, again)
-        part = part.tuned(step=part.tuning.step / (1 + part.tuning.retry), retry=True)
+        part = part.tuned(step=part.tuning.step / np.where(part.tuning.retry, 2, 1), retry=True)
         chains, runs = put((chains, runs), again, run(take(targets, again), part))
     return runs

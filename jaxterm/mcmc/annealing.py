@@ -44,7 +44,7 @@ def anneal(targets: Target, chains: Chains, chunks: int, attempt: int = 0) -> Es
     # Under the normal the posterior's walls make the log ratio wild, so steps are finest there.
     ladder = np.linspace(1e-3, 1, chunks * CHUNK) ** 2
     start, estimates = chains.tuned(reach=1.0, hops=0.0, leaps=0, retry=False), []
-    for repeat in range(runs_of(chains.count) // chains.count):
+    for repeat in range(runs_of(chains.width) // chains.width):
         chains, ways = start, []
         plan = Plan(most_steps=_MOST_STEPS, branch=1 + attempt * _FEWEST_RUNS + repeat)
         for temperatures in (ladder[::-1], ladder):

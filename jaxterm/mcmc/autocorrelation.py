@@ -45,7 +45,7 @@ def normal_scores(chains: ByChain) -> ByChain:
     if is_traced(chains):
         scores = xp.put_along_axis(scores, order, scores, -1, inplace=False)
     else:
-        np.put_along_axis(scores, order, scores.copy(), -1)
+        np.put_along_axis(scores, np.asarray(order), scores.copy(), -1)
     return scores.reshape(chains.shape)
 
 

@@ -70,7 +70,7 @@ class Chains(NamedTuple):
     seed: KeyData
 
     @property
-    def count(self) -> int:
+    def width(self) -> int:
         """How many chains a fit has."""
         return self.position.shape[-2]
 
@@ -229,8 +229,8 @@ def _pooled(teams: _Outcome) -> _Outcome:
 
 
 def _in_teams(chains: Chains) -> tuple[np.ndarray, Float[Array, "teams _ position"]]:
-    teams = _teams(chains.count)
-    return np.arange(teams), chains.position.reshape(teams, chains.count // teams, -1)
+    teams = _teams(chains.width)
+    return np.arange(teams), chains.position.reshape(teams, chains.width // teams, -1)
 
 
 def _advance_fit(target: Target, chains: Chains, plan: Plan) -> _Outcome:

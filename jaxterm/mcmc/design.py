@@ -11,6 +11,7 @@ from jaxterm.mcmc.frozen_map import FrozenMap
 from jaxterm.mcmc.smoother_map import SmootherMap
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.volatility_map import VolatilityMap
+from jaxterm.shapes import Array
 
 # The coupling between dates is cut off where the sum of squares of the rest is below this.
 _NEGLIGIBLE_COUPLING = 2.0
@@ -58,7 +59,7 @@ class Design(NamedTuple):
         self,
         targets: Target,
         factors: FactorMap | None,
-        at_zero: Bool[np.ndarray, "fits modes roots dates"],
+        at_zero: Bool[Array, "fits modes roots dates"],
     ) -> "dict[Design, np.ndarray]":
         """The fits that each change of the usual design suits.
 

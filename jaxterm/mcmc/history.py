@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxterm.checks import array_module
 from jaxterm.mcmc.chains import CHUNK, Chains, Trace
@@ -49,7 +50,7 @@ class History(NamedTuple):
     has_short_steps: Array  # at the start of this round
 
     @classmethod
-    def blank(cls, chains: Chains, nearby: Points, unvisited: Array) -> Self:
+    def blank(cls, chains: Chains, nearby: Points, unvisited: Int[Array, " fits"]) -> Self:
         """That of chains which have recorded nothing."""
         (fits, count, size), transport = chains.position.shape, chains.tuning.transport
         by_chain, parameters = np.zeros((fits, count)), nearby.shape[-1]

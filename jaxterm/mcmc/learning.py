@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +58,7 @@ def _history(state: WarmUp) -> History:
     return cast(History, state.history)
 
 
-def _noted(state: WarmUp, **changes: Array) -> WarmUp:
+def _noted(state: WarmUp, **changes: Any) -> WarmUp:
     return state.replace(history=_history(state)._replace(**changes))
 
 
@@ -98,7 +98,7 @@ def _send_to_candidate(targets: Target, state: WarmUp) -> WarmUp:
     gap = history.nearby[:, 0] - transport.centre
     head = xp.linalg.solve(transport.whitener, gap[..., None]).mT
     tail = history.home[..., head.shape[-1] :]
-    away = xp.concatenate([xp.repeat(head, state.chains.count, axis=1), tail], axis=-1)
+    away = xp.concatenate([xp.repeat(head, state.chains.width, axis=1), tail], axis=-1)
     position = xp.where(history.unvisited[:, None, None] > 0, away, history.home)
     # Leaps may find narrower places than warm-up did, so the step is tuned afresh.
     adaptation = start_adaptation(state.chains.tuning.step)
@@ -140,7 +140,7 @@ def _judge_pace(chunks: int) -> Callable[[Target, WarmUp], WarmUp]:
 
     def judge(targets: Target, state: WarmUp) -> WarmUp:
         latest = _history(state).vectors[:, :, -chunks * CHUNK :]
-        size = bulk_size(latest.transpose(0, 3, 1, 2)).min(1) * state.chains.count / latest.shape[1]
+        size = bulk_size(latest.transpose(0, 3, 1, 2)).min(1) * state.chains.width / latest.shape[1]
         return _noted(state, is_slow=size < _LEARNT_SIZE)
 
     return judge
@@ -194,7 +194,7 @@ def _restretched(
     old: Stretch, position: Positions, noises: Float[Array, "_ _ noise"]
 ) -> tuple[Stretch, Positions]:
     new = Stretch.fitted(noises.reshape(-1, noises.shape[-1]))
-    head, tail = jnp.hsplit(position, [position.shape[1] - noises.shape[-1]])
+    head, tail = position[:, : -noises.shape[-1]], position[:, -noises.shape[-1] :]
     return new, jnp.hstack([head, new.apply(old.apply(tail), -1)])
 
 
@@ -207,7 +207,7 @@ def _fit_stretch(chunks: int) -> Callable[[Target, WarmUp], WarmUp]:
 
     def fit(targets: Target, state: WarmUp) -> WarmUp:
         chains, transport = state.chains, state.chains.tuning.transport
-        latest = cast(Array, _history(state).noises)[:, :, -chunks * CHUNK :]
+        latest = cast(Any, _history(state).noises)[:, :, -chunks * CHUNK :]
         stretch, position = _each_restretched(transport.stretch, chains.position, latest)
         chains = chains._replace(position=position)
         return state.replace(chains=chains.tuned(transport=transport._replace(stretch=stretch)))

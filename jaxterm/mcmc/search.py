@@ -253,7 +253,7 @@ def are_promising(model: Model, candidates: Candidate) -> Bool[np.ndarray, "fits
 def promising_candidates(key: Key, target: Target, starts: int) -> list[Candidate]:
     """For a method that takes one fit at a time: its promising candidates, best first."""
     table = find_candidates(as_batch(seed_of(key)), as_batch(target), starts)
-    ranks = np.flatnonzero(are_promising(target.model, table))
+    ranks = np.flatnonzero(are_promising(target.model, table)).tolist()
     return [row(table.ranked(rank)) for rank in ranks]
 
 

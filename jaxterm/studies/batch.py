@@ -49,13 +49,14 @@ class Outcome(NamedTuple):
         return cls(quantities, values, np.array(status, dtype=object))
 
     @classmethod
-    def gathered(cls, status: Any, parts: Iterable[tuple[Selection, "Outcome"]]) -> Self:
+    def gathered(cls, status: Any, parts: Iterable[tuple[np.ndarray, "Outcome"]]) -> Self:
         """From the outcomes of some rows. The others keep this `status`, and have no values."""
         parts = list(parts)
         names = list(dict.fromkeys(name for _, part in parts for name in part.quantities))
         whole, column = cls.of(names, status), {name: i for i, name in enumerate(names)}
         for rows, part in parts:
-            whole.values[np.ix_(rows, [column[name] for name in part.quantities])] = part.values
+            columns = np.array([column[name] for name in part.quantities], int)
+            whole.values[rows[:, None], columns] = part.values
             whole.status[rows] = part.status
         return whole
 
@@ -75,7 +76,7 @@ def failure(error: Exception) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def in_columns(values: Mapping[str, np.ndarray], axes: int = 1) -> tuple[list[str], np.ndarray]:
+def in_columns(values: ByName, axes: int = 1) -> tuple[list[str], np.ndarray]:
     """`as_columns` in the order of the names, which every study's tables have."""
     return as_columns({name: np.asarray(values[name]) for name in sorted(values)}, axes)
 

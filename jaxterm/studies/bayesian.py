@@ -188,7 +188,7 @@ class Sampler(Estimator):
     def _by_another_method(self, batch: Batch, member: int) -> Outcome:
         (model, prior), panel = self.fitted(batch.design), batch.panel(member)
         sizes: dict[str, Any] = {"chains": self.chains, "draws": self.draws, "thin": self.thin}
-        options = sizes | {"method": self.method, "progress": False} | self._options
+        options: dict[str, Any] = sizes | {"method": self.method, "progress": False} | self._options
         fit = sample(model, panel, key=batch.key(member), prior=prior, **options)
         values, own = {name: x[None] for name, x in fit.draws.items()}, None
         if self.statistics is not None:

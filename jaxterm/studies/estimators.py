@@ -128,9 +128,8 @@ class QML(Estimator):
         if self.statistics is not None:
             given = nth_seeds(batch.seeds, 2**31), targets, optimum.vector, covariance
             truth = functools.partial(batch.true_statistics, self.statistics)
-            outcome = outcome.followed_by(
-                _estimates(*at_estimate(self.statistics, *given), status, truth)
-            )
+            values, errors = at_estimate(self.statistics, *given)
+            outcome = outcome.followed_by(_estimates(values, errors, status, truth))
         return outcome.beside(loglik=optimum.value)
 
 

@@ -45,6 +45,8 @@ def _value(value: Any, place: str) -> Any:
     kind = str(table.pop("type")).lower().replace("-", "").replace("_", "")
     if kind == "function":
         table["function"] = _imported(table.get("function"), place)
+    if "statistics" in table:
+        table["statistics"] = _imported(table["statistics"], place, "statistics")
     return _call(
         classes[require_choice(kind, f"The type in {place}", sorted(classes))], table, place
     )
@@ -61,13 +63,13 @@ def _years(value: Any, place: str) -> Any:
         ) from None
 
 
-def _imported(name: Any, place: str) -> Any:
+def _imported(name: Any, place: str, entry: str = "function") -> Any:
     module, _, attribute = str(name).partition(":")
     try:
         return getattr(importlib.import_module(module), attribute)
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(
-            f'function in {place} must be "module:name" of a function ({error}).'
+            f'{entry} in {place} must be "module:name" of a function ({error}).'
         ) from None
 
 

@@ -7,43 +7,46 @@ from scipy.special import expit
 
 import jaxterm as jt
 from jaxterm.inference import modes
-from jaxterm.inference.basins import Basin, is_hopeless, weigh_rivals
+from jaxterm.inference.basins import are_hopeless, weigh_rivals
 from jaxterm.mcmc.annealing import LogMass
 from tests import small
 
 
-def weighed(gap, seed, spread=0.7):
-    """Two modes, whose annealing has normal work that obeys Crooks's relation."""
-    rng = np.random.default_rng(seed)
+def weighed(gaps, spread=0.7):
+    """Two modes for each gap, whose annealing has normal work that obeys Crooks's relation."""
+    rng, truth = np.random.default_rng(0), np.outer(gaps, [0.0, -1.0])
+    runs = np.zeros(truth.shape, int)
 
-    def anneal(truth, _):
-        return truth + np.array([[1], [-1]]) * spread**2 / 2 + spread * rng.normal(size=(2, 4))
+    def anneal(pairs, attempt):
+        runs[pairs] += 1
+        work = np.array([[1], [-1]]) * spread**2 / 2 + spread * rng.normal(
+            size=(len(pairs[0]), 2, 4)
+        )
+        return truth[pairs][:, None, None] + work
 
-    basins = [Basin(truth, 0.0, LogMass(truth + 0.3 * rng.normal(), 0.3)) for truth in (0.0, -gap)]
-    weigh_rivals(basins, anneal, lambda: False)
-    return basins
+    rough = LogMass(truth + 0.3 * rng.normal(size=truth.shape), np.full(truth.shape, 0.3))
+    return weigh_rivals(rough, anneal, lambda: False), runs
 
 
 @pytest.mark.parametrize("gap", [0.0, 1.5, 4.0])
 def test_weights_are_as_certain_as_the_draws_of_a_converged_fit(gap):
-    found = [weighed(gap, seed) for seed in range(100)]
-    errors = [expit(b.mass.value - a.mass.value) - expit(-gap) for a, b in found]
-    # Each of the two masses may add the error of 400 independent draws; 100 seeds add a fifth.
+    first, second = weighed(np.full(100, gap))[0].value.T
+    errors = expit(second - first) - expit(-gap)
+    # Each of the two masses may add the error of 400 independent draws; 100 fits add a fifth.
     assert np.sqrt(np.mean(np.square(errors))) < 1.2 * np.sqrt(2 * expit(gap) * expit(-gap) / 400)
 
 
 def test_effort_falls_with_the_lighter_modes_weight():
-    equal, light, absent = (len(weighed(gap, 0)[1].careful_runs) for gap in (0.0, 5.0, 20.0))
+    equal, light, absent = weighed([0.0, 5.0, 20.0])[1][:, 1]
     assert equal >= 4 > light > absent == 0
 
 
 def test_a_mode_is_hopeless_only_if_every_estimate_is_far_behind_a_known_mass():
-    best, glance = Basin(None, 0.0, LogMass(100.0, 1.0)), np.full((2, 4), 50.0)
-    assert is_hopeless(glance, [best])
-    assert not is_hopeless(glance + 30 * np.eye(2, 4), [best])
-    assert not is_hopeless(glance * np.nan, [best])
-    for mass in (None, LogMass(100.0, 10.0), LogMass(-np.inf, np.inf)):
-        assert not is_hopeless(glance, [Basin(None, 0.0, mass)])
+    glance = np.full((2, 4), 50.0)
+    glances = np.stack([glance, glance + 30 * np.eye(2, 4), glance * np.nan, *[glance] * 3])
+    others = [(100, 1)] * 3 + [(-np.inf, np.nan), (100, 10), (-np.inf, np.inf)]
+    found = are_hopeless(glances, LogMass(*np.transpose(others)[..., None]))
+    assert found.tolist() == [True] + [False] * 5
 
 
 class Bumps(jt.priors.Distribution):
@@ -91,8 +94,8 @@ def test_modes_are_weighted_by_their_mass(masses, log_odds):
 
 @pytest.mark.slow
 def test_a_hopeless_mode_is_listed_with_its_mass_but_not_tuned(masses, monkeypatch):
-    tunings, adapt = [], modes.adapt
-    monkeypatch.setattr(modes, "adapt", lambda *given: tunings.append(1) or adapt(*given))
+    tunings, tuning = [], modes.tuning
+    monkeypatch.setattr(modes, "tuning", lambda chains: tunings.append(1) or tuning(chains))
     fit = jt.sample(small.CIR, small.panel(), key=0, prior={"kappa": Bumps(-40.0)})
     best, other = fit.modes[:2]
     assert (len(tunings), other.weight) == (1, 0.0)
@@ -103,15 +106,40 @@ def test_a_hopeless_mode_is_listed_with_its_mass_but_not_tuned(masses, monkeypat
 
 @pytest.mark.validate
 def test_many_chains_take_their_modes_together(monkeypatch):
-    widths, together = [], modes.run_together
+    widths, settled = [], modes._Job._settled
     monkeypatch.setattr(modes, "_GPU_CHAINS", 4)
-    monkeypatch.setattr(modes, "run_together", lambda x, n: widths.append(n) or together(x, n))
+    monkeypatch.setattr(
+        modes._Job, "_settled", lambda *x: widths.append(len(x[1][0])) or settled(*x)
+    )
     fit = jt.sample(small.CIR, small.panel(), key=0, prior={"kappa": Bumps()})
     monkeypatch.undo()
-    assert widths == [2, 2] and fit.converged
+    assert widths == [2] and fit.converged
     in_turn = jt.sample(small.CIR, small.panel(), key=1, prior={"kappa": Bumps()})
     for ours, theirs in zip(
         *(sorted(x.modes, key=lambda m: m.params["kappa"]) for x in (fit, in_turn)), strict=True
     ):
         error = np.hypot(ours.log_mass_se, theirs.log_mass_se)
         assert abs(ours.log_mass - theirs.log_mass) < 4.5 * error
+
+
+@pytest.mark.slow
+def test_a_batch_weighs_each_fits_modes_as_sample_does():
+    """Among these panels the second bump has anything from no weight to nearly all."""
+    design = jt.studies.Design(small.CIR, small.TRUTH, small.MATURITIES, small.DATES, 1 / 12)
+    prior, fits = {"kappa": Bumps(-1.0)}, []
+
+    def alone(key, panel):
+        fits.append(jt.sample(small.CIR, panel, key=key, prior=prior, draws=250))
+        return {"kappa": fits[-1].draws["kappa"].mean((0, 1))}
+
+    methods = {
+        "batch": jt.studies.Sampler(prior=prior, starts=32),
+        "alone": jt.studies.Function(alone),
+    }
+    result = jt.study(design, methods, key=0, replications=10)
+    means = result.estimates.query("quantity == 'kappa[0]'").groupby("estimator").estimate
+    assert sum(0.1 < fit.modes[0].weight < 0.9 for fit in fits) > 1
+    # Both have the same random numbers, so only rounding parts them.
+    np.testing.assert_allclose(means.get_group("batch"), means.get_group("alone"), atol=0.01)
+    verdicts = result.runs.query("estimator == 'batch'").status == "ok"
+    assert verdicts.tolist() == [fit.converged for fit in fits]

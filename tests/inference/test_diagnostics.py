@@ -19,6 +19,10 @@ def test_they_are_blackjaxs_for_slow_antithetic_tied_and_broken_chains(shape):
     draws[0, :, 1::6] += 2
     draws[0, 3, 5] = np.nan
     table = describe(draws)
+    # A GPU describes a batch of fits in one program.
+    traced = jax.jit(describe)(np.stack([draws[::-1], draws]))
+    for ours, theirs in zip(table, traced, strict=True):
+        np.testing.assert_allclose(np.delete(ours, 5), np.delete(theirs[1], 5), rtol=1e-9)
     for ours, theirs in (
         (table.r_hat, diagnostics.rhat),
         (table.ess_bulk, diagnostics.ess_bulk),

@@ -35,7 +35,9 @@ def test_importance_sampling_agrees_with_annealing():
 @pytest.mark.slow
 def test_weights_that_fall_far_short_give_way_to_the_annealed_mass(monkeypatch):
     fit, logliks = small.fit(), marginal.logliks
-    monkeypatch.setattr(marginal, "logliks", lambda *given: np.array(logliks(*given)) - [[50], [0]])
+    monkeypatch.setattr(
+        marginal, "logliks", lambda *given: np.array(logliks(*given)) - [[[50]], [[0]]]
+    )
     with pytest.warns(jt.ConvergenceWarning, match="more chains"):
         found = jt.evidence(fit, key=0, se=0.001)
     assert (found.method, found.evaluations) == ("annealing", 0)

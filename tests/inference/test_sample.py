@@ -51,11 +51,11 @@ def test_a_key_fixes_the_draws_and_nothing_is_traced_twice(capsys, monkeypatch):
 def test_a_stopped_run_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     calls, stop_after = [], [15]
 
-    def counted(*arguments):
+    def counted(*arguments, **options):
         calls.append(1)
         if len(calls) > stop_after[0]:
             raise KeyboardInterrupt
-        return advance(*arguments)
+        return advance(*arguments, **options)
 
     monkeypatch.setattr(transport_draws, "advance", counted)
     with pytest.raises(KeyboardInterrupt):
@@ -82,8 +82,8 @@ def test_chains_that_disagree_are_reported_loudly():
 
 @pytest.mark.slow
 def test_a_slow_kernel_is_thinned_until_it_converges(monkeypatch):
-    def short_steps(key, target, chains, plan):
-        return advance(key, target, chains.tuned(step=0.3, most_steps=1), plan)
+    def short_steps(targets, chains, plan, levels):
+        return advance(targets, chains.tuned(step=0.3), plan._replace(most_steps=1), levels)
 
     monkeypatch.setattr(transport_draws, "advance", short_steps)
     with pytest.warns(jt.ConvergenceWarning, match="Raise draws"):

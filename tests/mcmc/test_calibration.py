@@ -8,11 +8,12 @@ import pytest
 import jaxterm as jt
 from jaxterm.mcmc import frozen_map
 from jaxterm.models.priors import LogNormal, Normal
-from tests.calibration import rank_scores
+from tests.calibration import kernel_rank_scores, rank_scores
+from tests.marks import validate_but
 
 pytestmark = pytest.mark.slow
 
-# 30 scores, each standard normal: all are within this with probability 0.998.
+# Up to 42 scores, each standard normal: all are within this with probability 0.997.
 LIMIT = 4.0
 _CIR = {"sigma": LogNormal(np.log(0.15), 0.15)}
 _COMMON = {
@@ -42,7 +43,7 @@ def test_ranks_are_uniform(drift):
 def test_ranks_are_uniform_over_100_panels_under_vmap():
     prior = _CIR | _COMMON | {"drift": LogNormal(np.log(0.04), 0.2)}
     design = [0.5, 2.0, 7.0], 12, 1 / 12
-    found = rank_scores(jax.random.key(0), jt.CIR(), prior, *design, 100, together=True)
+    found = kernel_rank_scores(jax.random.key(0), jt.CIR(), prior, *design, 100)
     assert np.abs(found).max() < LIMIT
 
 
@@ -75,9 +76,14 @@ ERRORS = {
 }
 
 
-@pytest.mark.parametrize("process", PROCESSES)
-@pytest.mark.parametrize("errors", ERRORS)
-def test_ranks_are_uniform_with_other_errors(process, errors):
+CASES = [f"{process}; {errors}" for process in PROCESSES for errors in ERRORS]
+
+
+@pytest.mark.parametrize(
+    "case", validate_but(CASES, "CIR, q near -0.6; both", "Vasicek; persistent")
+)
+def test_ranks_are_uniform_with_other_errors(case):
+    process, errors = case.split("; ")
     kind, prior = PROCESSES[process]
     model, prior = kind(**ERRORS[errors]), prior | _COMMON
     found = rank_scores(jax.random.key(0), model, prior, [0.5, 2.0, 7.0], 12, 1 / 12, 200)

@@ -108,7 +108,7 @@ def test_bennett_is_centred_with_an_honest_error():
     # Normal work of variance s^2 is biased by s^2 / 2, upwards one way and downwards the other.
     rng = np.random.default_rng(2)
     runs = rng.normal([[[7 + 2.0], [7 - 2.0]]], 2.0, (400, 2, 16))
-    values, errors = np.array([bennett(run) for run in runs]).T
+    values, errors = bennett(runs)
     assert abs(values.mean() - 7) < 4 * values.std() / 20
     assert 0.8 < np.sqrt(np.mean(errors**2)) / values.std() < 1.3
 

@@ -19,9 +19,9 @@ def funnel(position):
 
 @jax.jit
 def run(position, retry):
-    kernel = hamiltonian(funnel, jnp.array(0.4), jnp.array(5), retry, "chains")
+    kernel = hamiltonian(funnel, jnp.array(0.4), jnp.array(5), retry)
     end, info = jax.lax.scan(
-        lambda chains, keys: jax.vmap(kernel, axis_name="chains")(keys, chains),
+        lambda chains, keys: jax.vmap(kernel)(keys, chains),
         jax.vmap(Chain.at)(position),
         jax.random.split(jax.random.key(0), (30, CHAINS)),
     )
@@ -40,3 +40,14 @@ def test_a_funnel_stays_exact_and_its_neck_is_no_trap():
     stuck_before, stuck = (np.mean(end[neck, 0] == x[neck]) for end in (plain, retried))
     assert stuck < stuck_before / 5
     assert divergent < plain_divergent / 3
+
+
+def test_a_chain_that_waits_for_longer_trajectories_ends_where_it_would_alone():
+    def move(steps, key):
+        chain, info = hamiltonian(funnel, jnp.array(0.1), steps, True)(key, Chain.at(jnp.ones(2)))
+        return chain.position, info.evaluations
+
+    steps, keys = np.array([0, 2, 9]), jax.random.split(jax.random.key(0), 3)
+    together, evaluations = jax.vmap(move)(steps, keys)
+    np.testing.assert_allclose(together, jax.lax.map(lambda x: move(*x), (steps, keys))[0])
+    assert evaluations.tolist() == [1, 3, 10] and together[0].tolist() == [1, 1]

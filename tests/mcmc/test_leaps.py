@@ -6,14 +6,12 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm.inference.learning import _leaping_share
-from jaxterm.mcmc import adaptation
-from jaxterm.mcmc.design import Design
+from jaxterm.mcmc import learning, warm_up
+from jaxterm.mcmc.chains import Plan
 from jaxterm.mcmc.kernels import Chain
 from jaxterm.mcmc.leaps import fit_proposal, leaps
-from jaxterm.mcmc.search import find_candidates
-from jaxterm.mcmc.target import padded
 from tests import small
+from tests.mcmc.warming import at_best_candidate
 
 
 def test_leaps_find_the_true_weights_of_two_far_lobes():
@@ -34,20 +32,25 @@ def test_leaps_find_the_true_weights_of_two_far_lobes():
 
 @pytest.mark.slow
 def test_the_share_of_leaping_transitions_tells_a_good_proposal_from_a_bad_one():
-    target, key = padded(jt.Target(jt.Vasicek(), small.panel())), jax.random.key(0)
-    design, best = Design.usual(target), find_candidates(key, target, 32)[0]
-    chains = adaptation.start_chains(key, target, best, 4, design)
-    chains = adaptation.adapt(key, target, chains, design, adaptation.WHOLE)[0].tuned(leaps=8)
+    targets, state, candidates = at_best_candidate(jt.Vasicek())
+    chains = warm_up.run_stages(targets, state, warm_up.settling(4) + warm_up.tuning(4)).chains
+    state = state.replace(chains=chains, history=learning.history_for(chains, candidates))
+
+    def share(proposal):
+        trial = [warm_up.Stage(1, plan=Plan(most_steps=0))]
+        return warm_up.run_stages(
+            targets, state.tuned(proposal=proposal, leaps=8), trial
+        ).history.moved
+
     good = chains.tuning.proposal
     bad = good._replace(roots=100 * good.roots)
-    shares = [_leaping_share(key, target, chains.tuned(proposal=x)) for x in (good, bad)]
-    assert shares[0] > 0.6 and shares[1] == 0
+    assert share(good) > 0.6 and share(bad) == 0
 
 
-@pytest.mark.validate
+@pytest.mark.slow
 def test_a_fit_that_leaps_agrees_with_one_that_does_not(monkeypatch):
     plain = small.fit(jt.Vasicek())
-    monkeypatch.setattr(adaptation, "_LEAPING_STEP", np.inf)
+    monkeypatch.setattr(learning, "_LEAPING_STEP", np.inf)
     leaping = jt.sample(jt.Vasicek(), small.panel(), key=2)
     assert leaping.converged and "Learning to leap" in leaping.seconds.keys() - plain.seconds.keys()
     small.assert_same_posterior(leaping, plain)

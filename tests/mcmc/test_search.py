@@ -1,28 +1,45 @@
 """What keeps one mode from being warmed up twice, and brings far chains into it."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm.inference import learning
-from jaxterm.inference.driver import key_stream
-from jaxterm.mcmc import adaptation, search
-from jaxterm.mcmc.design import Design
-from jaxterm.mcmc.target import padded
+from jaxterm._runtime.batching import as_batch, row
+from jaxterm.mcmc import learning, search, warm_up
+from jaxterm.mcmc.ascents import Climber
 from jaxterm.special.lbfgs import Maximum
 from tests import small
+from tests.mcmc.warming import SEEDS, at_best_candidate
 
 
-@pytest.mark.parametrize(("end", "is_known"), [(2.0, True), (10.0, False), (-30.0, True)])
-def test_an_end_is_a_new_mode_only_beyond_a_valley(monkeypatch, end, is_known):
+def test_an_end_is_a_new_mode_only_beyond_a_valley():
     def height(x):
         return np.maximum(-np.abs(x), -3 - np.abs(x - 10))
 
-    monkeypatch.setattr(search, "climb", lambda _, x, *__: Maximum(x, height(x[:, 0]), x, True))
-    peak = search.Candidate(np.zeros(5), 0.0, np.eye(5), None)
-    target = jt.Target(small.CIR, small.panel())
-    assert search._is_on_a_slope(target, np.full(5, end), height(end), [peak]) == is_known
+    def program(targets, starts, *_):
+        return Maximum(starts, height(starts[..., 0]), starts, starts[..., 0] > 0)
+
+    targets = jax.tree.map(lambda x: np.stack([x] * 3), jt.Target(small.CIR, small.panel()))
+    peaks, ends = (
+        search.Candidate(np.zeros((3, 1, 5)), np.zeros((3, 1)), None, None),
+        [2, 10, -30.0],
+    )
+    points, climber = np.outer(ends, np.ones(5)), Climber(program, targets, 4, False)
+    is_known = search._is_on_a_slope(climber, points, height(points[:, 0]), peaks)
+    assert is_known.tolist() == [True, False, True]
+
+
+def test_a_guess_spares_the_whole_search_only_if_random_starts_agree(monkeypatch):
+    targets, _, whole = at_best_candidate(small.CIR)
+    searches, ascents = [], search._random_ascents
+    monkeypatch.setattr(search, "_random_ascents", lambda *x: searches.append(1) or ascents(*x))
+    for guess, expected in ((whole.vector[:, 0] + 0.1, 0), (np.full((1, 5), np.nan), 1)):
+        found = search.find_candidates(SEEDS, targets, 32, guesses=guess)
+        assert len(searches) == expected
+        np.testing.assert_allclose(found.value, whole.value, atol=0.01)
 
 
 def test_a_mode_with_its_factors_swapped_is_relabelled_with_its_spread():
@@ -35,31 +52,48 @@ def test_a_mode_with_its_factors_swapped_is_relabelled_with_its_spread():
     )
     order = np.abs(standard[:, None] - swapped).argmin(1)
     whitener = 0.01 * np.tril(np.random.default_rng(0).uniform(1, 2, (9, 9)))
-    found = search.relabelled(target, search.Candidate(swapped, 0.0, whitener, None))
-    np.testing.assert_allclose(found.vector, standard)
-    np.testing.assert_allclose(found.whitener, whitener[order], atol=1e-9)
-    assert search.relabelled(target, found) is None
+    differs, *found = search.relabelled(*as_batch((target, swapped, whitener)))
+    np.testing.assert_allclose(found[0][0], standard)
+    np.testing.assert_allclose(found[1][0], whitener[order], atol=1e-9)
+    assert differs[0] and not search.relabelled(as_batch(target), *found)[0][0]
 
 
 @pytest.mark.parametrize("is_far", [False, True])
-def test_chains_settle_for_as_long_as_they_are_on_their_way(monkeypatch, is_far):
-    target, keys = padded(jt.Target(small.CIR, small.panel())), key_stream(jax.random.key(0))
-    best, design = search.find_candidates(next(keys), target, 32)[0], Design.likely(target)
-    # Too narrow a guess at the spread makes the way long.
-    away = best._replace(vector=best.vector + 0.5, whitener=1e-3 * best.whitener)
-    chains = adaptation.start_chains(next(keys), target, away if is_far else best, 4, design)
-    calls = []
+def test_chains_settle_for_as_long_as_they_are_on_their_way(is_far):
+    def moved(best):
+        # Too narrow a guess at the spread makes the way long.
+        away = best._replace(vector=best.vector + 0.5, whitener=1e-3 * best.whitener)
+        return away if is_far else best
 
-    def adapt(*arguments):
-        calls.append(adaptation.adapt(*arguments))
-        return calls[-1]
+    targets, state, candidates = at_best_candidate(small.CIR, moved)
+    best, centres = row(candidates.ranked(0)), []
 
-    monkeypatch.setattr(learning, "adapt", adapt)
-    schedule = adaptation.Schedule.of((1, 1), ()) if is_far else adaptation.schedules(4)[0]
-    chains = learning.settle(keys, target, chains, design, schedule, lambda: False)
-    first, last = (found.tuning.transport.centre for found in (calls[0][0], chains))
-    assert (len(calls) > 1) == is_far != search.is_same_mode(first, best.vector, best.whitener)
-    assert search.is_same_mode(last, best.vector, best.whitener)
+    def noted(targets, state):
+        state = warm_up.rebuild_map(targets, state)
+        centres.append(state.chains.tuning.transport.centre[0])
+        return state
+
+    warm_up.run_stages(targets, state, [x._replace(finish=noted) for x in warm_up.settling(4)])
+    has_arrived = search.is_same_mode(np.array(centres), best.vector, best.whitener)
+    assert (len(centres) > 2) == is_far != has_arrived[1]
+    assert has_arrived[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [small.CIR, jt.Vasicek()], ids=["cir", "leaping vasicek"])
+def test_the_stages_give_the_same_chains_on_the_host_and_traced(model, monkeypatch):
+    monkeypatch.setattr(learning, "_LEAPING_STEP", np.inf)
+    targets, state, candidates = at_best_candidate(model)
+    stages = warm_up.settling(4) + warm_up.tuning(4)
+    if state.design.leaps:
+        state = state.replace(history=learning.history_for(state.chains, candidates))
+        stages += learning.learning(targets, state)
+    run = functools.partial(warm_up.run_stages, stages=stages)
+    on_host, traced = run(targets, state).chains, jax.jit(run)(targets, state).chains
+    np.testing.assert_array_equal(on_host.seed, traced.seed)
+    assert (on_host.tuning.leaps or 0) == (traced.tuning.leaps or 0) == 8 * state.design.leaps
+    # Rounding differs between the programs, and the chains magnify it.
+    np.testing.assert_allclose(on_host.position, traced.position, atol=1e-3)
 
 
 @pytest.mark.parametrize("errors", ["independent", "persistent"])

@@ -7,7 +7,6 @@ from scipy import stats
 
 import jaxterm as jt
 from jaxterm.filters.routes import quasi_loglik, surrogate_loglik
-from jaxterm.mcmc.search import draw_starts
 from jaxterm.mcmc.target import join_position, padded
 from jaxterm.models.observations import BLANK_LEVEL, BLANK_SD, room_for
 from tests import small
@@ -56,7 +55,8 @@ def test_each_likelihood_is_the_same(name):
     assert longer.data.dates == 16 and longer.has_factors == target.has_factors
 
     vector, again = (
-        draw_starts(jax.random.key(0), x.space, 1, x.data)[0] for x in (target, longer)
+        jax.jit(type(x.space).draw_start)(x.space, jax.random.key(0), x.data)
+        for x in (target, longer)
     )
     np.testing.assert_allclose(again, vector, atol=1e-6)
     level = rng.uniform(0.02, 0.025, (model.factors, DATES))

@@ -1,5 +1,6 @@
 """The limit on Pareto k depends on the number of weights (Vehtari and others, 2024)."""
 
+import types
 import warnings
 
 import pytest
@@ -17,7 +18,8 @@ def test_the_evidence_is_doubted_just_above_the_limit(weights, limit, monkeypatc
     fit = given_fit(model, params, [[0.02], [0.03]], draws=5)
     for k in (limit - 0.01, limit + 0.01):
         marginal = Marginal(0.0, 1e-4, weights, k, {}, largest_weight=50.0)
-        monkeypatch.setattr(evidence, "by_importance", lambda *_, found=marginal: found)
+        found = types.SimpleNamespace(first=lambda x=marginal: x, fell_short=[False])
+        monkeypatch.setattr(evidence, "by_importance", lambda *_, found=found: found)
         with warnings.catch_warnings(record=True, action="always") as caught:
             problems = jt.evidence(fit, key=0).problems
         assert len(problems) == len(caught) == (k > limit)

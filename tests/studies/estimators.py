@@ -26,3 +26,7 @@ def logged(key, panel):
         print(os.getpid(), value, file=log)
     time.sleep(0.05)
     return {"level": value}
+
+
+def premium(model, params, states):
+    return {"tp10": model.term_premium(params, states[-1], [10.0])[0], "last": states[-1]}

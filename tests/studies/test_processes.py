@@ -219,15 +219,15 @@ def test_a_chunk_that_always_fails_stops_no_other(tmp_path, cluster):
 
 
 def test_a_worker_is_asked_how_much_its_device_takes(cluster, monkeypatch):
-    on_cpu = chunks.largest_chunk()
+    on_cpu = chunks.local_capacity()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert placement.capacity(None, 1) == (8192, 1)
+    assert placement.capacity(None, 1) == ((16_384, on_cpu.memory), 1)
     assert placement.capacity(cluster[0], 1) == (on_cpu, 2)
 
 
 @pytest.mark.slow
 def test_chunks_are_sized_for_the_workers_not_for_the_client(tmp_path, cluster, monkeypatch):
-    count = 2 * chunks.largest_chunk() + 4
+    count = 2 * chunks.local_capacity().replications + 4
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     unlucky_study(tmp_path, client=cluster[0], chunk=None, replications=count, out=tmp_path / "out")
     # Each worker's CPU needs two turns at its half, which the client's GPU would take in one.
