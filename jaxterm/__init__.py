@@ -1,6 +1,7 @@
 """Exact estimation of affine term structure models in JAX."""
 
 from jaxterm import datasets, mcmc, special, studies
+from jaxterm._runtime import provenance as _provenance
 from jaxterm._runtime import settings as _settings
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading import read_yields
@@ -47,10 +48,6 @@ from jaxterm.results.sample import sample
 from jaxterm.studies.backtest import backtest
 from jaxterm.studies.backtest_result import Backtest, compare_backtests
 from jaxterm.studies.run import study
-
-_settings.enable_double_precision()
-_settings.reserve_threads()
-_settings.avoid_miscompilation()
 
 __all__ = [
     "CIR",
@@ -112,3 +109,6 @@ __all__ = [
     "studies",
     "study",
 ]
+
+_settings.configure()
+_provenance.remember_code()

@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import threading
 from collections.abc import Collection
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -13,10 +14,26 @@ from jaxtyping import PRNGKeyArray
 from jaxterm.errors import InputError
 
 FileName: TypeAlias = str | os.PathLike[str]
+# Set in a process that was forked from one in which JAX had started.
+FORKED_FROM_JAX = threading.Event()
+
+
+def require_unforked() -> None:
+    """Refuse to compute in such a process, where JAX would wait for ever for its lost threads."""
+    if FORKED_FROM_JAX.is_set():
+        raise InputError(
+            "This process was forked from one that had used JAX, so JAX would hang here. Start "
+            'the pool with spawn instead: multiprocessing.get_context("spawn").Pool(), or '
+            'mp_context=multiprocessing.get_context("spawn") for an executor.'
+        )
 
 
 def require_double_precision() -> None:
-    """Refuse to compute in single precision, where a log likelihood is off by whole nats."""
+    """Refuse to compute in single precision, where a log likelihood is off by whole nats.
+
+    Every entry point calls it before it computes, so it refuses a forked process too.
+    """
+    require_unforked()
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise InputError(
             "jaxterm needs double precision, but it is turned off. Unset JAX_ENABLE_X64, or call "
@@ -75,6 +92,7 @@ def require_choice(value: object, name: str, choices: Collection[str]) -> str:
 
 def as_key(key: object) -> PRNGKeyArray:
     """A typed random key from a typed key, a raw `PRNGKey` or an integer seed."""
+    require_unforked()
     if isinstance(key, numbers.Integral) and not isinstance(key, bool | np.timedelta64):
         if not -(2**63) <= int(key) < 2**64:
             raise InputError("An integer key must fit in 64 bits; pass key % 2**64.")

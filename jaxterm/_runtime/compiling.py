@@ -1,22 +1,29 @@
-"""`jax.jit` for a fit's own programs, whose tracing and compiling is most of a first fit's time."""
+"""`jax.jit` for jaxterm's own programs, whose tracing and compiling is most of a first fit's time.
 
+The wrappers choose XLA's options and use the cache. On a CPU, those for a fit return NumPy arrays. On
+the GPU's branches all leave their results on the device, and take arguments that are sharded over
+several. Within another program each is a plain `jax.jit`. Static arguments go by position.
+"""
+
+import dataclasses
 import functools
 import os
 import threading
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import jax
+import jax.extend.backend
 import numpy as np
-from jax._src.config import disable_jit
-from jax._src.core import trace_state_clean
 from jaxtyping import PyTree, Shaped
 
-from jaxterm._runtime.cache import use_compilation_cache
-from jaxterm._runtime.settings import has_many_threads
-from jaxterm._runtime.single_thread import on_host, on_one_thread
-from jaxterm._runtime.traces import traced_once
-from jaxterm.checks import is_traced
+from jaxterm._runtime import single_thread
+from jaxterm._runtime.device import takes_gpu_branches
+from jaxterm._runtime.private import is_tracing
+from jaxterm._runtime.programs import Program
+from jaxterm._runtime.provenance import jax_settings
+from jaxterm._runtime.settings import FUSIONS, HAS_FAULTY_FUSIONS, has_many_threads
+from jaxterm.checks import is_key, is_traced, require_unforked
 from jaxterm.shapes import Count, Key
 
 Arguments = ParamSpec("Arguments")
@@ -33,7 +40,10 @@ _SLOW_PASSES = "cpu-parallel-task-assigner,while-loop-invariant-code-motion"
 ONE_THREAD: Option = ("xla_disable_hlo_passes", _SLOW_PASSES, "hlo_passes")
 LIGHTLY_OPTIMISED: Option = ("xla_backend_optimization_level", 1, "optimization_level")
 UNOPTIMISED: Option = ("xla_backend_optimization_level", 0, "optimization_level")
-_SETTING_UP = threading.RLock()
+# The import puts these in XLA_FLAGS, unless JAX has started. Then they are given to each program.
+_CPU_DEFAULTS: tuple[Option, ...] = ((FUSIONS, "", FUSIONS),) if HAS_FAULTY_FUSIONS else ()
+_GPU_DEFAULTS: tuple[Option, ...] = (("xla_gpu_deterministic_ops", True, "deterministic_ops"),)
+_MOST_PROGRAMS = 512  # of one function, that are held in memory
 
 
 @functools.cache
@@ -47,78 +57,174 @@ def _is_known(name: str, value: Value) -> bool:
 
 def compiler_options(*options: Option) -> dict[str, Value]:
     """Those that this XLA has, and the user has left open. They come and go between releases."""
-    flags, on_cpu = os.environ.get("XLA_FLAGS", ""), jax.default_backend() == "cpu"
-    return {n: x for n, x, word in options if on_cpu and word not in flags and _is_known(n, x)}
+    flags = os.environ.get("XLA_FLAGS", "")
+    wanted = (*options, *_CPU_DEFAULTS) if jax.default_backend() == "cpu" else _GPU_DEFAULTS
+    return {n: x for n, x, word in wanted if word not in flags and _is_known(n, x)}
 
 
-def _once(make: Callable[[], Result]) -> Callable[[], Result]:
-    made = functools.cache(make)
+class _Types(NamedTuple):
+    """What tells one of a function's programs from another."""
 
-    def get() -> Result:
-        with _SETTING_UP:
-            return made()
+    structure: Any
+    static: tuple[tuple[int, type, Hashable], ...]  # position, type and value
+    arrays: tuple[Any, ...]
+    generators: tuple[Any, ...]  # for each array, that of the key whose data it is, or None
+    places: tuple[Any, ...]  # for each array, the sharding that it is committed to, or None
+    in_private: bool
+    to_host: bool
+    settings: Hashable
 
-    return get
+
+def _place(x: object) -> Any:
+    return x.sharding if isinstance(x, jax.Array) and x.committed else None
+
+
+def _only_device(places: tuple[Any, ...]) -> Any | None:
+    """The device on which a program with these arguments runs, unless it may span several."""
+    devices = {device for place in places if place is not None for device in place.device_set}
+    if len(devices) > 1 or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    return devices.pop() if devices else jax.extend.backend.get_default_device()
+
+
+def _in_shared_client(program: Program, device: Any | None) -> Callable[..., PyTree]:
+    """The function that runs it on this device, or if there is none wherever `jax.jit` would."""
+    # Two threads would each compile the same program. A call only starts its work, so they take
+    # turns at that.
+    lock, loaded = threading.RLock(), []
+
+    def run(*arrays: Any) -> PyTree:
+        with lock:
+            if device is None or not program.is_stored:
+                return program.jitted(*arrays)
+            if not loaded:
+                loaded.append(program.compile(device, program.lower(device, arrays)))
+            return loaded[0](*arrays)
+
+    return run
+
+
+@dataclasses.dataclass
+class _Jit:
+    """The programs of one function.
+
+    Attributes:
+        to_host: whether a CPU's results become NumPy arrays, which lets the trace be stored.
+        private: whether a CPU runs it in a private client of one thread.
+    """
+
+    function: Callable[..., PyTree]
+    static: tuple[int, ...]
+    options: tuple[Option, ...]
+    to_host: bool = True
+    private: bool = False
+
+    def __post_init__(self) -> None:
+        # Only the outermost program may have options.
+        self._inner = jax.jit(self.function, static_argnums=self.static)
+        self._lock = threading.RLock()
+        self._runner = functools.lru_cache(_MOST_PROGRAMS)(self._new_runner)
+        jax.extend.backend.register_backend_cache(self._runner, "jaxterm's programs")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Jit, (self.function, self.static, self.options, self.to_host, self.private)
+
+    def _new_runner(self, types: _Types) -> Callable[..., PyTree]:
+        def flat(*arrays: Any) -> PyTree:
+            pairs = zip(arrays, types.generators, strict=True)
+            leaves = [x if g is None else jax.random.wrap_key_data(x, impl=g) for x, g in pairs]
+            arguments, keywords = jax.tree.unflatten(types.structure, leaves)
+            for position, _, value in types.static:
+                arguments[position] = value
+            return self.function(*arguments, **keywords)
+
+        flat.__name__ = getattr(self.function, "__name__", "program")
+        arrays = [(x.shape, str(x.dtype), x.weak_type) for x in types.arrays]
+        layout = arrays, repr(types.generators), repr(types.places)
+        description = self.function, types.structure, types.static, layout
+        device = _only_device(types.places)
+        keeps_trace = types.to_host and device is not None
+        program = Program(flat, compiler_options(*self.options), description, keeps_trace)
+        if types.in_private:
+            return single_thread.Copies(program).run
+        return _in_shared_client(program, device)
+
+    def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
+        dynamic = [None if i in self.static else x for i, x in enumerate(arguments)]
+        leaves, structure = jax.tree.flatten((dynamic, keywords))
+        if is_tracing() or is_traced(leaves):
+            return self._inner(*arguments, **keywords)
+        require_unforked()
+        to_host = self.to_host and not takes_gpu_branches()
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            result = self._inner(*arguments, **keywords)
+            return single_thread.on_host(result) if to_host else result
+        in_private = self.private and to_host and has_many_threads() and single_thread.is_offered()
+        generators: tuple[Any, ...] = (None,) * len(leaves)
+        if in_private:
+            # Another client takes only the host's arrays.
+            generators = tuple(jax.random.key_impl(x) if is_key(x) else None for x in leaves)
+            leaves = [np.asarray(jax.random.key_data(x) if is_key(x) else x) for x in leaves]
+        types = _Types(
+            structure,
+            tuple((i, type(arguments[i]), arguments[i]) for i in self.static),
+            tuple(map(jax.typeof, leaves)),
+            generators,
+            tuple(map(_place, leaves)),
+            in_private,
+            to_host,
+            jax_settings(),
+        )
+        with self._lock:
+            run = self._runner(types)
+        # A stored trace ties its results to a device, for which JAX would compile the next anew.
+        return single_thread.on_host(run(*leaves)) if to_host else run(*leaves)
 
 
 def _jit(
-    function: Callable[Arguments, Result],
-    static: tuple[int, ...],
-    *options: Option,
-    private: bool = False,
+    function: Callable[Arguments, Result], static: tuple[int, ...], *options: Option, **how: bool
 ) -> Callable[Arguments, Result]:
-    # Only the outermost program may have options.
-    inner = jax.jit(function, static_argnums=static)
-
-    @_once
-    def body() -> Callable[..., Result]:
-        folder = use_compilation_cache()
-        return function if folder is None else traced_once(function, static, folder)
-
-    shared = _once(
-        lambda: jax.jit(body(), static_argnums=static, compiler_options=compiler_options(*options))
-    )
-    alone = _once(lambda: on_one_thread(body(), compiler_options(*options)))
-
-    # Two threads would each compile the same program. A call only starts its work, so they take
-    # turns at that.
-    locks: dict[object, threading.RLock] = {}
+    programs = _Jit(function, static, options, **how)
 
     @functools.wraps(function)
-    def call(*arguments: PyTree) -> Result:
-        leaves, structure = jax.tree.flatten(arguments)
-        is_outermost = trace_state_clean() and not is_traced(leaves)
-        is_on_host = is_outermost and jax.default_backend() == "cpu"
-        if is_on_host and private and has_many_threads() and not disable_jit.value:
-            return alone()(*arguments)
-        with locks.setdefault(structure, threading.RLock()):
-            result = (shared() if is_outermost else inner)(*arguments)
-        # A stored trace ties its results to a device, for which JAX would compile the next anew.
-        return on_host(result) if is_on_host else result
+    def call(*arguments: PyTree, **keywords: PyTree) -> Result:
+        return programs(*arguments, **keywords)
 
     return cast(Callable[Arguments, Result], call)
 
 
 def large_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a long loop of small kernels. It is kept in the cache, and takes no keywords."""
+    """`jit` for a long loop of small kernels, which a CPU runs on one thread."""
     return _jit(function, (), OLD_EMITTERS, ONE_THREAD, private=True)
 
 
 def ascent_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The same for a search, which would not repay the last fifth of the compiler's time."""
+    """`large_jit` for a search, which would not repay the last fifth of the compiler's time."""
     return _jit(function, (), OLD_EMITTERS, ONE_THREAD, LIGHTLY_OPTIMISED, private=True)
 
 
 def threaded_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The same for kernels that are large enough to share among threads."""
+    """`jit` for kernels that are large enough to share among a CPU's threads."""
     return _jit(function, (), OLD_EMITTERS)
 
 
 def brief_jit(
     function: Callable[Arguments, Result], static: tuple[int, ...] = ()
 ) -> Callable[Arguments, Result]:
-    """The same for work that runs in far less time than an optimiser would spend on it."""
+    """`jit` for work that runs in far less time than an optimiser would spend on it."""
     return _jit(function, static, OLD_EMITTERS, ONE_THREAD, UNOPTIMISED)
+
+
+def batch_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`jit` for a batch that may span devices. Its results stay on them, on a CPU too."""
+    return _jit(function, (), OLD_EMITTERS, to_host=False)
+
+
+def cached_jit(
+    function: Callable[Arguments, Result], static: tuple[int, ...] = ()
+) -> Callable[Arguments, Result]:
+    """A plain `jit`, with its results on the device, whose compiled code the cache may keep."""
+    return _jit(function, static, to_host=False)
 
 
 def large_under_vmap(jitted: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -144,21 +250,8 @@ def large_under_vmap(jitted: Callable[Arguments, Result]) -> Callable[Arguments,
         return results, jax.tree.map(lambda _: True, results)
 
     def call(*arguments: PyTree) -> Result:
-        is_whole = jax.default_backend() == "cpu" and jax.local_device_count() == 1
+        is_whole = not takes_gpu_branches() and jax.local_device_count() == 1
         return (mapped if is_whole and is_traced(arguments) else function)(*arguments)
-
-    return cast(Callable[Arguments, Result], call)
-
-
-def batch_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a batch that may span devices, which a stored trace cannot."""
-    compiled = functools.cache(
-        lambda: jax.jit(function, compiler_options=compiler_options(OLD_EMITTERS))
-    )
-
-    def call(*arguments: PyTree) -> Result:
-        use_compilation_cache()
-        return compiled()(*arguments)
 
     return cast(Callable[Arguments, Result], call)
 
@@ -180,6 +273,6 @@ def map_rows(function: Callable[..., PyTree], *rows: PyTree, most: int) -> PyTre
     """`vmap(function)(*rows)`. A CPU takes up to `most` at a time, so they stay in its cache."""
     count = len(jax.tree.leaves(rows)[0])
     size = max(n for n in range(1, most + 1) if count % n == 0)
-    if jax.default_backend() != "cpu" or 2 * size <= most:
+    if takes_gpu_branches() or 2 * size <= most:
         return jax.vmap(function)(*rows)
     return jax.lax.map(lambda row: function(*row), rows, batch_size=size)

@@ -13,18 +13,19 @@ from jaxtyping import PyTree
 from jaxterm.checks import require_choice
 
 
-def _is_forced() -> bool:
+def is_forced_to_gpu_branches() -> bool:
+    """Whether `JAXTERM_BRANCHES` asks for them, whatever the device."""
     wish = os.environ.get("JAXTERM_BRANCHES") or "auto"
     return require_choice(wish, "JAXTERM_BRANCHES", ("auto", "gpu")) == "gpu"
 
 
 def takes_gpu_branches() -> bool:
     """Whether work is laid out for a device on which the steps in sequence set the time."""
-    return _is_forced() or jax.default_backend() != "cpu"
+    return is_forced_to_gpu_branches() or jax.default_backend() != "cpu"
 
 
 def by_device(*arguments: PyTree, cpu: Callable[..., PyTree], gpu: Callable[..., PyTree]) -> PyTree:
     """Within a program, the result of whichever function suits the device it is compiled for."""
-    if _is_forced():
+    if is_forced_to_gpu_branches():
         return gpu(*arguments)
     return jax.lax.platform_dependent(*arguments, cpu=cpu, default=gpu)

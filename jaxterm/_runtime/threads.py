@@ -11,10 +11,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
 import numpy as np
-from jax._src.core import trace_state_clean
 from jaxtyping import PyTree, Shaped
 
 from jaxterm._runtime.compiling import Result
+from jaxterm._runtime.private import is_tracing
 from jaxterm._runtime.settings import programs_at_once
 from jaxterm.lockstep import is_in_lockstep, run_alone
 from jaxterm.shapes import Array
@@ -22,7 +22,7 @@ from jaxterm.shapes import Array
 
 def free_lanes() -> int:
     """How many programs may run at once from here."""
-    is_alone = trace_state_clean() and not is_in_lockstep() and jax.default_backend() == "cpu"
+    is_alone = not is_tracing() and not is_in_lockstep() and jax.default_backend() == "cpu"
     return programs_at_once() if is_alone else 1
 
 

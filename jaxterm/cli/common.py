@@ -7,7 +7,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
 
-from jaxterm._runtime.cache import use_compilation_cache
 from jaxterm.errors import ConvergenceWarning, InputError, printable
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
@@ -33,7 +32,6 @@ def begin_work(folder: Path | None = None) -> None:
         raise InputError(
             f"Cannot write to the folder {folder} ({error.strerror}); choose another with --out."
         ) from None
-    use_compilation_cache()
     # The verdict is printed last, where it is seen, instead of as a warning.
     warnings.simplefilter("ignore", ConvergenceWarning)
 
