@@ -11,6 +11,7 @@ import numpy as np
 from benchmarks.harness import RUNS, Report
 from benchmarks.release import ROOT, clean_environment, release
 
+RELEASE = "c146f1d"  # the last that kept no cache for a script
 SCRIPT = """
 import os, sys, jaxterm as jt
 assert jt.__file__.startswith(os.getcwd())
