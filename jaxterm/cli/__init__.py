@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import NoReturn
 
 from jaxterm.cli import backtest, compare, fit, from_fit, inspect, speed, study, update
+from jaxterm.cli.streams import steadfast_streams
 from jaxterm.errors import InputError, printable
 
 _COMMANDS: tuple[ModuleType, ...] = (
@@ -44,12 +45,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     for command in _COMMANDS:
         command.register(subparsers)
     try:
-        with warnings.catch_warnings():
+        with steadfast_streams(), warnings.catch_warnings():
             warnings.showwarning = functools.partial(_show_once, set())
             arguments = parser.parse_args(argv)
             return arguments.run(arguments)
     except (InputError, OSError) as error:
-        print(f"jaxterm: error: {printable(' '.join(str(error).split()))}", file=sys.stderr)
+        with steadfast_streams():
+            print(f"jaxterm: error: {printable(' '.join(str(error).split()))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

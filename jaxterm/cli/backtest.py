@@ -7,6 +7,7 @@ from pathlib import Path
 from jaxterm.cli.common import Commands, add_command, begin_work, say_where
 from jaxterm.cli.data_options import add_data_options, comma_separated, reader_keywords
 from jaxterm.cli.model_options import add_model_options, build_model
+from jaxterm.cli.outputs import Output, add_output
 from jaxterm.cli.tables import print_doubts, print_table
 from jaxterm.data.csv_output import write_csv
 from jaxterm.data.panel import Panel
@@ -17,8 +18,10 @@ from jaxterm.models import Model
 from jaxterm.results.display import model_name
 from jaxterm.results.report.of_backtest import in_percent
 from jaxterm.studies.backtest import backtest
+from jaxterm.studies.loading import holds_backtest
 from jaxterm.studies.origins import POINT_METHODS
 
+_FILES = ("backtest.csv", "forecasts.csv", "term_premia.csv", "backtest.html")
 _SHOWN = ["count", "rmse", "rmse_random_walk", "rmse_diebold_li", "p_random_walk", "coverage"]
 
 
@@ -26,7 +29,7 @@ def register(commands: Commands) -> None:
     """Add the subcommand."""
     summary = "forecast from each date with only the data up to it, or resume doing so"
     parser = add_command(commands, "backtest", summary, run)
-    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="for the results")
+    add_output(parser, "for the results", required=True)
     add, usual = parser.add_argument_group("the backtest").add_argument, "default: %(default)s"
     add("--first-origin", required=True, metavar="DATE", help="the first date to forecast from")
     add("--last-origin", metavar="DATE", help="default: the last date")
@@ -61,23 +64,28 @@ def run(arguments: argparse.Namespace) -> int:
     model, panel = read_in_real_time(arguments)
     names = ("horizons", "window", "method", "refit", "level", "chains", "draws")
     options = {name: x for name in names if (x := getattr(arguments, name)) is not None}
-    begin_work(folder := arguments.out)
-    test = backtest(
-        model,
-        panel,
-        start=arguments.first_origin,
-        end=arguments.last_origin,
-        key=arguments.seed,
-        out=folder,
-        client=arguments.scheduler,
-        progress=not arguments.quiet,
-        **options,
+    folder, inputs = arguments.out, [arguments.file, *arguments.series]
+    output = Output(folder, _FILES, inputs, arguments.overwrite, lambda: holds_backtest(folder))
+    begin_work()
+    test = output.resume(
+        lambda out: backtest(
+            model,
+            panel,
+            start=arguments.first_origin,
+            end=arguments.last_origin,
+            key=arguments.seed,
+            out=out,
+            client=arguments.scheduler,
+            progress=not arguments.quiet,
+            **options,
+        )
     )
-    write_csv(summary := test.summary(), folder / "backtest.csv")
-    write_csv(test.forecasts.set_index("origin"), folder / "forecasts.csv")
-    write_csv(test.term_premia.set_index("origin"), folder / "term_premia.csv")
-    title = f"Backtest of {model_name(model)} on {Path(arguments.file).name}"
-    test.report(folder / "backtest.html", title=title)
+    with output.writing() as draft:
+        write_csv(summary := test.summary(), draft / "backtest.csv")
+        write_csv(test.forecasts.set_index("origin"), draft / "forecasts.csv")
+        write_csv(test.term_premia.set_index("origin"), draft / "term_premia.csv")
+        title = f"Backtest of {model_name(model)} on {Path(arguments.file).name}"
+        test.report(draft / "backtest.html", title=title)
     print("RMSE in percentage points")
     print_table(in_percent(summary)[_SHOWN], ".3f")
     say_where(folder)

@@ -1,14 +1,13 @@
 """What the subcommands share."""
 
 import argparse
-import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
 
 from jaxterm._runtime.cache import use_compilation_cache
-from jaxterm.errors import ConvergenceWarning, InputError, printable
+from jaxterm.errors import ConvergenceWarning, printable
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
@@ -23,16 +22,8 @@ def add_command(
     return parser
 
 
-def begin_work(folder: Path | None = None) -> None:
-    """Make sure now that `folder` can take the results, rather than after the work is done."""
-    try:
-        if folder:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to the folder {folder} ({error.strerror}); choose another with --out."
-        ) from None
+def begin_work() -> None:
+    """Set up the process for a command that computes."""
     use_compilation_cache()
     # The verdict is printed last, where it is seen, instead of as a warning.
     warnings.simplefilter("ignore", ConvergenceWarning)

@@ -1,10 +1,14 @@
 """`jaxterm compare`: Bayes factors and tests of fit for saved fits."""
 
 import argparse
+import os
 from pathlib import Path
 
 from jaxterm.cli.common import Commands, add_command, begin_work, say_where
+from jaxterm.cli.fit_folder import fit_file
+from jaxterm.cli.outputs import Output, add_output
 from jaxterm.cli.tables import print_doubts, print_table
+from jaxterm.data.atomic import as_path
 from jaxterm.data.csv_output import write_csv
 from jaxterm.errors import InputError
 from jaxterm.results.compare import compare
@@ -14,6 +18,14 @@ from jaxterm.studies.backtest_result import compare_backtests
 from jaxterm.studies.loading import holds_backtest
 from jaxterm.studies.loading import load as load_study
 
+# The tables of a comparison of fits, and their files.
+_TABLES = {
+    "table": "models.csv",
+    "sensitivity": "sensitivity.csv",
+    "fit": "fit.csv",
+    "diebold_mariano": "diebold_mariano.csv",
+}
+
 
 def register(commands: Commands) -> None:
     """Add the subcommand."""
@@ -22,7 +34,7 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "fits", nargs="+", metavar="FIT", help="a fit.nc, or the folder of a fit or a backtest"
     )
-    parser.add_argument("--out", type=Path, metavar="DIR", help="for the tables and a report")
+    add_output(parser, "for the tables and a report", required=False)
     parser.add_argument("--method", choices=["importance", "chib-jeliazkov"], default="importance")
     parser.add_argument(
         "--prior-variances",
@@ -35,38 +47,44 @@ def register(commands: Commands) -> None:
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
 
 
-def _compare_backtests(folders: dict[str, Path], out: Path | None) -> int:
+def _compare_backtests(folders: dict[str, Path], out: Path | None, overwrite: bool) -> int:
     tests = {name: load_study(folder) for name, folder in folders.items()}
-    begin_work(out)
+    output = Output(out, ["backtests.csv"], [], overwrite) if out else None
+    begin_work()
     table = compare_backtests(tests)
     print("RMSE and CRPS in percentage points")
     print_table(in_percent(table), ".3f")
-    if out:
-        write_csv(table, out / "backtests.csv")
+    if output:
+        with output.writing() as draft:
+            write_csv(table, draft / "backtests.csv")
     say_where(out)
     return print_doubts([f"{name}: {x}" for name, test in tests.items() for x in test.problems])
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Compare, write and print."""
-    paths = [Path(name) for name in arguments.fits]
-    short = [path.resolve().parent.name if path.name == "fit.nc" else path.stem for path in paths]
+    paths = [as_path(name) for name in arguments.fits]
+    short = [Path(os.path.abspath(x)).parent.name if x.name == "fit.nc" else x.stem for x in paths]
     names = short if len(set(short)) == len(short) else arguments.fits
     if len(set(names)) < 2:
         raise InputError("Give two or more different fits to compare.")
     if all(map(holds_backtest, paths)):
-        return _compare_backtests(dict(zip(names, paths, strict=True)), arguments.out)
+        folders = dict(zip(names, paths, strict=True))
+        return _compare_backtests(folders, arguments.out, arguments.overwrite)
     fits = {name: load(path) for name, path in zip(names, paths, strict=True)}
-    begin_work(arguments.out)
+    files, inputs = [*_TABLES.values(), "report.html"], [fit_file(path) for path in paths]
+    output = Output(arguments.out, files, inputs, arguments.overwrite) if arguments.out else None
+    begin_work()
     result = compare(
         fits, key=arguments.seed, method=arguments.method, prior_variances=arguments.prior_variances
     )
-    for name in ("table", "sensitivity", "fit", "diebold_mariano"):
-        if len(table := getattr(result, name)):
-            print_table(table)
-            if arguments.out:
-                write_csv(table, arguments.out / f"{name.replace('table', 'models')}.csv")
-    if arguments.out:
-        result.report(arguments.out / "report.html")
+    tables = {file: x for name, file in _TABLES.items() if len(x := getattr(result, name))}
+    for table in tables.values():
+        print_table(table)
+    if output:
+        with output.writing() as draft:
+            for file, table in tables.items():
+                write_csv(table, draft / file)
+            result.report(draft / "report.html")
     say_where(arguments.out)
     return print_doubts(result.problems)

@@ -2,19 +2,18 @@
 
 import argparse
 import warnings
-from pathlib import Path
 
-from jaxterm.checks import require_count
-from jaxterm.cli.common import Commands, add_command, begin_work, say_where
+from jaxterm.checks import as_key
+from jaxterm.cli.common import Commands, add_command, begin_work
 from jaxterm.cli.data_options import add_data_options, read_panel
+from jaxterm.cli.fit_folder import Request, fit_output, fuller_of, write_fit
 from jaxterm.cli.model_options import add_model_options, build_model
-from jaxterm.cli.tables import print_fit, print_table
-from jaxterm.data.csv_output import write_csv
+from jaxterm.cli.outputs import add_output
+from jaxterm.cli.tables import print_table
 from jaxterm.errors import DataWarning
+from jaxterm.inference.limits import check_sampling
 from jaxterm.mcmc.target import concrete_target
-from jaxterm.results.display import model_name
 from jaxterm.results.estimate import Estimate
-from jaxterm.results.fit import Fit
 from jaxterm.results.mle import mle
 from jaxterm.results.qml import qml
 from jaxterm.results.sample import sample
@@ -25,7 +24,7 @@ def register(commands: Commands) -> None:
     """Add the subcommand."""
     summary = "sample the exact posterior of a model, given a file of yields"
     parser = add_command(commands, "fit", summary, run)
-    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="for the results")
+    add_output(parser, "for the results", required=True)
     parser.add_argument("--qml", action="store_true", help="mark the QML estimate in the report")
     parser.add_argument(
         "--mle", action="store_true", help="also maximise the exact likelihood, into mle.csv"
@@ -50,8 +49,11 @@ def run(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as notes:
         model, panel = build_model(arguments, read_panel(arguments))
     concrete_target(model, panel)
-    require_count(arguments.chains, "chains")
-    begin_work(arguments.out)
+    sizes = arguments.chains, arguments.draws
+    check_sampling(*sizes)
+    request = Request(model, panel, {}, as_key(arguments.seed), arguments.method, *sizes)
+    output = fit_output(arguments.out, arguments, request)
+    begin_work()
     # Only now, so that they do not bury the message about a bad flag.
     for note in notes:
         warnings.warn(note.message, stacklevel=1)
@@ -67,36 +69,16 @@ def run(arguments: argparse.Namespace) -> int:
         max_seconds=arguments.max_seconds,
         progress=not arguments.quiet,
     )
-    save_fit(fit, arguments.out)
-    estimate = qml(model, panel) if arguments.qml else None
-    if arguments.mle:
-        estimate = mle(model, panel, key=arguments.seed)
-        write_csv(estimate.summary(), arguments.out / "mle.csv")
-        print_table(estimate.summary())
-        print(f"Maximum log likelihood {estimate.loglik:.3f}. {estimate.message}")
-    return report_fit(fit, arguments.out, arguments.file, notes, estimate)
-
-
-def save_fit(fit: Fit, out: Path) -> None:
-    """Write the draws and their summary."""
-    fit.save(out / "fit.nc")
-    write_csv(fit.summary(), out / "summary.csv")
-
-
-def report_fit(
-    fit: Fit,
-    out: Path,
-    file: Path,
-    notes: list[warnings.WarningMessage],
-    estimate: Estimate | None = None,
-) -> int:
-    """Print it and write its report, with the `notes` on its data. Returns the exit status."""
-    print_fit(fit)
-    fit.report(
-        out / "report.html",
-        title=f"{model_name(fit.model)} fitted to {Path(file).name}",
-        estimate=estimate,
-        notes=[str(note.message) for note in notes if note.category is DataWarning],
-    )
-    say_where(out)
-    return 0 if fit.converged else 3
+    fit = fuller_of(fit, output)
+    estimate: Estimate | None = None
+    try:
+        if arguments.mle:
+            estimate = mle(model, panel, key=arguments.seed)
+            print_table(estimate.summary())
+            print(f"Maximum log likelihood {estimate.loglik:.3f}. {estimate.message}")
+        elif arguments.qml:
+            estimate = qml(model, panel)
+    finally:
+        # An estimate that fails, or is interrupted, must not cost the draws.
+        status = write_fit(fit, output, arguments.file, notes, estimate, arguments.mle)
+    return status

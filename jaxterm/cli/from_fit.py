@@ -5,7 +5,10 @@ from pathlib import Path
 
 from jaxterm.cli.common import Commands, add_command, begin_work, say_where
 from jaxterm.cli.data_options import comma_separated
+from jaxterm.cli.fit_folder import fit_file
+from jaxterm.cli.outputs import add_output, check_places, check_writable
 from jaxterm.cli.tables import print_problems, print_table
+from jaxterm.data.atomic import as_path
 from jaxterm.data.dates import maturity_label
 from jaxterm.errors import InputError
 from jaxterm.models.validation import issue
@@ -44,8 +47,8 @@ def register(commands: Commands) -> None:
     simulate = add_command(commands, "simulate", "write scenario paths from a saved fit", _simulate)
     for parser in (forecast, simulate):
         add = parser.add_argument
-        add("fit", metavar="FIT", type=Path, help="a saved fit, or its folder")
-        add("--out", required=parser is simulate, type=Path, metavar="CSV", help="file to write")
+        add("fit", metavar="FIT", type=as_path, help="a saved fit, or its folder")
+        add_output(parser, "file to write", required=parser is simulate, metavar="CSV")
         add("--maturities", type=comma_separated, metavar="LIST", help="default: those of the data")
         add("--seed", type=int, default=0, help="default: %(default)s")
         add("--given", type=_condition, action="append", metavar="RATE@HORIZON=VALUE", help=_GIVEN)
@@ -63,6 +66,9 @@ def register(commands: Commands) -> None:
 def _open_fit(arguments: argparse.Namespace) -> Fit:
     if arguments.out and arguments.out.suffix == ".nc":
         raise InputError(f"--out is {arguments.out}, the name of a saved fit; name a CSV file.")
+    if arguments.out:
+        check_places([arguments.out], [fit_file(arguments.fit)], lambda: arguments.overwrite)
+        check_writable(arguments.out.parent)
     begin_work()
     found = load(arguments.fit)
     return getattr(found, "conditional", found)

@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxterm.checks import as_key
 from jaxterm.cli.common import Commands, add_command, begin_work
 from jaxterm.cli.data_options import add_data_options, reader_keywords
-from jaxterm.cli.fit import report_fit, save_fit
+from jaxterm.cli.fit_folder import Request, fit_file, fit_output, write_fit
+from jaxterm.cli.outputs import add_output
+from jaxterm.data.atomic import as_path
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading import read_yields
 from jaxterm.data.reading.further_series import add_series
 from jaxterm.data.timeline import STEPS
-from jaxterm.errors import DataWarning, InputError
+from jaxterm.errors import DataWarning
 from jaxterm.results.fit import Fit
 from jaxterm.results.loading import load
+from jaxterm.results.revisions import Changes, changes, check_maturities
 
 
 def register(commands: Commands) -> None:
@@ -24,8 +28,8 @@ def register(commands: Commands) -> None:
     summary = "bring a saved fit up to date with a longer file, and leave the old fit as it is"
     parser = add_command(commands, "update", summary, run)
     add = parser.add_argument
-    add("fit", metavar="FIT", type=Path, help="a saved fit, or its folder")
-    add("--out", type=Path, metavar="DIR", help="default: in the fit's, named after the last date")
+    add("fit", metavar="FIT", type=as_path, help="a saved fit, or its folder")
+    add_output(parser, "default: in the fit's, named after the last date", required=False)
     add("--seed", type=int, default=0, help="default: %(default)s")
     add("--max-thin", type=int, default=32, help="the most transitions to spend on each draw")
     add("--series", action="append", default=[], metavar="FILE", help="as in jaxterm fit")
@@ -67,20 +71,25 @@ def run(arguments: argparse.Namespace) -> int:
     """Update, write and print."""
     found = load(arguments.fit)
     old: Fit = getattr(found, "conditional", found)
-    source = arguments.fit / "fit.nc" if arguments.fit.is_dir() else arguments.fit
+    source = fit_file(arguments.fit)
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as notes:
         panel = _read_like(old.panel, arguments)
-        out = arguments.out or _usual_folder(source, old.panel, panel)
-        if (out / "fit.nc").exists() and (out / "fit.nc").samefile(source):
-            raise InputError(f"{out} holds the fit that is updated; name another folder in --out.")
-        begin_work(next(x for x in (out, *out.absolute().parents) if x.exists()))
+        check_maturities(old.panel, panel)
+        is_current = changes(old.model, old.panel, panel) == Changes(0, 0, "")
+        output = None
+        if arguments.out or not is_current:
+            request = Request.of(old)
+            if not is_current:
+                request = request._replace(panel=panel, key=as_key(arguments.seed))
+            folder = arguments.out or _usual_folder(source, old.panel, panel)
+            output = fit_output(folder, arguments, request, [source])
+        begin_work()
         fit = old.update(
             panel, key=arguments.seed, max_thin=arguments.max_thin, progress=not arguments.quiet
         )
     for note in notes:
         warnings.warn(note.message, stacklevel=1)
-    if fit is old and not arguments.out:
+    if output is None:
         print(f"The fit is up to date: the file has nothing new up to {_last_date(panel)}.")
         return 0 if fit.converged else 3
-    save_fit(fit, out)
-    return report_fit(fit, out, arguments.file, notes)
+    return write_fit(fit, output, arguments.file, notes)

@@ -2,11 +2,18 @@
 
 import contextlib
 import os
+import platform
 import secrets
+import sys
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 from jaxterm.errors import InputError
+
+
+class WriteError(InputError, OSError):
+    """A write failed, and left what was there before as it was."""
 
 
 def as_path(path: object) -> Path:
@@ -14,6 +21,49 @@ def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"path must be the name of a file, not {path!r}.")
     return Path(os.path.expanduser(path))
+
+
+@contextlib.contextmanager
+def writing_to(place: Path) -> Iterator[None]:
+    """Report an error of the system as a `WriteError` that names `place`, and not some draft."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.__cause__ if isinstance(error, WriteError) else error
+        reason = getattr(cause, "strerror", None) or cause
+        raise WriteError(
+            f"Cannot write {place} ({reason}); free some space or choose another place."
+        ) from cause
+
+
+@contextlib.contextmanager
+def locked(folder: Path, *, alone: bool, wait: bool) -> Iterator[bool]:
+    """Lock a folder, alone or with others, and give whether that worked. A kill unlocks it."""
+    with contextlib.ExitStack() as stack:
+        is_held = False
+        if sys.platform != "win32":
+            import fcntl
+
+            mode = (fcntl.LOCK_EX if alone else fcntl.LOCK_SH) | (0 if wait else fcntl.LOCK_NB)
+            # Another process has it, or this file system has no locks.
+            with contextlib.suppress(OSError):
+                stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+                fcntl.flock(handle, mode)
+                is_held = True
+        yield is_held
+
+
+def _draft_prefix() -> str:
+    """It names the host, since a lock on a shared folder may not reach other hosts."""
+    return f".jaxterm-{zlib.crc32(platform.node().encode()):08x}-"
+
+
+def remove_abandoned_drafts(folder: Path) -> None:
+    """Delete what killed processes left half written. A live writer holds the folder's lock."""
+    with locked(folder, alone=True, wait=False) as is_alone, contextlib.suppress(OSError):
+        if is_alone:
+            for draft in folder.glob(f"{_draft_prefix()}*.partial"):
+                draft.unlink()
 
 
 @contextlib.contextmanager
@@ -27,21 +77,19 @@ def atomic_write(path: object) -> Iterator[Path]:
         raise InputError(f"{named} is a folder or a device; give the name of a file.")
     target = Path(os.path.realpath(named))
     # A rename is atomic only within one file system, so the draft lies beside its target.
-    draft = target.with_name(f".{secrets.token_hex(8)}.partial")
+    draft = target.with_name(f"{_draft_prefix()}{secrets.token_hex(8)}.partial")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        draft.touch(exist_ok=False)
-        if target.exists():
-            draft.chmod(target.stat().st_mode | 0o600)
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {named} ({error.strerror or error}); free some space or choose "
-            "another place."
-        ) from error
+        with writing_to(named):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            remove_abandoned_drafts(target.parent)
+            with locked(target.parent, alone=False, wait=True):
+                draft.touch(exist_ok=False)
+                if target.exists():
+                    draft.chmod(target.stat().st_mode | 0o600)
+                yield draft
+                with draft.open("rb+") as file:
+                    os.fsync(file.fileno())
+                draft.replace(target)
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()

@@ -17,7 +17,9 @@ import numpy as np
 from jaxtyping import PyTree, Shaped
 
 from jaxterm.inference.draws import Advance, Draws, Stepper
+from jaxterm.inference.probes import Probe, has_own_code
 from jaxterm.inference.workspace import Workspace, fingerprint
+from jaxterm.mcmc.target import Target
 from jaxterm.shapes import Array, Key
 
 # Format 1 named a piece by its key. A run's key was one of this many in a row, or one other.
@@ -27,10 +29,18 @@ _FORMAT_1_KEYS = 4096
 class Checkpoint:
     """The folder of one call, in which a repeated call finds what the last one finished."""
 
-    def __init__(self, folder: object, identity: Mapping[str, object], key: Key) -> None:
+    def __init__(
+        self, folder: object, identity: Mapping[str, object], key: Key, target: Target
+    ) -> None:
         self._workspace = Workspace(folder, "checkpoint")
         self._is_format_1 = self._workspace.claim(identity, {})["format"] == 1
         self._key, self._claimed = key, set[int]()
+        chunks, probes = len(self._workspace.pieces()), {}
+        if has_own_code(target.model, target.space.priors, target.space.joint):
+            probes["the model or the prior"] = Probe(target.space, target.data)
+        self._workspace.check_probes(probes, in_use=probes if chunks else ())
+        if chunks:
+            self._workspace.announce(f"{chunks} chunks of draws are done")
 
     def remembering(self, stepper: Stepper, first: int) -> Advance:
         """Its `advance` for one run, which reads a stored chunk and stores a new one."""

@@ -5,15 +5,22 @@ import math
 import numbers
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from rich import progress
 from rich.console import Console
 
 from jaxterm.errors import InputError
+from jaxterm.inference.compile_time import COMPILING
 
 # With no bar to draw, a long stage writes a line this often; unasked, only after the second time.
 _SECONDS_BETWEEN_LINES, _SILENT_SECONDS = 30.0, 120.0
+_STOPPED = "The fit was stopped at max_seconds="
+
+
+def was_cut_short(problems: Iterable[str]) -> bool:
+    """Whether a fit with these problems ran out of time."""
+    return any(problem.startswith(_STOPPED) for problem in problems)
 
 
 def _checked_limit(seconds: object) -> float:
@@ -27,7 +34,8 @@ def _checked_limit(seconds: object) -> float:
 class Progress:
     """Shows a bar on a terminal or in a notebook, and lines anywhere else.
 
-    With `show` None and no bar, it is silent until the work has proved long.
+    With `show` None and no bar, it is silent until the work has proved long. `max_seconds` does
+    not count the time that JAX spends on tracing and compiling.
     """
 
     def __init__(self, show: bool | None, max_seconds: float | None = None) -> None:
@@ -36,19 +44,22 @@ class Progress:
         self._live = self._console.is_terminal or self._console.is_jupyter
         self._show = self._live if show is None else show
         self._began, self._cut_short = time.monotonic(), False
+        self._compiled_before = COMPILING.seconds
         self._next_line = self._began + {True: 0, None: _SILENT_SECONDS}.get(show, math.inf)
         self.seconds: dict[str, float] = defaultdict(float)
 
     def must_stop(self) -> bool:
         """Whether the time is up. Ask only if there is work left, which is then taken as undone."""
-        self._cut_short |= time.monotonic() - self._began > self._allowed
+        compiling = COMPILING.seconds - self._compiled_before
+        self._cut_short |= time.monotonic() - self._began - compiling > self._allowed
         return self._cut_short
 
     @property
     def problems(self) -> tuple[str, ...]:
         """A sentence, if work was left undone."""
-        message = f"The fit was stopped at max_seconds={self._allowed:g}; allow it more time."
-        return (message,) * self._cut_short
+        if not self._cut_short:
+            return ()
+        return (f"{_STOPPED}{self._allowed:g}; allow it more time.",)
 
     @contextlib.contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[Callable[[int], None]]:

@@ -19,6 +19,7 @@ from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.diagnostics import Description, describe
 from jaxterm.inference.draws import as_columns
 from jaxterm.inference.driver import Mode
+from jaxterm.inference.progress import was_cut_short
 from jaxterm.models import Model, Params
 from jaxterm.models.validation import issue
 from jaxterm.results.cautions import posterior_cautions
@@ -29,6 +30,8 @@ from jaxterm.results.posterior import WHOLE
 from jaxterm.results.read_only import ReadOnly, read_only
 from jaxterm.results.unrevealed import States, fill_unrevealed
 from jaxterm.shapes import Key
+
+_DEFAULT_DRAWS = 1000
 
 
 def current_versions() -> dict[str, str]:
@@ -54,6 +57,7 @@ class FitDraws(ReadOnly, Account):
         thin: transitions per draw.
         seconds: the time that each stage took, compiling included.
         versions: of Python and the libraries that made the draws.
+        requested_draws: of each chain, if the fit was stopped at `max_seconds`.
     """
 
     holds_parameters: ClassVar[bool] = False
@@ -71,6 +75,7 @@ class FitDraws(ReadOnly, Account):
     seconds: dict[str, float]
     sampler_problems: tuple[str, ...] = ()
     versions: dict[str, str] = dataclasses.field(default_factory=current_versions)
+    requested_draws: int | None = None
 
     def __post_init__(self) -> None:
         """A caller's own arrays stay writable; `jt.sample` and `jt.load` give read-only ones."""
@@ -88,6 +93,14 @@ class FitDraws(ReadOnly, Account):
         """`states`, with draws from the factors' law on the dates where they are NaN."""
         given = (self.model, self.params, self.panel, self.states)
         return read_only(fill_unrevealed(as_key(self.key), *given))
+
+    @property
+    def _full_draws(self) -> int:
+        """The draws of each chain that were asked for, or the default if that was not stored."""
+        draws = self.states.shape[1]
+        if self.requested_draws is None and was_cut_short(self.sampler_problems):
+            return max(draws, _DEFAULT_DRAWS)
+        return self.requested_draws or draws
 
     @property
     def uncertainty(self) -> str:

@@ -11,6 +11,7 @@ from jaxterm.data.panel import Panel
 from jaxterm.errors import InputError
 from jaxterm.inference.checkpoint import Checkpoint
 from jaxterm.inference.driver import FEWEST_DRAWS, Settings
+from jaxterm.inference.limits import check_sampling
 from jaxterm.inference.progress import Progress
 from jaxterm.mcmc.target import concrete_target
 from jaxterm.models import Model
@@ -60,8 +61,8 @@ def sample(
             until the chains have converged.
         checkpoint: a folder in which to keep the draws as they are made. The same call resumes
             from it: it repeats the warm-up, and then reads the draws that are there.
-        max_seconds: after this long, return the draws that there are, marked as not converged. The
-            search, compiling and a first few draws are never cut short.
+        max_seconds: after this long, return the draws that there are, marked as not converged. Time
+            spent on compiling does not count. The search and a first few draws are never cut short.
         options: those of the method. The default one takes `starts`, the size of its search.
             `"pmmh"` also takes `particles`, `proposal` and `correlation`.
 
@@ -76,6 +77,7 @@ def sample(
         )
     key = as_key(key)
     check_method(method, options)
+    check_sampling(chains, draws, len(panel.yields) * model.factors + target.space.size)
     settings = Settings(
         chains=require_count(chains, "chains"),
         draws=require_count(draws, "draws", least=FEWEST_DRAWS),
@@ -88,9 +90,12 @@ def sample(
         identity |= {"the prior": sorted((prior or {}).items())}
         identity |= {"the key": jax.random.key_data(key), "the chains": settings.chains}
         identity |= {"the method": (method, sorted(options.items()))}
-        settings = dataclasses.replace(settings, checkpoint=Checkpoint(checkpoint, identity, key))
+        stored = Checkpoint(checkpoint, identity, key, target)
+        settings = dataclasses.replace(settings, checkpoint=stored)
 
     run = METHODS[method](key, target, settings, **options)
     fit = as_fit(Fit, run, target, panel, prior, key, method, settings)
+    if settings.progress.problems:
+        fit = dataclasses.replace(fit, requested_draws=settings.draws)
     fit.warn_if_unconverged()
     return fit

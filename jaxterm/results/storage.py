@@ -1,6 +1,8 @@
 """`Fit.save` and the reading half of `jt.load`. docs/storage.md has the netCDF format."""
 
 import contextlib
+import hashlib
+import io
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -34,6 +36,9 @@ from jaxterm.shapes import ByName
 FORMAT, FORMAT_VERSION = "jaxterm fit", 2
 _PLAIN_FIELDS = ("method", "thin", "seconds", "sampler_problems", "versions")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# A file ends with this and the SHA-256 of all that comes before it, which HDF5 passes over.
+_SEAL = b"\njaxterm sha256 "
+_SEAL_BYTES = len(_SEAL) + 64
 _ARRAY_GROUPS = {"draws": "posterior", "stats": "sample_stats"}
 
 
@@ -65,6 +70,8 @@ def write(fit: FitDraws, path: FileName, estimate: ByName | None) -> None:
     # Format 2 only adds to format 1, so a file that needs nothing of it stays readable as that.
     version = 2 if fit.holds_parameters or fit.panel.series else 1
     values |= {"estimate": estimate} if estimate else {}
+    values |= {"requested_draws": fit.requested_draws} if fit.requested_draws else {}
+    values |= {"checksum": "sha256"}
     attributes = {name: json.dumps(to_recipe(x), allow_nan=False) for name, x in values.items()}
     root = xr.Dataset(attrs={"format": FORMAT, "format_version": version, **attributes})
     arrays = groups(fit)
@@ -77,8 +84,16 @@ def write(fit: FitDraws, path: FileName, estimate: ByName | None) -> None:
         for name, group in arrays.items()
     }
     tree = xr.DataTree.from_dict({"/": root, **arrays})
-    with atomic_write(path) as draft:
-        tree.to_netcdf(draft, engine="h5netcdf", encoding=checksums)
+    # HDF5 crashes the process when a write fails under it, so it writes only to memory.
+    image = io.BytesIO()
+    tree.to_netcdf(image, engine="h5netcdf", encoding=checksums)
+    with atomic_write(path) as draft, draft.open("wb") as file:
+        file.write(image.getbuffer())
+        file.write(_seal(image.getbuffer()))
+
+
+def _seal(content: memoryview) -> bytes:
+    return _SEAL + hashlib.sha256(content).hexdigest().encode()
 
 
 @contextlib.contextmanager
@@ -103,14 +118,20 @@ def _read_tree(path: Path) -> "xr.DataTree":
     try:
         with path.open("rb") as file:
             start = file.read(len(_HDF5_SIGNATURE))
+            content = start + file.read() if _HDF5_SIGNATURE.startswith(start) else b""
     except OSError as error:
         raise InputError(f"Cannot read {path} ({error.strerror}); check the name.") from None
     foreign = f"{path} is not a saved {FORMAT}; give a file that jaxterm wrote."
     if not _HDF5_SIGNATURE.startswith(start):
         raise InputError(foreign)
+    # This comes first, since a bad byte can make HDF5 crash or hang.
+    is_sealed = content[-_SEAL_BYTES:].startswith(_SEAL)
+    if is_sealed and content[-_SEAL_BYTES:] != _seal(memoryview(content)[:-_SEAL_BYTES]):
+        raise ValueError("it fails its checksum")
     # Another program's file may be no valid netCDF, so the label is read at the level below.
-    with h5py.File(path, "r") as raw:
+    with h5py.File(io.BytesIO(content), "r") as raw:
         label, stored = raw.attrs.get("format"), raw.attrs.get("format_version")
+        was_sealed = "checksum" in raw.attrs
     if not isinstance(label, str) or label != FORMAT:
         raise InputError(foreign)
     if stored.item() > FORMAT_VERSION:
@@ -118,9 +139,11 @@ def _read_tree(path: Path) -> "xr.DataTree":
             f"{path} has format version {stored.item()}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade jaxterm."
         )
+    if was_sealed and not is_sealed:
+        raise ValueError("its checksum is gone, as happens when another program rewrites it")
     # In nanoseconds, the default, dates reach only from 1678 to 2261.
     times = xr.coders.CFDatetimeCoder(time_unit="s")
-    with xr.open_datatree(path, engine="h5netcdf", decode_times=times) as tree:
+    with xr.open_datatree(io.BytesIO(content), engine="h5netcdf", decode_times=times) as tree:
         return tree.load()
 
 
@@ -144,6 +167,7 @@ def read_fields(path: Path, model: Model | None, prior: object) -> dict[str, Any
     )
     fields |= {
         "estimate": value("estimate") if "estimate" in tree.attrs else None,
+        "requested_draws": value("requested_draws") if "requested_draws" in tree.attrs else None,
         "key": jax.random.wrap_key_data(jnp.array(key["data"], np.uint32), impl=key["generator"]),
         "modes": tuple(Mode(**mode) for mode in value("modes")),
         "states": tree["states"]["level"].values,

@@ -11,10 +11,10 @@ from jaxterm._runtime.compiling import brief_jit
 from jaxterm.checks import as_key, is_traced, require_count
 from jaxterm.data.panel import Panel
 from jaxterm.data.windows import window
-from jaxterm.errors import DataWarning, InputError, warn
+from jaxterm.errors import DataWarning, InputError, JaxtermWarning, warn
 from jaxterm.filters.routes import surrogate_loglik
 from jaxterm.inference.driver import Mode, Run, Settings, key_stream, mode_at
-from jaxterm.inference.progress import Progress
+from jaxterm.inference.progress import Progress, was_cut_short
 from jaxterm.inference.renewal import renew
 from jaxterm.inference.reweighting import aligned, effective_size, reweigh
 from jaxterm.mcmc.target import Target, concrete_target, padded, room
@@ -48,7 +48,7 @@ def update(
 
     The draws are weighted by the new data and resampled, and as many are replaced by new ones as
     the diagnostics ask for. If the data are a surprise, or another mode is close, it runs the whole
-    of `jt.sample` instead; `seconds` then lists a search.
+    of `jt.sample` instead, and warns why. It has as many draws as the fit was first asked for.
 
     Args:
         panel: the whole history, with the same maturities. It may have lost some first dates.
@@ -73,7 +73,7 @@ def update(
     if isinstance(panel, Panel) and not is_traced(panel):
         check_maturities(fit.panel, panel)
     key, target = as_key(key), concrete_target(fit.model, panel, fit.prior)
-    chains, draws = fit.states.shape[:2]
+    chains, draws = len(fit.states), fit._full_draws
     settings = Settings(
         chains, draws, None, require_count(max_thin, "max_thin"), Progress(progress)
     )
@@ -92,6 +92,8 @@ def update(
     run = _from_draws(own_key, fit, target, change, settings) if _can_lead(fit) else None
     updated = None if run is None else finished(run)
     if updated is None or (fit.converged and not updated.converged):
+        why = _why_search(fit) if updated is None else "the reweighted draws did not converge"
+        warn(JaxtermWarning(f"The update searches and samples anew, because {why}."))
         updated = finished(METHODS[fit.method](key, target, settings))
     updated.warn_if_unconverged()
     return updated
@@ -104,6 +106,17 @@ def _can_lead(fit: FitDraws) -> bool:
     table, count = fit._table(), np.prod(fit.states.shape[:2])
     has_explored = table.r_hat.max() < _UNUSABLE_R_HAT and count > _DRAWS_EACH * len(table)
     return bool(has_explored) and fit.modes[0].weight == 1 and fit.stats.keys() >= set(_STATS)
+
+
+def _why_search(fit: FitDraws) -> str:
+    """Why its draws lead to no run."""
+    if was_cut_short(fit.sampler_problems):
+        return "the earlier fit was stopped at max_seconds"
+    if fit.method != "transport":
+        return f"the draws of the {fit.method} method cannot be carried on"
+    if not _can_lead(fit):
+        return "the earlier draws are from several modes, or have not explored the posterior"
+    return "the new data are a surprise or cannot be weighed, or another mode is close"
 
 
 def _from_draws(

@@ -13,6 +13,8 @@ from jaxterm.data.dates import calendar_day, maturity_label
 from jaxterm.data.frames import as_text
 from jaxterm.data.panel import Panel
 from jaxterm.errors import InputError
+from jaxterm.inference.limits import check_sampling
+from jaxterm.inference.probes import Probe, has_own_code
 from jaxterm.inference.workspace import Workspace, fingerprint
 from jaxterm.mcmc.target import concrete_target
 from jaxterm.models import Model
@@ -91,7 +93,10 @@ def backtest(
     plan = Schedule(
         model, panel, prior, method, options, steps, length, refit, float(level), key_data
     )
-    concrete_target(model, plan.known_at(first), prior)
+    target = concrete_target(model, plan.known_at(first), prior)
+    if method == "sample":
+        sizes = SAMPLING | options
+        check_sampling(sizes["chains"], sizes["draws"], (length or last + 1) * model.factors)
 
     size = refit * -(-_CHUNK[method] // refit)
     chunks = {chunk_name(0, row): row for row in range(first, last + 1, size)}
@@ -113,12 +118,15 @@ def backtest(
     workspace = None if out is None else Workspace(out, "backtest")
     if workspace:
         workspace.claim(identity, details)
+        if has_own_code(model, prior):
+            probes = {"the model or the prior": Probe(target.space, target.data)}
+            workspace.check_probes(probes, in_use=probes if workspace.pieces() else ())
     tasks = {
         name: functools.partial(run_origins, plan, range(row, min(row + size, last + 1)))
         for name, row in chunks.items()
     }
     digest = functools.partial(fingerprint, identity)
-    read = run_tasks(tasks, workspace, digest, client, progress, on_devices)
+    read = run_tasks(tasks, workspace, digest, client, progress, on_devices, unit="origins")
     result = assemble_backtest(details, [read(name) for name in chunks])
     if result.forecasts["mean"].isna().all():
         raise InputError(f"Every origin has {result.forecasts.status.iloc[0]}")

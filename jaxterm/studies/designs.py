@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxtyping import PyTree
 from jaxterm.checks import array_module, require_count
 from jaxterm.data.panel import Panel
 from jaxterm.errors import InputError
+from jaxterm.inference.limits import require_limited
 from jaxterm.models import Model, ParameterSpace, Params
 from jaxterm.models.simulate import draw_panel
 from jaxterm.models.validation import check_estimation, check_model, check_params
@@ -73,7 +75,7 @@ class Source(eqx.Module):
         """A name for each replication, or just their number."""
         if replications is None:
             raise InputError("A simulated design needs replications=, the number of panels.")
-        return require_count(replications, "replications")
+        return require_limited(replications, "replications")
 
 
 @jax.jit
@@ -214,6 +216,7 @@ def grid(design: Design, **axes: Sequence[object]) -> dict[str, Design]:
         is_list = isinstance(values, Sequence | np.ndarray) and not isinstance(values, str)
         if not is_list or not len(values):
             raise InputError(f"The grid's {name} must list one or more values, not be {values!r}.")
+    require_limited(math.prod(map(len, axes.values())), "designs")
     designs = {}
     for values in itertools.product(*axes.values()):
         chosen = dict(zip(axes, values, strict=True))

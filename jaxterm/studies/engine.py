@@ -10,6 +10,7 @@ import jax
 from jaxterm.inference.progress import Progress
 from jaxterm.inference.workspace import Workspace
 from jaxterm.studies.chunks import Arrays
+from jaxterm.studies.pieces import is_done
 from jaxterm.studies.placement import Outcomes, Tasks, in_turn, on_cluster, on_hosts
 
 
@@ -20,17 +21,44 @@ def run_tasks(
     client: Any,
     progress: bool | None,
     locally: Callable[[Tasks], Outcomes] = in_turn,
+    finish: Callable[[str, Arrays], Callable[[], Arrays]] | None = None,
+    unit: str = "replications",
 ) -> Callable[[str], Arrays]:
     """Finish every task, and return the function that reads one's result, once.
+
+    An exception is no result: a chunk that has nothing else is not stored, and one that has some
+    counts as unfinished.
 
     Args:
         digest: gives what tells this job from others on the hosts of a `jax.distributed` job.
         locally: runs them if there is neither a cluster nor another host.
+        finish: gives the task that completes an unfinished chunk. By default it is all run again.
+        unit: what a chunk's rows are.
     """
     kept: dict[str, Arrays] = {}
-    read, store = (workspace.read, workspace.write) if workspace else (kept.pop, kept.__setitem__)
-    stored = set(workspace.pieces() if workspace else ())
+
+    def read(name: str) -> Arrays:
+        return kept.pop(name) if workspace is None or name in kept else workspace.read(name)
+
+    def store(name: str, chunk: Arrays) -> None:
+        if workspace and is_done(chunk).any():
+            workspace.write(name, chunk)
+        else:
+            kept[name] = chunk
+
+    tasks, stored, rows = dict(tasks), set(), 0
+    for name in tasks.keys() & (workspace.pieces() if workspace else ()):
+        done = is_done(chunk := read(name))
+        rows += done.sum()
+        if done.all():
+            stored.add(name)
+        elif finish:
+            tasks[name] = finish(name, chunk)
     missing = {name: task for name, task in tasks.items() if name not in stored}
+    if workspace and rows:
+        workspace.announce(
+            f"{rows} {unit} are done, and {len(missing)} of {len(tasks)} chunks are left to run"
+        )
     outcomes = locally(missing)
     if client is not None and missing:
         outcomes = on_cluster(missing, client)

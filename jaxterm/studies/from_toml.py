@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxterm.checks import require_choice
+from jaxterm.data.atomic import as_path
 from jaxterm.data.reading import read_yields
 from jaxterm.data.reading.further_series import add_series
 from jaxterm.errors import InputError
+from jaxterm.inference.limits import require_limited
 from jaxterm.inference.schema import built_in_classes
 from jaxterm.models import Model
 from jaxterm.shapes import ByName
@@ -71,15 +73,15 @@ def _imported(name: Any, place: str) -> Any:
         ) from None
 
 
-def _designs(name: str, table: Any, folder: Path) -> dict[str, Source]:
+def _designs(name: str, table: Any, locate: Callable[[object], Path]) -> dict[str, Source]:
     place = f"designs.{name}"
     if not isinstance(table, dict) or not isinstance(table.get("model"), Model):
         raise InputError(f'{place} needs a model, such as model = {{type = "cir", factors = 1}}.')
     if "file" in table:
-        options = {**table.pop("read", {}), "source": folder / str(table.pop("file"))}
+        options = {**table.pop("read", {}), "source": locate(table.pop("file"))}
         panel = _call(lambda source, **options: read_yields(source, **options), options, place)
         for further in table.pop("series", ()):
-            further["source"] = folder / str(further.pop("file", ""))
+            further["source"] = locate(further.pop("file", ""))
             panel = _call(add_series, further | {"panel": panel}, f"{place}.series")
         return {name: _call(Windows, table | {"panel": panel}, place)}
     axes, values = table.pop("grid", None), table.pop("params", None)
@@ -91,8 +93,17 @@ def _designs(name: str, table: Any, folder: Path) -> dict[str, Source]:
     return {f"{name}, {values}": one for values, one in designs.items()}
 
 
-def read_study(path: Path) -> dict[str, Any]:
-    """The arguments of `jt.study`. Files and modules that it names are looked for beside it."""
+def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
+    """The arguments of `jt.study`, and the files that were read for them.
+
+    Files and modules that it names are looked for beside it.
+    """
+    files = [path]
+
+    def locate(name: object) -> Path:
+        files.append(path.parent / as_path(str(name)))
+        return files[-1]
+
     try:
         document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
@@ -105,8 +116,9 @@ def read_study(path: Path) -> dict[str, Any]:
     sys.path.append(str(path.parent.resolve()))
     designs: dict[str, Source] = {}
     for name, table in document["designs"].items():
-        designs |= _designs(name, _value(table, f"designs.{name}"), path.parent)
+        designs |= _designs(name, _value(table, f"designs.{name}"), locate)
+        require_limited(len(designs), "designs")
     estimators = {
         n: _value(table, f"estimators.{n}") for n, table in document["estimators"].items()
     }
-    return {"key": 0, **document, "designs": designs, "estimators": estimators}
+    return {"key": 0, **document, "designs": designs, "estimators": estimators}, files

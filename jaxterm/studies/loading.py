@@ -11,10 +11,7 @@ from jaxterm.studies.result import assemble
 
 def holds_backtest(folder: FileName) -> bool:
     """Whether a backtest was begun there."""
-    try:
-        return bool(Workspace(folder, "backtest").manifest())
-    except InputError:
-        return False
+    return Workspace(folder, "backtest").is_begun
 
 
 def load(folder: FileName) -> Any:

@@ -15,6 +15,17 @@ from jaxterm.studies.batch import COLUMNS, OK
 from jaxterm.studies.chunks import chunk_name, chunk_starts
 
 _CELL = ["design", "estimator"]
+_MEASURES = ("mean", "bias", "rmse", "coverage")
+
+
+def _has_estimate(rows: DataFrame) -> Any:
+    """Which rows hold an estimate, converged or not."""
+    is_finite = np.isfinite(rows.estimate.astype(float))
+    # No model is selected where one has no evidence, and a failed ascent ends where it began.
+    lacks_evidence = rows.quantity.str.startswith("log_evidence[") & ~is_finite
+    lacks_evidence = lacks_evidence.groupby([rows[x] for x in (*_CELL, "replication")])
+    is_void = rows.quantity.str.startswith("selected[") & lacks_evidence.transform("any")
+    return is_finite & ~is_void & (rows.status != "failed")
 
 
 def _accuracy(rows: DataFrame) -> dict[str, float]:
@@ -52,20 +63,33 @@ class StudyResult(Account):
         failed = self.runs[self.runs.status != OK]
         return failed.groupby([*_CELL, "status"], sort=False).size().to_frame("count")
 
-    def summary(self, statuses: Sequence[str] = (OK,)) -> DataFrame:
+    def summary(self, statuses: Sequence[str] | None = None) -> DataFrame:
         """The mean, bias, RMSE and coverage of 95% intervals, each with its Monte Carlo error.
 
-        The mean of a quantity `selected[...]` is a selection rate. `used` counts the replications
-        with one of `statuses`, and `failed` the others.
+        Every replication that has an estimate counts, since those that did not converge are not a
+        random few. `used` is their number, `doubtful` those of them that are not `"ok"`, and
+        `failed` the rest. The columns that end in `_ok` leave the doubtful ones out. The mean of a
+        quantity `selected[...]` is a selection rate.
+
+        Args:
+            statuses: count only the replications with one of these.
         """
         totals = self.runs.groupby(_CELL, sort=False).size()
+        counts = _has_estimate(self.estimates)
+        if statuses is not None:
+            counts &= self.estimates.status.isin(statuses)
         table = {}
         for name, rows in self.estimates.groupby([*_CELL, "quantity"], sort=False):
-            used = rows[rows.status.isin(statuses)]
-            table[name] = _accuracy(used) | {
-                "used": len(used),
-                "failed": totals[name[:2]] - len(used),
-            }
+            used = rows[counts.loc[rows.index]]
+            is_ok = used.status == OK
+            accuracy = _accuracy(used)
+            if_ok = accuracy if is_ok.all() else _accuracy(used[is_ok])
+            table[name] = (
+                accuracy
+                | {"used": len(used), "failed": totals[name[:2]] - len(used)}
+                | {"doubtful": int((~is_ok).sum())}
+                | {f"{measure}_ok": if_ok[measure] for measure in _MEASURES}
+            )
         index = pd.MultiIndex.from_tuples(list(table), names=[*_CELL, "quantity"])
         return printed_whole(pd.DataFrame(list(table.values()), index))
 
@@ -98,11 +122,14 @@ class StudyResult(Account):
     def _rows(self, quantity: str) -> DataFrame:
         if quantity not in (known := list(self.estimates.quantity.unique())):
             raise InputError(f"The study has no quantity {quantity!r}; it has {', '.join(known)}.")
-        return self.estimates[self.estimates.quantity == quantity]
+        shown = self.estimates.estimate.where(_has_estimate(self.estimates))
+        return self.estimates.assign(estimate=shown)[self.estimates.quantity == quantity]
 
     def _account(self) -> tuple[str, DataFrame, list[str]]:
         counts = ", ".join(f"{n} {status}" for status, n in self.runs.status.value_counts().items())
-        table = self.summary().filter(["truth", "mean", "rmse", "coverage", "used"])
+        table, columns = self.summary(), ["truth", "mean", "rmse", "coverage", "used"]
+        has_doubts = len(table) and table.doubtful.any()
+        table = table.filter([*columns, "mean_ok"] if has_doubts else columns)
         failures = self.failures()["count"].items()
         notes = [f"{design}, {estimator}: {n} {why}" for (design, estimator, why), n in failures]
         return f"StudyResult of {len(self.runs)} replications: {counts}", table, notes
@@ -119,6 +146,11 @@ def assemble(plan: list[dict[str, Any]], read: Callable[[str], Any]) -> StudyRes
             if (chunk := read(chunk_name(number, start))) is None:
                 continue
             count, width, _ = chunk["values"].shape
+            if count != min(cell["chunk"], len(status) - start):
+                raise InputError(
+                    f"The chunk {chunk_name(number, start)} is not of the size that job.json "
+                    "states; delete it, and it will be computed again."
+                )
             status[start : start + count] = chunk["status"]
             replication = np.repeat(start + np.arange(count), width)
             columns = {"quantity": np.tile(chunk["quantities"], count)}

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxterm.checks import as_key, is_traced, require_count, require_double_precision
 from jaxterm.errors import ConvergenceWarning, InputError
+from jaxterm.inference.limits import require_limited
 from jaxterm.inference.workspace import Workspace, fingerprint
 from jaxterm.models import Model
 from jaxterm.studies.batch import Estimator
@@ -19,8 +20,10 @@ from jaxterm.studies.bayesian import Sampler
 from jaxterm.studies.chunks import Cell, chunk_name, chunk_size, chunk_starts, run_chunk
 from jaxterm.studies.designs import Design, Source
 from jaxterm.studies.engine import run_tasks
+from jaxterm.studies.pieces import finish_chunk, is_done
 from jaxterm.studies.placement import capacity
 from jaxterm.studies.result import StudyResult, assemble
+from jaxterm.studies.resuming import claim_study
 
 
 def _by_name(things: Any, kind: type, what: str) -> dict[str, Any]:
@@ -52,17 +55,22 @@ def study(
     Args:
         designs, estimators: from `jt.studies`, by name.
         replications: of each simulated design. Windows have their own number.
-        out: a folder that keeps each finished chunk. The same call resumes from it.
+        out: a folder that keeps each finished chunk. The same call resumes from it, and runs
+            again any replication that raised an exception.
         memory: bytes for a chunk's arrays, which sets the number of replications in it.
         chunk: that number, directly.
         client: a `dask.distributed` client, or its scheduler's address.
 
     Warns:
         ConvergenceWarning: if any replication failed. `result.failures()` counts them.
+
+    Raises:
+        InputError: if every replication raised an exception.
     """
     require_double_precision()
     designs = _by_name(designs, Source, "designs")
     estimators = _by_name(estimators, Estimator, "estimators")
+    require_limited(len(designs), "designs")
     if is_traced(key):
         raise InputError("jt.study cannot run under jit or vmap; it vmaps the replications itself.")
     key_data = np.asarray(jax.random.key_data(as_key(key)))
@@ -80,6 +88,7 @@ def study(
         count = labels if isinstance(labels, int) else len(labels)
         cell = {"design": design_name, "estimator": name, "replications": count}
         plan.append(cell if isinstance(labels, int) else cell | {"windows": labels})
+    require_limited(sum(cell["replications"] for cell in plan), "replications")
 
     workspace = None if out is None else Workspace(out, "study")
     stored = workspace and workspace.pieces()
@@ -91,18 +100,37 @@ def study(
     identity = {"the key": key_data, "the number of replications": replications}
     identity |= {f"the design {name!r}": design for name, design in designs.items()}
     identity |= {f"the estimator {name!r}": x.identity() for name, x in estimators.items()}
-    plan = workspace.claim(identity, {"cells": plan})["cells"] if workspace else plan
 
-    tasks = {}
-    for number, c in enumerate(plan):
+    def cell_of(c: Mapping[str, Any]) -> Cell:
         sizes = c["replications"], c["chunk"]
-        work = Cell(designs[c["design"]], estimators[c["estimator"]], key_data, *sizes, {})
-        for start in chunk_starts(*sizes):
-            tasks[chunk_name(number, start)] = functools.partial(run_chunk, work, start)
-    read = run_tasks(tasks, workspace, lambda: fingerprint((identity, plan)), client, progress)
+        return Cell(designs[c["design"]], estimators[c["estimator"]], key_data, *sizes, {})
+
+    if workspace:
+        plan = claim_study(workspace, identity, plan, [cell_of(c) for c in plan], client)
+    places = {
+        chunk_name(number, start): (work, start)
+        for number, work in enumerate(map(cell_of, plan))
+        for start in chunk_starts(work.replications, work.chunk)
+    }
+    read = run_tasks(
+        {name: functools.partial(run_chunk, *place) for name, place in places.items()},
+        workspace,
+        lambda: fingerprint((identity, plan)),
+        client,
+        progress,
+        finish=lambda name, stored: functools.partial(finish_chunk, *places[name], stored),
+    )
     result = assemble(plan, read)
+    if not is_done({"status": result.runs.status.unique()}).any():
+        raise InputError(
+            f"The study has no result, since every replication raised an exception, the first "
+            f"{result.runs.status.iloc[0]}. Mend that, and run it again."
+        )
     if failed := int(result.failures()["count"].sum()):
-        message = f"{failed} replications failed and are left out of the summary; see .failures()."
+        message = (
+            f"{failed} replications failed; see .failures(). The summary counts those that have "
+            "an estimate, and its columns that end in _ok leave them out."
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
 

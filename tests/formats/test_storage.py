@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import os
 import shutil
 import sys
 import warnings
@@ -20,6 +21,7 @@ from jaxterm.data.csv_output import write_csv
 from jaxterm.inference.schema import built_in_classes, from_recipe, to_recipe
 from jaxterm.models.correlation import PartialCorrelations
 from tests.fits import STORED, cir_fit, given_fit
+from tests.mishaps import files_of_at_most
 
 EXAMPLES = {
     "CIR": jt.CIR(2, shift="free", drift_q="free", feller=True, fixed={"kappa_q": [0.1, None]}),
@@ -74,6 +76,9 @@ def edit(path, name, old, new):
     with h5py.File(path, "r+") as file:
         assert old in file.attrs[name]
         file.attrs[name] = file.attrs[name].replace(old, new)
+        file.attrs.pop("checksum", None)
+    # What is left is a file as releases without that checksum wrote it.
+    path.write_bytes(path.read_bytes().partition(b"\njaxterm sha256 ")[0])
 
 
 def test_a_file_of_the_first_format_still_opens():
@@ -199,6 +204,43 @@ def test_a_changed_number_is_noticed(path):
         jt.load(path)
 
 
+def test_of_a_thousand_flipped_bits_none_loads(path):
+    jt.load(STORED).save(path)
+    whole = path.read_bytes()
+    # The first byte, a number of the model, and both parts of the checksum's own line.
+    chosen = [0, whole.index(b'"shift": -0.01') + 13, len(whole) - 70, len(whole) - 1]
+    bits = np.random.default_rng(0).choice(8 * len(whole), 1000, replace=False)
+    for bit in [*(8 * np.array(chosen)), *bits]:
+        content = bytearray(whole)
+        content[bit // 8] ^= 1 << bit % 8
+        path.write_bytes(content)
+        with pytest.raises(jt.InputError, match=r"checksum|not a saved"):
+            jt.load(path)
+    path.write_bytes(whole)
+    assert_same(jt.load(path).states, jt.load(STORED).states)
+
+
+@pytest.mark.parametrize("lost", [1, 80, 81])
+def test_a_file_that_has_lost_its_checksum_is_refused(path, lost):
+    jt.load(STORED).save(path)
+    path.write_bytes(path.read_bytes()[:-lost])
+    with pytest.raises(jt.InputError, match="truncated or damaged"):
+        jt.load(path)
+
+
+@pytest.mark.parametrize("size", [0, 3000, 30_000])
+def test_a_save_past_the_limit_on_a_files_size_can_be_caught(path, size):
+    fit = jt.load(path)
+    fit.save(path)
+    before = path.read_bytes()
+    with files_of_at_most(size), pytest.raises(jt.InputError, match="Cannot write") as caught:
+        fit.save(path)
+    assert isinstance(caught.value, OSError)
+    assert (list(path.parent.iterdir()), path.read_bytes()) == ([path], before)
+    fit.save(path)
+    assert_same(jt.load(path).states, fit.states)
+
+
 def test_a_model_that_does_not_suit_the_draws_is_refused(path):
     edit(path, "model", '"factors": 2', '"factors": 3')
     with pytest.raises(jt.InputError, match="do not belong together"):
@@ -217,11 +259,10 @@ def test_foreign_and_absent_files_are_refused(tmp_path):
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(28, "No space left")])
 def test_a_failed_save_leaves_the_old_file_alone(path, monkeypatch, failure):
-    def write_half(self, target, **options):
-        target.write_bytes(b"half")
+    def fail(handle):
         raise failure
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", write_half)
+    monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises((KeyboardInterrupt, jt.InputError)):
         jt.load(path).save(path)
     assert list(path.parent.iterdir()) == [path]

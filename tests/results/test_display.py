@@ -91,7 +91,9 @@ def test_a_comparison_prints_every_column_and_its_doubts():
 def test_a_study_prints_its_accuracy_and_its_failures():
     study = given_study()
     assert prose(study).startswith("StudyResult of 3 replications: 2 ok, 1 boundary")
-    assert ["monthly", "qml", "kappa", "0.5", "0.55", "0.1581", "0.5", "2"] in shown(study)
+    assert ["monthly", "qml", "kappa", "0.5", "3.367", "4.909", "0.3333", "3", "0.55"] in shown(
+        study
+    )
     assert "monthly, qml: 1 boundary" in prose(study)
     assert set(study.summary()) <= set(prose(study.summary()).split())
     unrun = type(study)(study.estimates[:0], study.runs.assign(status="not run"))

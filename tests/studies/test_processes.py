@@ -128,7 +128,8 @@ def assert_none_lost_or_repeated(folder, finished, log):
     assert len(values) == 24
     assert set(values) == set(made)
     assert len(finished) > 0
-    assert all(made.count(value) == 1 for value in finished)
+    # A resumed study runs its first replication again, to see that the code is the same.
+    assert all(made.count(value) == 1 for value in finished if value != values[0])
 
 
 @pytest.mark.slow
@@ -143,7 +144,7 @@ def test_killing_the_study_loses_no_finished_chunk_and_repeats_none(tmp_path):
             finished = jt.studies.load(tmp_path / "out").estimates.estimate
     assert start(command, CALL_LOG=str(log)).wait() == 0
     assert_none_lost_or_repeated(tmp_path / "out", finished, log)
-    assert len(calls(log)) <= 24 + 2 * 3
+    assert len(calls(log)) <= 24 + 2 * (3 + 1)
 
 
 def test_killing_a_worker_loses_no_finished_chunk_and_repeats_none(tmp_path, cluster):
@@ -215,7 +216,7 @@ def test_a_chunk_that_always_fails_stops_no_other(tmp_path, cluster):
     assert len(calls(tmp_path / "calls")) == 7 + 3
     (tmp_path / "fail").unlink()
     assert unlucky_study(tmp_path, client=cluster[0], out=tmp_path / "out").complete
-    assert len(calls(tmp_path / "calls")) == 7 + 3 + 1
+    assert len(calls(tmp_path / "calls")) == 7 + 3 + 1 + 1  # the last, and a stored one as a check
 
 
 def test_a_worker_is_asked_how_much_its_device_takes(cluster, monkeypatch):
@@ -282,7 +283,7 @@ def test_two_hosts_share_the_work_and_each_has_the_whole_table(tmp_path):
             host.kill()
     ran = [pid for pid, _ in calls(tmp_path / "shared" / "calls")]
     assert sorted(ran) == sorted(host.pid for host in hosts)
-    assert len(calls(tmp_path / "resumed" / "calls")) == 8 + 1
+    assert len(calls(tmp_path / "resumed" / "calls")) == 8 + 1 + 2  # each host checks a stored one
     for host in (0, 1):
         for name, table in pd.read_pickle(tmp_path / f"tables{host}").items():
             options = {"key": host} if name == "own key" else {}

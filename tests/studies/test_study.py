@@ -9,10 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import jaxterm as jt
 from jaxterm.studies import QML, BayesFactors, Design, Function, Sampler, Windows, grid, run
+from jaxterm.studies.result import StudyResult
 from tests import small
+from tests.fits import given_study
 from tests.studies import estimators
 
 DESIGN = Design(small.CIR, small.TRUTH, small.MATURITIES, small.DATES, 1 / 12)
@@ -43,6 +46,35 @@ def test_the_summary_follows_its_definitions():
     assert row.coverage == pytest.approx(np.mean(np.abs(errors) < 0.0196))
     assert (row.used, row.failed) == (20, 0)
     assert result.plot("theta[0]").axes[0].get_xlabel().startswith("estimate less truth")
+
+
+def test_the_summary_counts_every_estimate_and_shows_what_the_doubtful_ones_change():
+    study = given_study()
+    row = study.summary().iloc[0]
+    assert (row.used, row.doubtful, row.failed) == (3, 1, 0)
+    assert (row["mean"], row.coverage) == pytest.approx((10.1 / 3, 1 / 3))
+    assert (row.mean_ok, row.bias_ok, row.coverage_ok) == pytest.approx((0.55, 0.05, 0.5))
+    assert row.rmse_ok == pytest.approx(np.sqrt(0.025))
+    assert study.summary(["ok"]).iloc[0][["mean", "used", "failed"]].tolist() == [0.55, 2, 1]
+    failed = StudyResult(study.estimates.replace("boundary", "failed"), study.runs)
+    assert failed.summary().iloc[0][["mean", "used", "failed"]].tolist() == [0.55, 2, 1]
+
+
+def test_no_model_counts_as_selected_where_one_has_no_evidence():
+    study = given_study()
+    evidence = study.estimates.assign(quantity="log_evidence[a]", estimate=[1.0, 2.0, np.nan])
+    selected = study.estimates.assign(quantity="selected[b]", estimate=[0.0, 0.0, 1.0])
+    both = StudyResult(pd.concat([evidence, selected], ignore_index=True), study.runs)
+    assert both.summary().iloc[1][["mean", "used"]].tolist() == [0, 2]
+
+
+def test_a_design_whose_name_begins_with_an_underscore_is_in_the_legend():
+    study = given_study()
+    rows = study.estimates.assign(design="_base", rank=0.5, window=["1", "2", "3"])
+    named = StudyResult(rows, study.runs)
+    for draw in (named.plot, named.plot_ranks):
+        texts = draw("kappa", Figure()).axes[0].get_legend().get_texts()
+        assert [text.get_text() for text in texts] == ["_base: qml (1 not ok)"]
 
 
 def test_failed_replications_are_counted_and_shown():

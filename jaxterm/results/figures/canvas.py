@@ -1,6 +1,7 @@
 """Axes to draw on, in one style, without touching Matplotlib's global settings."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, TypeAlias, Union
 
@@ -16,6 +17,8 @@ Canvas: TypeAlias = Union[Axes, Sequence[Axes], np.ndarray, Figure, None]  # noq
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _DASHES = ("-", (0, (5, 1.5)), (0, (1.5, 1)), (0, (5, 1.5, 1.5, 1.5)))
 INK, ALARM = "#222222", "#B00020"
+# The labels that Matplotlib gives to what has none.
+_UNNAMED = re.compile(r"(_child\d+|_nolegend_)?")
 # In inches: the text width of a page.
 PAGE = (7.0, 3.4)
 
@@ -33,6 +36,16 @@ def line_style(index: int) -> dict[str, Any]:
 def plain(text: object) -> str:
     """Text that Matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def legend(ax: Axes, **style: Any) -> None:
+    """A legend of all that has a label. Matplotlib alone leaves out those that begin with `_`."""
+    artists = {*ax.lines, *ax.collections, *ax.patches}
+    labels = {x: str(x.get_label()) for x in ax.get_children() if x in artists}
+    named = {x: label for x, label in labels.items() if not _UNNAMED.fullmatch(label)}
+    texts = ax.legend(list(named), ["entry"] * len(named), **style).get_texts()
+    for text, label in zip(texts, named.values(), strict=True):
+        text.set_text(label)
 
 
 def panels(

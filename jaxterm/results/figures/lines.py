@@ -7,7 +7,16 @@ from jaxtyping import Float, Shaped
 
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import Axes, Figure
-from jaxterm.results.figures.canvas import INK, Canvas, colour, finish, line_style, panels, plain
+from jaxterm.results.figures.canvas import (
+    INK,
+    Canvas,
+    colour,
+    finish,
+    legend,
+    line_style,
+    panels,
+    plain,
+)
 from jaxterm.results.posterior import Posterior, band_probabilities
 from jaxterm.results.unrevealed import elapsed_years
 from jaxterm.shapes import Array
@@ -86,7 +95,9 @@ def labelled(ax: Axes, x: Abscissa | str, y: str, converged: bool, zero_line: bo
     ax.set_axisbelow(True)
     if zero_line:
         ax.axhline(0.0, color=INK, linewidth=0.6)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, fontsize=8, **_TIGHT)
+    legend(
+        ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, fontsize=8, **_TIGHT
+    )
     return finish([ax], converged)
 
 

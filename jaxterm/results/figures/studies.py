@@ -4,7 +4,16 @@ import numpy as np
 
 from jaxterm.deferred import Axes, DataFrame, Figure, stats
 from jaxterm.errors import InputError
-from jaxterm.results.figures.canvas import INK, Canvas, colour, finish, line_style, panels, plain
+from jaxterm.results.figures.canvas import (
+    INK,
+    Canvas,
+    colour,
+    finish,
+    legend,
+    line_style,
+    panels,
+    plain,
+)
 
 _RANK_BINS = 10
 
@@ -14,7 +23,7 @@ def _cells(rows: DataFrame) -> dict[str, DataFrame]:
     cells = {}
     for (design, estimator), cell in rows.groupby(["design", "estimator"], sort=False):
         failed = (cell.status != "ok").sum()
-        cells[plain(f"{design}: {estimator}" + (f" ({failed} failed)" if failed else ""))] = cell
+        cells[plain(f"{design}: {estimator}" + (f" ({failed} not ok)" if failed else ""))] = cell
     return cells
 
 
@@ -22,11 +31,11 @@ def _course(ax: Axes, rows: DataFrame) -> None:
     for index, (label, cell) in enumerate(_cells(rows).items()):
         dated = cell.window.str.contains("-").all()
         ends = cell.window.to_numpy(str).astype("datetime64[D]" if dated else int)
-        shown = cell[["estimate", "low", "high"]].where(cell.status == "ok")
+        shown = cell[["estimate", "low", "high"]].where(cell.estimate.notna())
         ax.plot(ends, shown.estimate, label=label, **line_style(index))
         ax.fill_between(ends, shown.low, shown.high, color=colour(index), alpha=0.2, linewidth=0)
     ax.set_xlabel("end of the window")
-    ax.legend(fontsize=8, frameon=False)
+    legend(ax, fontsize=8, frameon=False)
 
 
 def estimates(rows: DataFrame, quantity: str, ax: Canvas = None) -> Figure:
@@ -38,10 +47,7 @@ def estimates(rows: DataFrame, quantity: str, ax: Canvas = None) -> Figure:
         ax.set_ylabel(plain(quantity))
         return finish([ax])
     known = rows.truth.notna().all()
-    values = [
-        (cell.estimate - (cell.truth if known else 0))[cell.status == "ok"].dropna()
-        for cell in cells.values()
-    ]
+    values = [(cell.estimate - (cell.truth if known else 0)).dropna() for cell in cells.values()]
     ax.boxplot(values, tick_labels=list(cells), orientation="horizontal", flierprops={"ms": 2})
     ax.invert_yaxis()
     if known:
@@ -63,5 +69,5 @@ def ranks(rows: DataFrame, quantity: str, ax: Canvas = None) -> Figure:
     band = np.array(stats.binom.interval(0.99, count, 1 / _RANK_BINS)) * _RANK_BINS / count
     ax.axhspan(*band, color=INK, alpha=0.1, linewidth=0)
     ax.set(xlabel=plain(f"rank of the true {quantity} among the draws"), ylabel="density")
-    ax.legend(fontsize=8, frameon=False)
+    legend(ax, fontsize=8, frameon=False)
     return finish([ax])

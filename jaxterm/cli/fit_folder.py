@@ -1,0 +1,128 @@
+"""The folder that `jaxterm fit` and `jaxterm update` write."""
+
+import argparse
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from jaxterm.cli.common import say_where
+from jaxterm.cli.outputs import Output
+from jaxterm.cli.tables import print_fit
+from jaxterm.data.atomic import WriteError
+from jaxterm.data.csv_output import write_csv
+from jaxterm.data.panel import Panel
+from jaxterm.errors import DataWarning, InputError
+from jaxterm.inference.progress import was_cut_short
+from jaxterm.inference.workspace import Workspace, fingerprint
+from jaxterm.models import Model
+from jaxterm.results.display import model_name
+from jaxterm.results.estimate import Estimate
+from jaxterm.results.fit import Fit
+from jaxterm.results.loading import load
+from jaxterm.shapes import ByName, Key
+
+_FILES = ("fit.nc", "summary.csv", "report.html", "mle.csv")
+
+
+class Request(NamedTuple):
+    """What makes two fits the same work."""
+
+    model: Model
+    panel: Panel
+    prior: ByName
+    key: Key
+    method: str
+    chains: int
+    draws: int
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Request":
+        """The one that this fit answers."""
+        sizes = len(fit.states), fit._full_draws
+        return cls(fit.model, fit.panel, fit.prior, fit.key, fit.method, *sizes)
+
+    def digest(self) -> str:
+        """Equal for equal requests."""
+        named = self._asdict() | {"key": jax.random.key_data(self.key)}
+        return fingerprint(named | {"prior": sorted(self.prior.items())})
+
+
+def fit_file(path: Path) -> Path:
+    """The file that the argument FIT stands for."""
+    return path / "fit.nc" if path.is_dir() else path
+
+
+def _stored(folder: Path) -> Fit | None:
+    try:
+        found = load(folder / "fit.nc")
+    except InputError:
+        return None
+    return found if isinstance(found, Fit) else None
+
+
+def fit_output(
+    folder: Path, arguments: argparse.Namespace, request: Request, inputs: Collection[object] = ()
+) -> Output:
+    """The folder, if the fit that `request` asks for may go there."""
+
+    def is_same_work() -> bool:
+        # A study and a comparison write files of the same names.
+        if Workspace(folder, "study").is_begun or (folder / "models.csv").exists():
+            return False
+        if (fit := _stored(folder)) is None:
+            return False
+        return Request.of(fit).digest() == request.digest() and fit.thin <= arguments.max_thin
+
+    inputs = [arguments.file, *arguments.series, *inputs]
+    return Output(folder, _FILES, inputs, arguments.overwrite, is_same_work)
+
+
+def fuller_of(fit: Fit, output: Output) -> Fit:
+    """`fit`, unless it ran out of time and would replace the same fit that did not."""
+    if output.overwrite or not was_cut_short(fit.problems) or not output.is_same_work():
+        return fit
+    stored = _stored(output.folder)
+    if stored is None or was_cut_short(stored.problems):
+        return fit
+    warnings.warn("The time ran out, so the whole fit that is in --out is kept.", stacklevel=1)
+    return stored
+
+
+def write_fit(
+    fit: Fit,
+    output: Output,
+    file: str,
+    notes: list[warnings.WarningMessage],
+    estimate: Estimate | None = None,
+    is_exact: bool = False,
+) -> int:
+    """Write and print it, with the `notes` on its data. Returns the exit status.
+
+    Args:
+        is_exact: whether `estimate` is the exact maximum, which has a file of its own.
+    """
+    failure = None
+    with output.writing() as draft:
+        fit.save(draft / "fit.nc")
+        write_csv(fit.summary(), draft / "summary.csv")
+        if estimate is not None and is_exact:
+            write_csv(estimate.summary(), draft / "mle.csv")
+        try:
+            fit.report(
+                draft / "report.html",
+                title=f"{model_name(fit.model)} fitted to {Path(file).name}",
+                estimate=estimate,
+                notes=[str(note.message) for note in notes if note.category is DataWarning],
+            )
+        except WriteError:
+            raise
+        except Exception as error:  # a figure that cannot be drawn must not cost the draws
+            failure = error
+    print_fit(fit)
+    say_where(output.folder)
+    if failure:
+        raise failure
+    return 0 if fit.converged else 3

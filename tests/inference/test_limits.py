@@ -1,0 +1,37 @@
+"""Work that could never finish is refused before any of it is done."""
+
+import pytest
+
+import jaxterm as jt
+from jaxterm.studies import QML, Design, grid
+from tests import small
+
+DESIGN = Design(small.CIR, small.TRUTH, small.MATURITIES, small.DATES, 1 / 12)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "message"),
+    [
+        ({"draws": 10**9}, "limit of 10,000,000"),
+        ({"chains": 10**6}, "limit of 100,000"),
+        ({"chains": 10**5, "draws": 10**7}, "GB"),
+    ],
+)
+def test_too_many_draws_or_chains(sizes, message, tmp_path):
+    with pytest.raises(jt.InputError, match=message):
+        jt.sample(small.CIR, small.panel(), key=0, checkpoint=tmp_path, **sizes)
+    with pytest.raises(jt.InputError, match=message):
+        jt.backtest(small.CIR, small.panel(), start=100, key=0, out=tmp_path, **sizes)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("designs", "replications"), [(1, 10**10), (3, 5 * 10**6)])
+def test_too_many_replications(designs, replications):
+    with pytest.raises(jt.InputError, match="replications are past the limit of 10,000,000"):
+        jt.study(dict.fromkeys(range(designs), DESIGN), QML(), key=0, replications=replications)
+
+
+def test_too_many_designs():
+    axes = dict.fromkeys(["kappa", "theta", "sigma", "kappa_q", "noise"], range(1, 41))
+    with pytest.raises(jt.InputError, match="102,400,000 designs are past the limit of 10,000"):
+        grid(DESIGN, **axes)
