@@ -227,35 +227,6 @@ def cached_jit(
     return _jit(function, static, to_host=False)
 
 
-def large_under_vmap(jitted: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`jitted`, for which a `vmap` outside any `jit` makes a program of `large_jit`."""
-
-    function: Callable[..., PyTree] = jitted
-
-    @functools.cache
-    def program(axes: tuple[int | None, ...]) -> Callable[..., PyTree]:
-        def batch(*arguments: PyTree) -> PyTree:
-            in_axes = jax.tree.unflatten(jax.tree.structure(arguments), axes)
-            return jax.vmap(function, in_axes)(*arguments)
-
-        # A stored trace goes by its function's name.
-        batch.__qualname__ = f"{jitted.__module__}.{jitted.__qualname__}{axes}"
-        return large_jit(batch)
-
-    mapped = jax.custom_batching.custom_vmap(function)
-
-    @mapped.def_vmap
-    def _(size: int, is_batched: PyTree, *arguments: PyTree) -> PyTree:
-        results = program(tuple(0 if x else None for x in jax.tree.leaves(is_batched)))(*arguments)
-        return results, jax.tree.map(lambda _: True, results)
-
-    def call(*arguments: PyTree) -> Result:
-        is_whole = not takes_gpu_branches() and jax.local_device_count() == 1
-        return (mapped if is_whole and is_traced(arguments) else function)(*arguments)
-
-    return cast(Callable[Arguments, Result], call)
-
-
 _fold_in = jax.jit(jax.random.fold_in)
 
 

@@ -51,6 +51,7 @@ _ADDED_TO_MODELS: dict[str, Callable[[Any], bool]] = {
     "lower_bound": lambda model: not model.shadow_bound,
     "measurement": lambda model: _is_ours(type(model.measurement)),
 }
+_ADDED_TO_ESTIMATORS = {"statistics": lambda estimator: estimator.statistics is None}
 
 
 def _model(cls: type | str, settings: str = "", **arguments: str) -> Entry:
@@ -95,11 +96,12 @@ SCHEMA = {
     "Source": Entry("Source", "model prior"),
     "Design": Entry("Design", "model prior params maturities steps dt"),
     "Windows": Entry("Windows", "model prior panel length step expanding"),
-    "QML": Entry("QML", "model starts from_truth sandwich"),
+    "QML": Entry("QML", "model starts from_truth sandwich", _ADDED_TO_ESTIMATORS),
     "MLE": Entry("MLE", "model starts nodes particles"),
     "Sampler": Entry(
         "Sampler",
         "model prior method chains draws thin starts options",
+        _ADDED_TO_ESTIMATORS,
         read={"thin": lambda x, version: 2 if x.thin is None and version == 1 else x.thin},
     ),
     "BayesFactors": Entry("BayesFactors", "models evaluations"),

@@ -13,7 +13,8 @@ from jaxterm.checks import require_count
 from jaxterm.errors import InputError
 from jaxterm.inference.diagnostics import Description, describe_each
 from jaxterm.inference.draws import as_columns, name_each
-from jaxterm.inference.driver import FEWEST_DRAWS, MAX_THIN, Settings
+from jaxterm.inference.driver import MAX_THIN, Settings
+from jaxterm.inference.limits import check_sampling
 from jaxterm.inference.marginal import LIKELIHOODS_ABREAST, vectors_of
 from jaxterm.inference.mixing import Posteriors
 from jaxterm.inference.modes import NO_MODE, sample_posteriors
@@ -107,8 +108,7 @@ class Sampler(Estimator):
         model, prior = self.fitted(design)
         space = checked_space(model, design, prior)
         check_method(self.method, self.options or {})
-        require_count(self.chains, "chains")
-        require_count(self.draws, "draws", FEWEST_DRAWS)
+        check_sampling(self.chains, self.draws, 8 * space.size)
         require_count(1 if self.thin is None else self.thin, "thin")
         search_size(model, self._options.get("starts", self.starts))
         check_statistics(self.statistics, space, design)
