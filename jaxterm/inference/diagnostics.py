@@ -66,9 +66,11 @@ def _r_hat(chains: ByChain) -> ByQuantity:
 def _diagnose(chains: ByChain) -> tuple[ByQuantity, ByQuantity, ByQuantity]:
     """R-hat, and the bulk and tail effective sizes."""
     xp, split = array_module(chains), halves(chains)
-    # Sorting first is several times faster than NumPy's own partitions.
-    ordered = xp.sort(split.reshape(*split.shape[:-2], -1), axis=-1)
-    low, median, high = xp.quantile(ordered, np.array([0.05, 0.5, 0.95]), -1)[..., None, None]
+    ordered = xp.sort(split.reshape(*split.shape[:-2], 1, 1, -1), axis=-1)
+    # Draws themselves stand for the quantiles, so that rounding cannot part repeated ones.
+    last = ordered.shape[-1] - 1
+    low, high = ordered[..., last // 20], ordered[..., last - last // 20]
+    median = (ordered[..., last // 2] + ordered[..., last - last // 2]) / 2
     scores = normal_scores(split)
     if chains.shape[-1] < _SHORT_CHAIN and (groups := superchains(chains.shape[-2])):
         r_hat = nested_r_hat(chains, groups)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxterm._runtime.batching import put, row, take
 from jaxterm._runtime.seeds import Seeds
@@ -23,6 +23,8 @@ _UNCERTAIN_WEIGHTS = (
     "Several modes have comparable mass, and their weights are uncertain; see fit.modes. Use more "
     "chains, or a prior that rules some of them out."
 )
+
+ByRank = Bool[np.ndarray, "fits ranks"]
 
 
 class Modes(NamedTuple):
@@ -67,14 +69,14 @@ def _weights(basins: Basins, mixes: bool) -> ByMode:
 
 
 def _listed(
-    basins: Basins, weights: ByMode, candidates: Candidate, promising: Which
-) -> tuple[Modes, Int[np.ndarray, "fits modes"]]:
+    basins: Basins, weights: ByMode, candidates: Candidate, promising: ByRank
+) -> tuple[Modes, Int[np.ndarray, "fits ranks"]]:
     """The table of modes, and the rank of candidate behind each of its entries.
 
     A candidate that was not promising has the mass that its surrogate implies.
     """
 
-    def widened(x: Shaped[Array, "fits _ ..."]) -> Shaped[np.ndarray, "fits modes ..."]:
+    def widened(x: Shaped[Array, "fits _ ..."]) -> Shaped[np.ndarray, "fits ranks ..."]:
         return np.pad(x, [(0, 0), (0, promising.shape[1] - x.shape[1]), *[(0, 0)] * (x.ndim - 2)])
 
     best = weights.argmax(1)[:, None]
@@ -145,7 +147,7 @@ def mix(
     spaces: ParameterSpace,
     basins: Basins,
     candidates: Candidate,
-    promising: Which,
+    promising: ByRank,
     mixes: bool,
 ) -> Posteriors:
     """Take each draw from a mode chosen by weight. Every fit must have a mode with draws."""

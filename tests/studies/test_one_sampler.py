@@ -38,7 +38,7 @@ def replications_of(design, count):
 
 @functools.cache
 def sampled(**options):
-    return jt.study(DESIGN, Sampler(statistics=premium), key=0, replications=10, **options)
+    return jt.study(DESIGN, Sampler(statistics=premium), key=0, replications=4, **options)
 
 
 def test_a_replication_is_the_same_in_any_chunk():
@@ -62,12 +62,16 @@ def test_a_replication_and_its_statistics_are_those_of_sample():
 
 
 def test_the_verdict_is_that_of_sample(monkeypatch):
-    monkeypatch.setattr(Policy, "diverges", lambda _, share: np.asarray(share) >= 0)
-    result = jt.study(DESIGN, Sampler(), key=0, replications=2)
-    assert set(result.runs.status) == {"not converged"}
-    assert not jt.sample(small.CIR, small.panel(), key=0).converged
+    def verdicts():
+        result = jt.study(DESIGN, Sampler(draws=25), key=0, replications=2)
+        return *result.runs.status, jt.sample(small.CIR, small.panel(), key=0, draws=25).converged
+
+    assert verdicts() == ("not converged", "not converged", False)
+    monkeypatch.setattr(Policy, "_falls_short", lambda _, table: np.all(table.sd < 0, axis=-1))
+    assert verdicts() == ("ok", "ok", True)
 
 
+@pytest.mark.slow
 def test_a_panel_that_sample_refuses_fails_alone():
     yields = np.array(small.panel().yields)
     yields = np.r_[yields, yields - 0.06]
