@@ -35,7 +35,7 @@ def uneven_panel(dates):
     return jt.Panel(values, [0.5, 2, 10], random.uniform(0.01, 0.04, dates - 1))
 
 
-BRIDGES = BridgeMap(np.ones(()))
+BRIDGES = BridgeMap()
 
 
 @jax.jit
