@@ -119,9 +119,7 @@ def test_five_keys_converge_and_agree(name):
         pytest.param("Japan", "2016-07", marks=pytest.mark.validate),
     ],
 )
-def test_one_key_converges_and_its_yields_are_within_three_basis_points_of_a_simulation(
-    name, month
-):
+def test_one_key_converges_with_yields_within_three_basis_points_of_a_simulation(name, month):
     fit, years = real_fit(name, 0), [1, 2, 5, 10]
     assert not fit.problems
     params = jt.Params({name: x[0, -1] for name, x in fit.params.values.items()})
