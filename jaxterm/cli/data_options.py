@@ -50,6 +50,8 @@ _FLAGS: dict[str, tuple[str | None, Callable[[str], object], str]] = {
     "date_order": (None, str, "of dates such as 01/02/03"),
     "duplicates": (None, str, "which of conflicting rows for a date to keep"),
     "missing": ("LIST", comma_separated, "further marks for a missing value"),
+    "typos": (None, str, "what to do with a yield whose decimal point seems to have slipped"),
+    "averages": (None, str, "take averages over periods as values on one date"),
     "sheet": ("NAME", str, "a workbook's sheet, or a file in a zip archive"),
     "separator": ("CHARACTER", _separator, "between cells; also tab or space"),
     "encoding": ("NAME", str, "of a text file, such as cp1252"),

@@ -9,9 +9,10 @@ from rich.table import Column, Table
 
 from jaxterm.cli.data_options import add_data_options, reader_keywords
 from jaxterm.data.dates import maturity_label
-from jaxterm.data.reading.account import listed, printable, shown
+from jaxterm.data.reading.account import listed, shown
 from jaxterm.data.reading.options import Options
 from jaxterm.data.reading.pipeline import Reading, read
+from jaxterm.errors import printable
 
 
 def register(subparsers: Any) -> None:

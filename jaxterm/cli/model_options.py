@@ -11,6 +11,7 @@ from jaxterm.data.dates import maturity_label
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading.further_series import add_series
 from jaxterm.data.reading.maturities import requested_maturity
+from jaxterm.data.reading.options import UNITS
 from jaxterm.errors import InputError
 from jaxterm.models import Model
 from jaxterm.models.affine import Affine
@@ -128,7 +129,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("surveys and macro series").add_argument
     add("--series", action="append", default=[], metavar="FILE", help="a table of them; repeatable")
-    add("--series-units", choices=["percent", "decimal", "bp"], default="percent")
+    add("--series-units", choices=list(UNITS), help="default: as the file states, or percent")
     add("--macro", type=comma_separated, metavar="LIST", help="series that are gaussian states")
     add(
         "--survey",
@@ -164,7 +165,7 @@ def build_model(arguments: argparse.Namespace, panel: Panel) -> tuple[Model, Pan
                 "shorter ones out with --maturities."
             )
         noise, maturities = _without_error(noise, panel, [0]), np.r_[0.0, panel.maturities[1:]]
-        panel = Panel(panel.yields, maturities, panel.dt, panel.dates, units="decimal")
+        panel = panel._with(maturities=maturities)
     elif arguments.error_free:
         columns = [_column(panel, label) for label in arguments.error_free.split(",")]
         noise = _without_error(noise, panel, columns)

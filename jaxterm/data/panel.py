@@ -1,7 +1,9 @@
 """Yields by date and maturity, as a pytree of arrays."""
 
+import dataclasses
 import textwrap
 from collections.abc import Mapping
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,14 +12,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxterm.checks import is_traced, require_choice
-from jaxterm.data.dates import maturity_label
+from jaxterm.data.dates import PERIODS_IN_YEAR, maturity_label
 from jaxterm.data.frames import Dates, as_dates, as_numbers
+from jaxterm.data.plausibility import other_maturity_unit, sign_of_percent, step_conflict
 from jaxterm.data.timeline import DAYS_IN_YEAR
-from jaxterm.errors import InputError
+from jaxterm.data.typos import find_typos
+from jaxterm.errors import DataWarning, InputError, warn
 from jaxterm.shapes import Array
-
-# A yield above 50% a year is far more often a percentage than a decimal.
-_LARGEST_PLAUSIBLE_YIELD = 0.5
 
 
 class Panel(eqx.Module):
@@ -30,9 +31,12 @@ class Panel(eqx.Module):
         maturities: in years, or as durations. Columns are sorted by maturity.
         dt: years or durations between dates. One, one per gap between dates, or one per date (the
             step that leads to it, so the first is ignored).
-        dates: optional calendar dates, which only label results. Times and zones are dropped.
-        units: `"percent"` divides by 100. `"decimal"` takes yields as they are, however large.
-            By default they are decimals, and refused if they look like percentages.
+        dates: optional calendar dates, which must agree with `dt`. Times and zones are dropped.
+        units: `"percent"` divides by 100. `"decimal"` takes yields as they are, however large or
+            odd. By default they are decimals, and refused if they look like percentages.
+        maturity_unit: of `maturities`: `"years"`, `"months"`, `"weeks"`, `"days"` or
+            `"business-days"`. By default they are years, and refused if they look like months or
+            days.
         series: surveys and macro series by name, each with a value or NaN for every date, in the
             same units. `jt.add_series` lines them up from a file or a frame.
     """
@@ -43,6 +47,10 @@ class Panel(eqx.Module):
     # Days since 1970. Numbers rather than dates, so that a panel can pass through `jit`.
     _days: Int[Array, "... dates"] | None
     series: dict[str, Float[Array, "... dates"]]
+    # Those series again that a backtest must place later, on the dates when they could be known.
+    _real_time: dict[str, Float[Array, "... dates"]]
+    # Whether the reader found the yields to be averages over periods, which estimators refuse.
+    _averaged: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -52,33 +60,48 @@ class Panel(eqx.Module):
         dates: object = None,
         *,
         units: str | None = None,
+        maturity_unit: str | None = None,
         series: Mapping[str, object] | None = None,
     ) -> None:
         if units is not None:
             require_choice(units, "units", ("decimal", "percent"))
-        table, years = as_numbers(yields, "yields"), as_maturities(maturities)
-        if table.ndim == 1 and years.size == 1:
-            table = table[:, None]
-        _check_shape(table, years.size)
-        if units == "percent":
-            table = table / 100
-        if isinstance(table, np.ndarray):
-            _check_values(table, may_be_percent=units is None)
-        if is_traced(years):
-            table = jnp.asarray(table)
-        order = years.argsort()
-        if not is_traced(years):
-            for twice in years[order][1:][np.diff(years[order]) == 0]:
-                raise InputError(f"The maturity {twice:g} is repeated; keep one column for each.")
-        fields = {"yields": table[:, order], "maturities": years[order]}
-        days = None if dates is None else _as_days(dates, len(table))
-        further = _as_series(series, len(table), 100 if units == "percent" else 1)
-        self.__setstate__(
-            fields | {"dt": as_steps(dt, len(table)), "_days": days, "series": further}
-        )
+        divisor = 100 if units == "percent" else 1
+        years = _in_years(as_maturities(maturities), maturity_unit)
+        table = _as_table(yields, years.size) / divisor
+        if isinstance(table, np.ndarray) and units != "decimal":
+            _check_decimals(table, years, may_be_percent=units is None)
+        self.__setstate__(_fields(table, years, dt, dates, _as_series(series, len(table), divisor)))
+        if not is_traced(self.dt) and (conflict := step_conflict(np.asarray(self.dt), self.dates)):
+            remedy = (
+                " Keep a row of NaN for each skipped period and drop an unfinished one, or pass "
+                "dt=np.diff(dates), or let jt.read_yields find the steps."
+            )
+            raise InputError(f"{conflict}.{'' if dates is None else remedy}")
+
+    @classmethod
+    def _trusted(
+        cls,
+        yields: object,
+        maturities: object,
+        dt: object,
+        dates: object = None,
+        series: Any = None,
+    ) -> Self:
+        """A panel of decimals and years that jaxterm made or stored, so no units are doubted."""
+        panel, years = object.__new__(cls), as_maturities(maturities)
+        table = _as_table(yields, years.size)
+        panel.__setstate__(_fields(table, years, dt, dates, _as_series(series, len(table), 1)))
+        return panel
+
+    def _with(self, **fields: object) -> Self:
+        """A copy with some fields replaced, unchecked."""
+        panel = object.__new__(type(self))
+        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        panel.__setstate__(own | fields)
+        return panel
 
     def __setstate__(self, fields: dict[str, object]) -> None:
-        for name, value in {"series": {}, **fields}.items():
+        for name, value in {"series": {}, "_real_time": {}, "_averaged": False, **fields}.items():
             object.__setattr__(self, name, jax.tree.map(_frozen, value))
 
     @property
@@ -105,6 +128,38 @@ class Panel(eqx.Module):
             *([f"series:     {', '.join(self.series)}"] if self.series else []),
         )
         return "\n  ".join(textwrap.fill(line, 78, subsequent_indent=" " * 14) for line in lines)
+
+
+class Template(Panel):
+    """A panel that gives only a shape, maturities and steps. Its yields stand for no data."""
+
+    def __init__(self, yields: object, maturities: object, dt: object, series: Any = None) -> None:
+        super().__init__(
+            yields, maturities, dt, units="decimal", maturity_unit="years", series=series
+        )
+
+
+def _fields(
+    table: Float[Array, "dates maturities"],
+    years: Float[Array, " maturities"],
+    dt: object,
+    dates: object,
+    series: dict[str, Float[Array, " dates"]],
+) -> dict[str, object]:
+    """A panel's fields, with the columns sorted by maturity."""
+    order = years.argsort()
+    if is_traced(years):
+        table = jnp.asarray(table)
+    else:
+        for twice in years[order][1:][np.diff(years[order]) == 0]:
+            raise InputError(f"The maturity {twice:g} is repeated; keep one column for each.")
+    return {
+        "yields": table[:, order],
+        "maturities": years[order],
+        "_days": None if dates is None else _as_days(dates, len(table)),
+        "dt": as_steps(dt, len(table)),
+        "series": series,
+    }
 
 
 def _frozen(value: object) -> object:
@@ -143,6 +198,19 @@ def as_maturities(maturities: object) -> Float[Array, " maturities"]:
     return years
 
 
+def _in_years(
+    amounts: Float[Array, " maturities"], unit: str | None
+) -> Float[Array, " maturities"]:
+    if unit is not None:
+        return amounts / PERIODS_IN_YEAR[require_choice(unit, "maturity_unit", PERIODS_IN_YEAR)]
+    if isinstance(amounts, np.ndarray) and amounts.size and (other := other_maturity_unit(amounts)):
+        raise InputError(
+            f"The maturities reach {amounts.max():g} and look like {other}, but those of a Panel "
+            f'are years. Pass maturity_unit="{other}" or, if they are years, maturity_unit="years".'
+        )
+    return amounts
+
+
 def as_steps(dt: object, dates: int) -> Float[Array, "..."]:
     """Time steps as a scalar if they are even, else one per gap between dates."""
     if dt is None:
@@ -165,6 +233,16 @@ def as_steps(dt: object, dates: int) -> Float[Array, "..."]:
     return years.reshape(-1)[:1].reshape(()) if np.unique(steps).size == 1 else years
 
 
+def _as_table(yields: object, columns: int) -> Float[Array, "dates maturities"]:
+    table = as_numbers(yields, "yields")
+    if table.ndim == 1 and columns == 1:
+        table = table[:, None]
+    _check_shape(table, columns)
+    if isinstance(table, np.ndarray):
+        _check_values(table)
+    return table
+
+
 def _check_shape(yields: Float[Array, "..."], count: int) -> None:
     if yields.size == 0:
         raise InputError("The panel has no data: pass at least one date and one maturity.")
@@ -179,19 +257,37 @@ def _check_shape(yields: Float[Array, "..."], count: int) -> None:
         )
 
 
-def _check_values(yields: Float[np.ndarray, "dates maturities"], may_be_percent: bool) -> None:
+def _check_values(yields: Float[np.ndarray, "dates maturities"]) -> None:
     for row, column in np.argwhere(np.isinf(yields)):
         raise InputError(
             f"yields[{row}, {column}] is {yields[row, column]}; mark a missing yield with NaN."
         )
     if np.isnan(yields).all():
         raise InputError("Every yield is missing; check the dates and maturities selected.")
-    row, column = np.unravel_index(np.nanargmax(np.abs(yields)), yields.shape)
-    if may_be_percent and abs(yields[row, column]) > _LARGEST_PLAUSIBLE_YIELD:
+
+
+def _check_decimals(
+    yields: Float[np.ndarray, "dates maturities"],
+    years: Float[Array, " maturities"],
+    may_be_percent: bool,
+) -> None:
+    order = np.arange(len(years)) if is_traced(years) else np.argsort(years)
+    typos = find_typos(yields[:, order])[:, np.argsort(order)]
+    if may_be_percent and (sign := sign_of_percent(np.where(typos, np.nan, yields))):
         raise InputError(
-            f"yields[{row}, {column}] is {yields[row, column]:g}, which looks like percent, but "
-            'the units of a Panel are decimals (0.05 for 5%). Divide by 100 or pass units="percent"'
-            '; if rates really are that large, pass units="decimal".'
+            f"{sign}, which looks like percent, but the units of a Panel are decimals (0.05 for "
+            '5%). Divide by 100 or pass units="percent"; if they are decimals, pass '
+            'units="decimal".'
+        )
+    # A zero may be a true quote.
+    for row, column in np.argwhere(typos & (yields == 0))[:1]:
+        message = "is 0, far from the dates beside it; if it is missing, make it NaN."
+        warn(DataWarning(f"yields[{row}, {column}] {message}"))
+    for row, column in np.argwhere(typos & (yields != 0)):
+        raise InputError(
+            f"yields[{row}, {column}] is {100 * yields[row, column]:g}%, out by a power of ten "
+            "from the dates beside it, as if its decimal point had slipped. Correct it or make it "
+            'NaN; if it is right, pass decimals with units="decimal".'
         )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxterm.data.frames import Dates, Indices
+from jaxterm.data.frames import Dates, Indices, Mask, Vector
 
 # The length of one period in years. A holiday is a row too, so a year has 261 daily ones.
 STEPS = {"daily": 1 / 261, "weekly": 1 / 52, "monthly": 1 / 12, "quarterly": 1 / 4, "annual": 1.0}
@@ -49,6 +49,30 @@ def timeline_at(dates: Dates, frequency: str) -> Timeline:
     else:
         labels = _month_end(((every + 1) * _MONTHS_IN[frequency] - 1).astype("datetime64[M]"))
     return _filled(dates, periods - periods[0], labels, STEPS[frequency], frequency)
+
+
+def is_weekday_step(dt: float) -> bool:
+    """Whether a step is one of the usual lengths of a trading day, such as 1/252 or 1/261."""
+    return 1 / 270 < dt < 1 / 240
+
+
+def slack_days(step_days: Vector | float) -> Vector | float:
+    """How far weekends, holidays and the lengths of months may move a date from its step."""
+    return np.clip(step_days / 3, 5, 31)
+
+
+def unfinished(timeline: Timeline) -> Mask:
+    """Which observed dates come so early in their period that they cannot stand for it."""
+    rows = timeline.observed_rows
+    if np.ndim(timeline.dt) or len(rows) < 2 or timeline.dt < STEPS["weekly"]:
+        return np.zeros(len(rows), bool)
+    step = float(timeline.dt) * (364 if "week" in timeline.frequency else DAYS_IN_YEAR)
+    # By how many days each gap between dates is shorter than the steps that it counts for.
+    short = np.diff(rows) * step - np.diff(timeline.dates[rows]).astype(float)
+    early = np.minimum(np.r_[np.inf, short], np.r_[-short, np.inf])
+    # Only a holiday shortens other periods, but a file may end on any day of its last one.
+    slack = np.r_[np.full(len(short), slack_days(step)), min(step / 5, slack_days(step))]
+    return early > slack
 
 
 def _month_end(months: Dates) -> Dates:

@@ -1,4 +1,4 @@
-"""A panel cut to some of its dates, or lengthened with dates on which nothing is seen."""
+"""A panel cut to some dates, lengthened with blank ones, or as it was known at the time."""
 
 import numpy as np
 from jaxtyping import Float
@@ -14,14 +14,20 @@ def steps_of(panel: Panel) -> Float[np.ndarray, " steps"]:
 def window(panel: Panel, first: int, stop: int) -> Panel:
     """The rows from `first` up to, but without, `stop`."""
     rows, dates = slice(first, stop), panel.dates
-    return Panel(
+    part = Panel._trusted(
         panel.yields[rows],
         panel.maturities,
         panel.dt[first : stop - 1] if np.ndim(panel.dt) else panel.dt,
         None if dates is None else dates[rows],
-        units="decimal",
-        series={name: values[rows] for name, values in panel.series.items()},
+        {name: values[rows] for name, values in panel.series.items()},
     )
+    later = {name: values[rows] for name, values in panel._real_time.items()}
+    return part._with(_real_time=later, _averaged=panel._averaged)
+
+
+def in_real_time(panel: Panel) -> Panel:
+    """The panel with each value of a series on the first date when it could be known."""
+    return panel._with(series=panel.series | panel._real_time, _real_time={})
 
 
 def padded(panel: Panel, dates: int) -> Panel:
@@ -37,11 +43,11 @@ def padded(panel: Panel, dates: int) -> Panel:
     if (days := panel.dates) is not None:
         # The labels of blank dates mean nothing, so they are just the next days.
         days = np.append(days, days[-1] + np.arange(1, more + 1).astype("m8[D]"))
-    return Panel(
+    longer = Panel._trusted(
         blanked(np.asarray(panel.yields)),
         panel.maturities,
         np.pad(steps, (0, more), "edge"),
         days,
-        units="decimal",
-        series={name: blanked(np.asarray(values)) for name, values in panel.series.items()},
+        {name: blanked(np.asarray(values)) for name, values in panel.series.items()},
     )
+    return longer._with(_averaged=panel._averaged)

@@ -20,7 +20,8 @@ from jaxterm.models.series import Survey
 from jaxterm.shapes import ByMaturity, Elements, Line, Scalar, Table
 from jaxterm.special.elementary import gauss_legendre
 
-_HIGHEST = 0.05
+# Beyond this, on either side of zero, a floor is a percentage.
+_FURTHEST = 0.05
 # Expectations smooth the bound, so a survey of a short rate needs few nodes.
 _SURVEY_NODES, _SHORT_RATE_YEARS = 5, 0.5
 _FORMS = 'a decimal such as 0.0, "free", values by date as in {"2014-06-11": -0.001}, or by row'
@@ -38,7 +39,9 @@ class LowerBound(eqx.Module):
 
     @classmethod
     def of(cls, value: Any) -> Self | None:
-        """From a model's argument."""
+        """From a model's argument. One of this class, as a stored fit has, is taken as it is."""
+        if isinstance(value, cls):
+            return value
         if isinstance(value, str) and value == "free":
             return cls(value)
         if value is None or (isinstance(value, numbers.Real) and value == -math.inf):
@@ -47,11 +50,7 @@ class LowerBound(eqx.Module):
             days, floors = _days_and_floors(value)
         except (AttributeError, TypeError, ValueError):
             raise InputError(f"lower_bound is {value!r}; give {_FORMS}.") from None
-        for floor in floors[~np.isfinite(floors) | (floors > _HIGHEST)]:
-            raise InputError(
-                f"lower_bound holds {floor:g}; give finite decimals up to {_HIGHEST}, so 0.25% as "
-                "0.0025."
-            )
+        check_floors(floors)
         if days is None:
             return cls(tuple(floors.tolist()) if floors.ndim else float(floors))
         order = np.argsort(days)
@@ -106,6 +105,15 @@ class LowerBound(eqx.Module):
     @property
     def _is_dated(self) -> bool:
         return isinstance(self.setting, tuple) and isinstance(self.setting[0], tuple)
+
+
+def check_floors(floors: np.ndarray) -> None:
+    """Refuse floors that are not finite, or that look like percentages."""
+    for floor in floors[~((floors > -_FURTHEST) & (floors <= _FURTHEST))]:
+        raise InputError(
+            f"lower_bound holds {floor:g}; give finite decimals above {-_FURTHEST} and up to "
+            f"{_FURTHEST}, so 0.25% as 0.0025 and -0.5% as -0.005."
+        )
 
 
 def _days_and_floors(value: Any) -> tuple[np.ndarray | None, np.ndarray]:

@@ -73,14 +73,14 @@ def simulate(
     check_params(model, params, len(maturities))
     model.check_maturities(params, maturities)
     steps = require_count(steps, "steps")
-    blank = Panel(np.zeros((steps, len(maturities))), maturities, as_steps(dt, steps))
+    blank = Panel._trusted(np.zeros((steps, len(maturities))), maturities, as_steps(dt, steps))
     if model.shadow_bound:
         model.shadow_bound.check(blank)
     dt = blank.dt
     first = None if start is None else as_state(model, start)
     gaps = dt + np.zeros(steps - 1)
     path, yields, series = draw_panel(as_key(key), model, params, maturities, gaps, first)
-    return Simulation(Panel(yields, maturities, dt, units="decimal", series=series), path.level)
+    return Simulation(Panel._trusted(yields, maturities, dt, series=series), path.level)
 
 
 def as_state(model: Model, factors: Numbers) -> State:

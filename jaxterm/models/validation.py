@@ -10,9 +10,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxterm.checks import is_traced, require_double_precision
-from jaxterm.data.panel import Panel
+from jaxterm.data.dates import maturity_label
+from jaxterm.data.panel import Panel, Template
 from jaxterm.errors import DataWarning, IdentificationWarning, InputError
 from jaxterm.models.base import Model
+from jaxterm.models.lower_bound import check_floors
 from jaxterm.models.mean_yields import MeanYields
 from jaxterm.models.observed import Observed
 from jaxterm.models.parameters import Params
@@ -27,6 +29,8 @@ _LARGEST_CONDITION = 200.0
 _BELOW_BOUND, _FAR_BELOW_BOUND, _DATES_BELOW = 0.001, 0.003, 3
 # A series in the wrong units is a hundred times off the size of the yields, or of a macro rate.
 _UNIT_GAP, _USUAL_MACRO = 25.0, 0.03
+# A yield that is the same on this many dates, and never another, is pegged.
+_PEGGED_DATES = 10
 
 
 def check_model(model: Any) -> None:
@@ -87,6 +91,14 @@ def check_identified(model: Model, panel: Panel) -> None:
     _check_panel(panel)
     _check_error_free(model, panel)
     _check_series(model, panel)
+    if panel._averaged:
+        raise InputError(
+            "The yields are averages over each period, but the models take them as values on one "
+            "date, which would make volatilities up to 18% too small. Read daily data, thinned "
+            'with frequency= (--frequency), or read these with averages="points" (--averages '
+            "points) to fit them as they are."
+        )
+    check_floors(np.array([x for x in dict(model.fixed).get("lower_bound", ()) if x is not None]))
     below_bound = _below_bound(model, panel)
     seen = np.ones(panel.yields.shape, bool) if is_traced(panel) else ~np.isnan(panel.yields)
     maturities, dates = seen.any(0).sum(), seen.any(1).sum()
@@ -153,6 +165,28 @@ def _check_panel(panel: Any) -> None:
         )
 
 
+def check_movement(model: Model, panel: Panel) -> None:
+    """Refuse yields that never move, which only a volatility of zero could explain."""
+    if isinstance(panel, Template):
+        return
+    yields = np.asarray(panel.yields)
+    counts = np.sum(~np.isnan(yields), axis=0)
+    is_still = ~(np.fmax.reduce(yields, axis=0) > np.fmin.reduce(yields, axis=0))
+    if is_still.all() and counts.max() > 1:
+        raise InputError(
+            "The yields never move: each maturity has the same value on every date, so there is no "
+            "volatility or speed to estimate. Check the columns and the dates that were selected."
+        )
+    # A lower bound explains a short end that stands still.
+    if not model.shadow_bound and (pegged := is_still & (counts >= _PEGGED_DATES)).any():
+        listed = " and ".join(map(maturity_label, np.asarray(panel.maturities)[pegged]))
+        raise InputError(
+            f"The {listed} yield never moves while others do, as if it were pegged, and factors "
+            "that move cannot explain that. Leave it out with maturities= (--maturities) or, if "
+            "it rests on a floor, use a Gaussian model with lower_bound= (--lower-bound)."
+        )
+
+
 def _check_series(model: Model, panel: Panel) -> None:
     """Refuse surveys and macro series that are absent, or whose units look wrong."""
     for one in model.series:
@@ -168,7 +202,9 @@ def _check_series(model: Model, panel: Panel) -> None:
         if one in model.surveys:
             beside = np.abs(np.asarray(panel.yields)[~np.isnan(values)])
             usual = np.nanmax(beside, initial=_USUAL_MACRO / 4)
-        if not usual / _UNIT_GAP < size < usual * _UNIT_GAP:
+        # Where yields are very high, so is inflation.
+        most = max(usual * _UNIT_GAP, 3 * np.nanmax(panel.yields))
+        if not usual / _UNIT_GAP < size < most:
             raise InputError(
                 f"The series {one.name!r} reaches {100 * size:.3g}%, where about "
                 f"{100 * usual:.2g}% would be usual, so its units look wrong. Check units= "

@@ -8,6 +8,7 @@ import pytest
 
 import jaxterm as jt
 from jaxterm.data.reading.publishers import PUBLISHERS
+from jaxterm.data.windows import window
 from tests.data.sample import MATURITIES, PERCENT, assert_quotes_sample, par_rates, rows, said, text
 
 STATED = {
@@ -105,3 +106,41 @@ def test_a_calendar_year_of_daily_data_lasts_a_year(options):
     trading = weekdays.delete(np.arange(10, len(weekdays) - 1, 29))
     panel = jt.read_yields(pd.DataFrame({"1Y": 4.25}, trading), quote="zero", **options)
     assert (len(panel.yields) - 1) * panel.dt == pytest.approx(62, rel=1e-3)
+
+
+def test_averages_are_fitted_only_if_the_user_says_so(read):
+    content = "DATE,GS10\n" + MONTHS
+    series = pd.DataFrame({"date": ["2020-01-31", "2020-02-29"], "cpi": 2.0})
+    for panel in (read(content), window(jt.add_series(read(content), series), 0, 2)):
+        for estimate in (jt.qml, jt.mle, lambda *given: jt.sample(*given, key=0)):
+            with pytest.raises(jt.InputError, match='averages="points"'):
+                estimate(jt.Vasicek(), panel)
+    taken = read(content, averages="points")
+    assert jt.Target(jt.Vasicek(), taken).size
+    assert np.all(taken.yields == read(content).yields)
+
+
+@pytest.mark.parametrize(
+    ("code", "coupons"),
+    [("USSW{} Curncy", 2), ("BPSW{} CMPN Curncy", 2), ("USSW{}", 2), ("EUSA{} Curncy", 1)],
+)
+def test_a_swap_has_the_coupons_of_its_market(code, coupons, read):
+    header = ",".join(code.format(years) for years in (2, 5))
+    panel = read(f"date,{header}\n2020-01-31,5.2,5.2\n2020-02-28,5.2,5.2\n")
+    np.testing.assert_allclose(panel.yields, coupons * np.log1p(0.052 / coupons))
+
+
+def test_the_boards_kim_wright_codes_count_hundredths_of_a_year(read):
+    codes = "THREEFF0100.B,THREEFF1000.B,THREEFY0100.B,THREEFY1000.B,THREEFYTP0100.B"
+    panel = read(f"Date,{codes}\n2020-01-02,9,9,1.5,1.9,0.1\n2020-01-03,9,9,1.6,2.0,0.1\n")
+    assert panel.maturities.tolist() == [1, 10]
+    np.testing.assert_allclose(panel.yields, [[0.015, 0.019], [0.016, 0.02]])
+
+
+@pytest.mark.parametrize("maturities", [2, 70])
+def test_the_largest_move_is_that_of_all_dates(maturities, recwarn):
+    rates = np.full((1100, maturities), 4.0)
+    rates[600] = 6.5
+    labels = [f"{3 * n}M" for n in range(1, maturities + 1)]
+    jt.read_yields(pd.DataFrame(rates, pd.bdate_range("2001", periods=1100), labels))
+    assert f"annual) by up to {1e4 * (0.065 - np.log(1.065)):.1f} bp" in said(recwarn)

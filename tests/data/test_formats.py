@@ -3,7 +3,9 @@
 import gzip
 import io
 import json
+import re
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -153,3 +155,14 @@ def test_the_limit_on_bytes_holds_for_the_unpacked_size(name, read, monkeypatch)
     assert len(content) < 100_000
     with pytest.raises(jt.InputError, match=r"too large.*bytes"):
         read(content)
+
+
+@pytest.mark.parametrize("time", [b"2021-03-04T 8:15:00-05:00", b"last Thursday"])
+def test_a_workbooks_properties_do_not_matter(time, read):
+    book = zipfile.ZipFile(io.BytesIO(xlsx({"yields": rows()})))
+    parts = {name: book.read(name) for name in book.namelist()}
+    parts["docProps/core.xml"], count = re.subn(
+        rb"[\d-]+T[\d:]+Z", time, parts["docProps/core.xml"]
+    )
+    assert count
+    assert_is_sample(read(zipped(parts)))

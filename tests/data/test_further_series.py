@@ -1,6 +1,8 @@
 """Surveys and macro series are put on the panel's dates, or refused by name."""
 
+import io
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ import jaxterm as jt
 
 
 def panel_on(dates):
-    return jt.Panel(np.full((len(dates), 2), 0.04), [1, 10], 1 / 12, dates)
+    return jt.Panel(np.full((len(dates), 2), 0.04), [1, 10], np.diff(dates), dates)
 
 
 MONTHS = panel_on(pd.date_range("2020-01-01", periods=6, freq="BME"))
@@ -71,3 +73,28 @@ def test_a_series_in_the_wrong_units_or_absent_is_named(role, value):
     panel = jt.Panel(MONTHS.yields, MONTHS.maturities, MONTHS.dt, series=series)
     with pytest.raises(jt.InputError, match="series 'x'.*" + ("units" if value else "add_series")):
         jt.qml(model, panel)
+
+
+def test_a_percent_sign_and_a_header_state_their_own_units():
+    content = "date,cpi,gap,spread (bp)\n2020-01-31,3.1%,0.02,45\n2020-02-28,0.033,0.01,50\n"
+    found = jt.add_series(MONTHS, io.StringIO(content), ["cpi", "gap"], units="decimal").series
+    np.testing.assert_allclose([found["cpi"][:2], found["gap"][:2]], [[0.031, 0.033], [0.02, 0.01]])
+    assert jt.add_series(MONTHS, io.StringIO(content)).series["spread (bp)"][0] == 0.0045
+
+
+@pytest.mark.parametrize("more", ["Transform:,5,2\n", "factors,0,1\ntransform,5,2\n", ",index,%\n"])
+def test_codes_and_units_under_the_names_are_not_names(more):
+    content = f"sasdate,SALES,IDLE\n{more}1/31/2020,98.5,4.1\n2/28/2020,99.5,4.3\n"
+    assert set(jt.add_series(MONTHS, io.StringIO(content)).series) == {"SALES", "IDLE"}
+    found = jt.add_series(MONTHS, io.StringIO(content), "IDLE").series["IDLE"]
+    np.testing.assert_allclose(found[:2], [0.041, 0.043])
+
+
+@pytest.mark.parametrize("header", [",,released,cpi", ",,,cpi"])
+def test_every_column_of_dates_that_is_suggested_can_be_chosen(header):
+    content = header + "".join(f"\n,2020-0{m}-20,2020-0{m + 1}-12,{m}.5" for m in (1, 2, 3))
+    with pytest.raises(jt.InputError) as refusal:
+        jt.add_series(MONTHS, io.StringIO(content))
+    names = re.findall(r'date_column="([^"]*)"', str(refusal.value))
+    found = [jt.add_series(MONTHS, io.StringIO(content), date_column=name) for name in names]
+    assert [panel.series["cpi"][1] for panel in found] == [0.025, 0.015]

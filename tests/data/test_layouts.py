@@ -1,5 +1,7 @@
 """Made-up numbers in the layouts that publishers use."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -177,3 +179,20 @@ def test_two_sheets_of_yields_need_a_choice(tmp_path):
     with pytest.raises(jt.InputError, match="--sheet"):
         jt.read_yields(path)
     assert_is_sample(jt.read_yields(path, sheet="Nominal"))
+
+
+LEGEND = ["11 = 3 months", "12 = 1 year", "13 = 10 years"]
+
+
+def beside(table, notes):
+    return text(
+        [[*row, "", note] for row, note in itertools.zip_longest(table, notes, fillvalue="")]
+    )
+
+
+def test_a_legend_beside_the_table_gives_no_row_its_maturity(read):
+    with pytest.raises(jt.InputError, match="Only 3 of the 12 rows name a maturity"):
+        read(beside(long_rows(["11", "12", "13"], ("date", "code", "yield")), ["", *LEGEND]))
+    assert_is_sample(read(beside(long_rows(), ["", *LEGEND, "14 = 30 years"])))
+    wide = beside(rows(["3", "12", "120"]), ["", *LEGEND])
+    assert_is_sample(read(wide, maturity_unit="months"))

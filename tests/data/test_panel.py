@@ -162,7 +162,7 @@ def test_any_frame_holds_yields(yields):
 
 @pytest.mark.parametrize("through", [lambda p: p, copy.deepcopy, lambda p: loads(dumps(p))])
 def test_a_panel_and_its_copies_cannot_be_changed(through):
-    panel = through(jt.Panel(YIELDS, [1, 5], [0.1, 0.2], DAYS))
+    panel = through(jt.Panel(YIELDS, [1, 5], [0.08, 0.09], DAYS))
     for array in (panel.yields, panel.yields.T[0], panel.maturities, panel.dt):
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 9
@@ -170,7 +170,7 @@ def test_a_panel_and_its_copies_cannot_be_changed(through):
             array.setflags(write=True)
     panel.dates[0] = "1999-01-01"
     np.testing.assert_array_equal(panel.yields, YIELDS)
-    assert (panel.dates.astype(str).tolist(), panel.dt.tolist()) == (DAYS, [0.1, 0.2])
+    assert (panel.dates.astype(str).tolist(), panel.dt.tolist()) == (DAYS, [0.08, 0.09])
 
 
 def test_printing_gives_a_short_account():

@@ -118,6 +118,15 @@ FILES |= {
     for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac-roman")
 }
 FILES["shift-jis"] = text(rows(["3ヶ月", "1年", "10年"], corner="基準日")).encode("cp932")
+FILES["korean"] = text(rows(["3개월", "1년", "10년"], corner="날짜")).encode("cp949")
+FILES["chinese"] = text(rows(["3个月", "1年", "10年"], corner="日期")).encode("gbk")
+FILES["russian"] = text(rows(["3 мес", "1 год", "10 лет"], corner="Дата")).encode("cp1251")
+FILES["spanish"] = text(rows(["3 meses", "1 año", "10 años"], corner="fecha")).encode("cp1252")
+FILES["dash as minus"] = text().replace(",-", ",\u2013").encode("cp1252")
+FILES |= {
+    f"one word in {encoding}": text(rows([f"0.25{year}", f"1{year}", f"10{year}"])).encode(encoding)
+    for encoding, year in (("cp932", "年"), ("gbk", "年"), ("cp949", "년"))
+}
 
 
 @pytest.mark.parametrize("name", FILES)

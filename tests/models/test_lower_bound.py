@@ -10,7 +10,7 @@ from scipy.stats import norm
 import jaxterm as jt
 from jaxterm.inference.schema import from_recipe, to_recipe
 from jaxterm.models import Observations
-from jaxterm.models.lower_bound import Lift
+from jaxterm.models.lower_bound import Lift, LowerBound
 from jaxterm.special.elementary import normal_tail
 from tests import shadow
 from tests.shadow import GRID, MATURITIES, MODEL, TRUTH, VALUES
@@ -34,7 +34,11 @@ def test_yields_are_within_a_basis_point_of_the_pricing_equation():
 
 @pytest.mark.slow
 def test_a_distant_bound_leaves_the_gaussian_prices_and_likelihood():
-    far, plain, panel = jt.Vasicek(lower_bound=-1.0), jt.Vasicek(), shadow.simulation().panel
+    far, plain, panel = (
+        jt.Vasicek(lower_bound=LowerBound(-1.0)),
+        jt.Vasicek(),
+        shadow.simulation().panel,
+    )
     assert jt.Vasicek(lower_bound=-np.inf) == plain
     np.testing.assert_allclose(*(x.yields(TRUTH, [-0.02], MATURITIES) for x in (far, plain)), 1e-12)
     values = [float(jt.loglik(x, TRUTH, panel, "kalman")) for x in (far, plain)]

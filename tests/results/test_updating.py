@@ -41,7 +41,7 @@ def longer():
 def changed(panel, rows, by):
     yields = np.array(panel.yields)
     yields[rows] += by
-    return jt.Panel(yields, panel.maturities, panel.dt, panel.dates)
+    return jt.Panel(yields, panel.maturities, panel.dt, panel.dates, units="decimal")
 
 
 def dated_fit(model=small.CIR):

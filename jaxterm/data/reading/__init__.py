@@ -30,6 +30,8 @@ def read_yields(
     date_order: str | None = None,
     duplicates: str | None = None,
     missing: object = None,
+    typos: str | None = None,
+    averages: str | None = None,
     sheet: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
@@ -48,10 +50,11 @@ def read_yields(
         start: the first date, month (`"1990-01"`) or year to keep.
         end: the last one to keep.
         frequency: keep the last date of each period: `"daily"`, `"weekly"`, `"monthly"`,
-            `"quarterly"` or `"annual"`.
+            `"quarterly"` or `"annual"`. An unfinished period is left out.
         units: of the file's rates: `"percent"`, `"decimal"` or `"bp"`.
         dt: years between dates, in place of 1/12 for months, 1/52 for weeks and 1/261 for
-            weekdays. One number, or one step for each date that has yields.
+            weekdays. One number, or one step for each date that has yields. It must agree with
+            the dates.
         quote: `"zero"` (continuous, so not converted), `"annual"`, `"semiannual"`,
             `"quarterly"`, `"monthly"`, `"price"`, `"par"`, `"bond-equivalent"`, `"discount"`,
             `"simple"` or `"swap"`. Selects the columns that the file labels so, or else declares
@@ -66,6 +69,10 @@ def read_yields(
         date_order: of dates such as 01/02/03: `"dmy"`, `"mdy"` or `"ymd"`.
         duplicates: which of conflicting rows for a date to keep: `"first"` or `"last"`.
         missing: further marks for a missing value.
+        typos: what to do with a yield that is out by a power of ten from the dates beside it:
+            `"drop"` or `"keep"`. By default it is an error.
+        averages: `"points"` takes averages over periods as values on one date. By default
+            estimators refuse them.
         sheet: the name of a workbook's sheet, or of a file in a zip archive.
         separator: the character between cells; `" "` for any run of spaces.
         encoding: of a text file.

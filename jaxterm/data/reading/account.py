@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxterm.data.reading.options import Options, as_list
+from jaxterm.errors import printable
 
 
 @dataclass
@@ -37,11 +38,6 @@ class Account:
     def warn(self, message: str) -> None:
         """Record something to tell the user even if they do not ask."""
         self.warnings.append(printable(message))
-
-
-def printable(text: str) -> str:
-    """Text with its control characters escaped, so that a terminal does not obey them."""
-    return "".join(mark if mark.isprintable() else repr(mark)[1:-1] for mark in text)
 
 
 def flag(name: str) -> str:

@@ -91,8 +91,12 @@ def _best_column(grid: Grid, found: _DatesByColumn) -> int:
     rivals = [c for c in rivals if all(date.day for date in found[c].values())] or rivals
     if any(found[column] != found[rivals[0]] for column in rivals):
         names = [_name_above(grid, column) for column in rivals]
-        if len(set(names)) == 1:
+        if len(set(names)) == 1 and names[0]:
             raise InputError(_SEVERAL_DATES)
+        names = [
+            name if name and names.count(name) == 1 else f"column {column + 1}"
+            for name, column in zip(names, rivals, strict=True)
+        ]
         choices = [name for name in names if not names_maturities(name)] or names
         raise InputError(
             f"The columns {listed(names)} all hold dates. Choose the one that dates every yield: "
@@ -113,4 +117,6 @@ def _named_column(grid: Grid, name: str) -> int:
             raise InputError(_SEVERAL_DATES)
         if columns:
             return columns[0]
+    if numbered := re.fullmatch(r"(?i)column ([1-9]\d*)", name.strip()):
+        return int(numbered[1]) - 1
     raise NoDatesError(f"No column is called {name!r}; check date_column= (--date-column).")

@@ -1,6 +1,5 @@
 """Decoding text and splitting it into cells."""
 
-import codecs
 import csv
 import io
 import re
@@ -16,53 +15,34 @@ from jaxterm.errors import InputError
 
 # Commas come last because they may be decimal marks.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-# UTF-32's mark starts with UTF-16's, so it is tried first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Only the headers depend on a legacy code page, and the word for "year" gives it away.
-_WORD_FOR_YEAR = {"cp932": "年", "gb18030": "年", "cp949": "년", "cp1251": "лет"}
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")
+_CODE_PAGES = ("cp1252", "cp1251", "cp932", "cp949", "gb18030")
+# An encoding shows in a table's few words, which its numbers would drown.
+_NUMBERS = re.compile(rb"[\x01-\x20\d.,;/-]+")
 _SAMPLE_LINES = 200
 
 
 def _decode(content: bytes, account: Account) -> str:
-    encoding = account.options.encoding or _detect_encoding(content)
-    account.facts["Encoding"] = encoding
-    try:
-        # No digit, sign or separator is lost by replacing a byte that cp1252 leaves undefined.
-        text = content.decode(encoding, "replace" if encoding == "cp1252" else "strict")
-    except UnicodeError as error:
-        raise InputError(
-            f"The file is not valid {encoding} ({error}); name its encoding with "
-            "encoding= (--encoding), or leave that out to have it detected."
-        ) from None
-    if "\0" in text:
+    import chardet
+
+    if (encoding := account.options.encoding) is None:
+        words, known = _NUMBERS.sub(b" ", content), _UNICODE + _CODE_PAGES
+        encoding = chardet.detect(words, max_bytes=len(words) + 1, include_encodings=known)[
+            "encoding"
+        ]
+    if encoding is None:
         raise InputError(
             "This is a binary or damaged file, not text; save the table as CSV or .xlsx, or name "
             "its encoding with encoding= (--encoding)."
         )
-    return text
-
-
-def _detect_encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    start = content[:4000]
-    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if start[offset::2].count(0) > len(start) / 4:
-            return encoding
+    account.facts["Encoding"] = encoding.lower()
     try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        for encoding, word in _WORD_FOR_YEAR.items():
-            if re.search(rf"\d ?{word}", start.decode(encoding, "replace")):
-                return encoding
-        return "cp1252"
-    return "utf-8"
+        return content.decode(encoding)
+    except UnicodeError as error:
+        raise InputError(
+            f"The file is not valid {encoding} ({error}); name its encoding with encoding= "
+            "(--encoding), or save it as UTF-8."
+        ) from None
 
 
 def split_text(content: str | bytes, account: Account) -> Grid:

@@ -76,7 +76,14 @@ def _visible(sheets: Sheets, hidden: list[str], account: Account) -> Sheets:
 
 def xlsx(content: bytes, account: Account) -> Sheets:
     """The sheets of an Excel workbook."""
-    import openpyxl
+    from openpyxl.reader.excel import ExcelReader
+
+    class CellReader(ExcelReader):
+        """Skips the author, times and custom properties, which programs such as SAS misspell."""
+
+        def read_properties(self) -> None: ...
+
+        def read_custom(self) -> None: ...
 
     # Its warnings are about styles and extensions, which do not affect the values.
     def load(sheet: Any) -> Grid:
@@ -87,7 +94,9 @@ def xlsx(content: bytes, account: Account) -> Sheets:
             return _grid([], rows, sheet.title)
 
     with warnings.catch_warnings(action="ignore"):
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        reader = CellReader(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+        reader.read()
+    book = reader.wb
     hidden = [sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"]
     return _visible({s.title: partial(load, s) for s in book.worksheets}, hidden, account)
 

@@ -1,23 +1,23 @@
 """`jt.add_series`: surveys and macro series from a file or a frame, lined up with a panel."""
 
+import re
 import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
-from jaxterm.checks import require_choice
-from jaxterm.data.frames import Dates, Indices, Mask, Vector
+from jaxterm.data.frames import Dates, Indices, Vector
 from jaxterm.data.panel import Panel
+from jaxterm.data.placement import by_period, in_real_time, period_months
 from jaxterm.data.reading.account import Account, listed
-from jaxterm.data.reading.numbers import parse_numbers
-from jaxterm.data.reading.options import Options, as_list
+from jaxterm.data.reading.conventions import units_in
+from jaxterm.data.reading.numbers import is_number, parse_numbers
+from jaxterm.data.reading.options import UNITS, Options, as_list
 from jaxterm.data.reading.sources import load_grids, name_of
 from jaxterm.data.reading.table import Column, Table, find_table
 from jaxterm.errors import DataWarning, InputError, printable
 
-_UNITS = {"percent": 100.0, "decimal": 1.0, "bp": 1e4}
-# A value dated on a weekend or a holiday is this near to a trading day.
-_NEAR_DAYS = 4
+_UNIT_ALONE = re.compile(r"(?i)\W*(in )?(%|per ?cent|pct|bps?|basis points|decimals?|index)(\W.*)?")
 
 
 class _NoOverlap(Exception):
@@ -29,7 +29,7 @@ def add_series(
     source: object,
     columns: str | Iterable[str] | None = None,
     *,
-    units: str = "percent",
+    units: str | None = None,
     date_column: str | None = None,
     date_order: str | None = None,
     sheet: str | None = None,
@@ -39,30 +39,36 @@ def add_series(
 
     In a monthly or coarser panel, a value goes to the date that ends its calendar period, and of
     several the last is kept. Otherwise it goes to the nearest date. Other dates get NaN.
+    `jt.backtest` places them in real time instead.
 
     Args:
         source: a table of dates and series, in any form that `read_yields` takes.
         columns: the names of those to add; by default all.
-        units: `"percent"`, `"decimal"` or `"bp"`.
+        units: `"percent"`, `"decimal"` or `"bp"`. By default they are those that a column's header
+            states, or else percent. A cell with a percent sign is always a percentage.
         date_column, date_order, sheet: as in `read_yields`.
-        real_time: whether each value goes instead to the first date on or after its own, as a
-            backtest needs.
+        real_time: whether every use of the panel has the placement of a backtest, in which a
+            value goes to the first date when it could be known.
     """
     if not isinstance(panel, Panel) or (dates := panel.dates) is None:
         raise InputError(
             "add_series needs a jt.Panel with dates. Without dates, use jt.Panel(..., series=...)."
         )
-    unit = _UNITS[require_choice(units, "units", _UNITS)]
-    account = Account(Options(date_column=date_column, date_order=date_order, sheet=sheet))
+    options = Options(units=units, date_column=date_column, date_order=date_order, sheet=sheet)
+    account = Account(options)
     try:
         grids = load_grids(source, account)
         if len(grids) != 1:
             raise InputError(f"Choose one of the sheets {listed(grids, 20)} with sheet=.")
         table = find_table(next(iter(grids.values())), account)
-        found, faults = {}, []
-        for column in _chosen(table, columns):
+        found, later, faults = {}, dict(panel._real_time), []
+        for name, column in _chosen(table, columns).items():
+            days, values = _dated_values(table, name, column, options)
+            known = in_real_time(days, dates)
+            rows = known if real_time else by_period(days, dates)
             try:
-                found[column.name] = _lined_up(table, column, dates, account, real_time) / unit
+                _check_placement(name, days, rows, dates, real_time, account)
+                found[name], later[name] = (_placed(values, x, len(dates)) for x in (rows, known))
             except _NoOverlap as fault:
                 faults.append(fault)
                 account.warn(f"{fault} It is left out.")
@@ -74,71 +80,86 @@ def add_series(
         raise InputError(printable(f"{name}: {error}" if name else str(error))) from None
     for message in account.warnings:
         warnings.warn(message, DataWarning, stacklevel=2)
-    fields = (panel.yields, panel.maturities, panel.dt, dates)
-    return Panel(*fields, units="decimal", series=panel.series | found)
+    series = panel.series | found
+    later = {n: x for n, x in later.items() if not np.array_equal(x, series[n], equal_nan=True)}
+    return panel._with(series=series, _real_time=later)
 
 
-def _chosen(table: Table, wanted: object) -> list[Column]:
-    names = [column.name for column in table.columns]
-    numeric = [column.name for column in table.columns if column.numeric]
-    chosen = numeric if wanted is None else list(map(str, as_list(wanted)))
-    for name in chosen:
-        if names.count(name) != 1:
-            count = "more than one series" if name in names else "no series"
+def _names(table: Table) -> list[str]:
+    """The columns' names, from the header row that tells most apart and is not codes or units."""
+
+    def merit(row: int) -> tuple[int, int]:
+        labels = {column.labels[row] for column in table.columns}
+        words = [x for x in labels if x and not is_number(x) and not _UNIT_ALONE.fullmatch(x)]
+        return len(words), row
+
+    best = max(range(len(table.corner)), key=merit)
+    return [column.labels[best] or column.name for column in table.columns]
+
+
+def _chosen(table: Table, wanted: object) -> dict[str, Column]:
+    """Those wanted, which any of a column's headers may name; by default all that hold numbers."""
+    names = _names(table)
+    named = list(zip(names, table.columns, strict=True))
+    numeric = [name for name, column in named if column.numeric]
+    chosen = {}
+    for name in numeric if wanted is None else map(str, as_list(wanted)):
+        matching = [column for own, column in named if own == name]
+        matching = matching or [column for column in table.columns if name in column.labels]
+        if len(matching) != 1:
+            count = "more than one series" if matching else "no series"
             raise InputError(f"There is {count} {name!r}; the columns are {listed(names, 20)}.")
-    return [table.columns[names.index(name)] for name in chosen]
+        chosen[name] = matching[0]
+    return chosen
 
 
-def _lined_up(
-    table: Table, column: Column, dates: Dates, account: Account, real_time: bool
-) -> Vector:
-    name, (values, _, unreadable) = column.name, parse_numbers(column.cells)
+def _dated_values(
+    table: Table, name: str, column: Column, options: Options
+) -> tuple[Dates, Vector]:
+    """A column's distinct days in order, and its values on them in decimals."""
+    values, has_percent_sign, unreadable = parse_numbers(column.cells)
     for row in np.flatnonzero(unreadable).tolist():
         raise InputError(
             f"The series {name!r} has {column.cells[row]!r} on {table.place(row)}; write a number, "
             "or leave the cell empty."
         )
+    units = options.units or units_in(column.labels) or "percent"
+    values = values / np.where(has_percent_sign, UNITS["percent"], UNITS[units])
     kept = np.flatnonzero(~np.isnan(values))
     kept = kept[np.argsort(table.dates[kept], kind="stable")]
     days, values = table.dates[kept], values[kept]
     for day in days[1:][(days[1:] == days[:-1]) & (values[1:] != values[:-1])]:
         raise InputError(f"The series {name!r} has two values on {day}; keep one.")
-    rows, matched = _rows(days, dates, real_time)
-    if not matched.any():
+    days, firsts = np.unique(days, return_index=True)
+    return days, values[firsts]
+
+
+def _check_placement(
+    name: str, days: Dates, rows: Indices, dates: Dates, real_time: bool, account: Account
+) -> None:
+    if not np.any(rows >= 0):
         span = f"runs from {days[0]} to {days[-1]}" if len(days) else "has no values"
         raise _NoOverlap(
             f"The series {name!r} {span}, and meets none of the panel's dates, {dates[0]} to "
             f"{dates[-1]}."
         )
-    if len(lost := days[~matched & (days > dates[0]) & (days < dates[-1])]):
+    # In real time, the last values may simply not be known yet on the panel's last date.
+    end = days[rows >= 0][-1] if real_time else dates[-1]
+    if len(lost := days[(rows < 0) & (days > dates[0]) & (days < end)]):
         account.warn(
             f"{len(lost)} values of the series {name!r} are left out, first that of {lost[0]}: the "
             "panel has no date near them."
         )
-    months = days.astype("M8[M]")
-    if len(days) > 1 and (days == months).all() and np.diff(months).astype(int).min() > 1:
+    if not real_time and period_months(days) > 1:
         account.warn(
             f"The series {name!r} is dated on the first day of quarters or years, and is placed "
             "there. If it describes the whole period, date it at the end."
         )
-    lined = np.full(len(dates), np.nan)
-    for row, value in zip(rows[matched], values[matched], strict=True):
+
+
+def _placed(values: Vector, rows: Indices, dates: int) -> Vector:
+    """Of several values for a row, the last is kept."""
+    lined = np.full(dates, np.nan)
+    for row, value in zip(rows[rows >= 0], values[rows >= 0], strict=True):
         lined[row] = value
     return lined
-
-
-def _rows(days: Dates, dates: Dates, real_time: bool) -> tuple[Indices, Mask]:
-    """The panel's row for each day, and whether there is one."""
-    step = np.median(np.diff(dates).astype(int)) if len(dates) > 1 else 1
-    if real_time:
-        rows = np.minimum(dates.searchsorted(days), len(dates) - 1)
-        wait = (dates[rows] - days).astype(int)
-        return rows, (wait >= 0) & (wait <= step + _NEAR_DAYS)
-    if step >= 28:
-        months, ends = days.astype("M8[M]"), dates.astype("M8[M]")
-        rows = np.minimum(ends.searchsorted(months), len(dates) - 1)
-        wait = (ends[rows] - months).astype(int)
-        return rows, (wait >= 0) & (wait < round(step / 30.4))
-    numbers = days.astype(int)
-    rows = np.interp(numbers, dates.astype(int), np.arange(len(dates))).round().astype(int)
-    return rows, np.abs(dates[rows].astype(int) - numbers) <= max(_NEAR_DAYS, step / 2)

@@ -6,13 +6,14 @@ import re
 from collections.abc import Sequence
 
 from jaxterm.data.dates import PERIODS_IN_YEAR, Duration, duration_in_years, maturity_label
+from jaxterm.data.frames import plain
+from jaxterm.data.plausibility import LONGEST_YEARS
 from jaxterm.data.reading.account import Account, listed, spell
 from jaxterm.data.reading.publishers import look_up
 from jaxterm.errors import InputError
 
 __all__ = ["SAME_MATURITY_YEARS", "maturity_label", "requested_maturity"]
 
-LONGEST_YEARS = 100
 # Close enough for 0.0833 to find 1M, and for 3M to find 91 days.
 SAME_MATURITY_YEARS = 0.001
 
@@ -45,8 +46,9 @@ _AMOUNT = r"\d+(?:[.,]\d+)?|(?<![a-z\d])\.\d+"
 _TERM = re.compile(rf"(?<!\d)({_AMOUNT})[-_. ]*({UNIT_WORDS})(?![a-zà-ÿ](?![a-z]{{0,2}}=))")
 _UNIT_FIRST = re.compile(rf"({UNIT_WORDS})[-_ ]?({_AMOUNT})")
 _BARE = re.compile(rf"(\D*?)({_AMOUNT})")
-# These match a label in which each term is a #. The first is a piece of a longer number.
-_PIECE = re.compile(r"(\d_|(^|\s)[23]0[ -]|^\d+\W+)#")
+# These match a label in which each term is a #. The first is a piece of a longer number,
+# or has a minus sign.
+_PIECE = re.compile(r"(\d_|(^|\s)[23]0[ -]|^\d+\W+|^\W*(-|minus) *)#")
 _RANGE = re.compile(
     r"(\d ?(-|to|bis|x|à| a )|[<>≤≥]=?|(?<![a-z])(over|above|under|below|beyond|than|up.?to|between"
     r"|at least|at most|exceeding|within|max|min|über|ueber|unter|bis|ab(?= )|plus de|moins de"
@@ -134,6 +136,11 @@ def _years(amount: str, unit: str) -> float:
     return float(amount.replace(",", ".")) / PERIODS_IN_YEAR[unit]
 
 
+def mentions_maturity(text: str) -> bool:
+    """Whether there is a span of time anywhere in some text."""
+    return bool(_terms(text)[0])
+
+
 def without_terms(label: str) -> str:
     """A label with its maturities blanked."""
     return _TERM.sub(" ", _spelled_out(label))
@@ -209,12 +216,18 @@ def _evident_unit(found: list[re.Match[str]], hint: str | None, stem: str, accou
     )
 
 
+def counts_business_days(label: object) -> bool:
+    """Whether a span is written in business days, as "5BD" is."""
+    term = _TERM.search(_spelled_out(label)) if isinstance(label, str) else None
+    return term is not None and _UNITS[term[2]] == "business-days"
+
+
 def requested_maturity(value: object) -> float:
     """The years in a maturity that the user passed: a label, a duration or a number of years."""
     years: float | None = None
     if isinstance(value, str):
         bare = re.fullmatch(_AMOUNT, value.strip())
-        years = _years(bare[0], "years") if bare else stated_maturity(value.strip())
+        years = _years(bare[0], "years") if bare else stated_maturity(plain(value).strip())
     elif isinstance(value, Duration):
         years = duration_in_years(value)
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):

@@ -18,6 +18,8 @@ CHOICES: dict[str, tuple[str, ...]] = {
     "maturity_unit": tuple(PERIODS_IN_YEAR),
     "date_order": ("dmy", "mdy", "ymd"),
     "duplicates": ("first", "last"),
+    "typos": ("drop", "keep"),
+    "averages": ("points",),
 }
 NUMBER_CHOICES = {"coupons": (1, 2, 4, 12), "day_count": (360, 365)}
 
@@ -41,6 +43,8 @@ class Options:
     date_order: str | None = None
     duplicates: str | None = None
     missing: object = None
+    typos: str | None = None
+    averages: str | None = None
     sheet: str | None = None
     separator: str | None = None
     encoding: str | None = None

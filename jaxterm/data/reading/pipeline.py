@@ -8,7 +8,7 @@ from jaxterm.data.dates import calendar_day, maturity_label
 from jaxterm.data.frames import Dates, Mask, as_text
 from jaxterm.data.panel import Panel
 from jaxterm.data.quotes import QUOTES, to_zero_yields
-from jaxterm.data.reading.account import Account, printable
+from jaxterm.data.reading.account import Account
 from jaxterm.data.reading.cautions import report_averages, report_conventions
 from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS, requested_maturity
 from jaxterm.data.reading.options import Options, as_list
@@ -17,7 +17,7 @@ from jaxterm.data.reading.selection import choose_curve, one_per_maturity
 from jaxterm.data.reading.series import Series
 from jaxterm.data.reading.sources import load_grids, name_of
 from jaxterm.data.reading.spacing import resample, spaced_panel
-from jaxterm.errors import InputError
+from jaxterm.errors import InputError, printable
 
 
 class Reading(NamedTuple):
@@ -60,7 +60,7 @@ def _read(source: object, account: Account) -> Reading:
             "maturities= (--start, --end, --maturities)."
         )
     kept = np.flatnonzero(present.any(axis=1))
-    report_averages(dates[kept], rates, quoted, account)
+    is_averaged = report_averages(dates[kept], rates, quoted, account)
     kept = kept[resample(dates[kept], account)]
     dates, rates, present = dates[kept], rates[kept], present[kept]
     for empty in np.flatnonzero(~present.any(axis=0) & np.isin(years, list(wanted))):
@@ -79,10 +79,12 @@ def _read(source: object, account: Account) -> Reading:
             f"{maturity_label(years[column])}, quoted at {rates[row, column]:g}. Correct the "
             "quotes, or check quote= and units= (--quote, --units)."
         )
-    report_conventions(rates, years, quoted, name_of(source), account)
+    report_conventions(
+        rates, np.where(present, zeros, np.nan), years, quoted, name_of(source), account
+    )
     columns = np.flatnonzero(present.any(axis=0))
     panel = spaced_panel(zeros[:, columns], years[columns], dates, account)
-    return Reading(panel, [series[column] for column in columns], account)
+    return Reading(panel._with(_averaged=is_averaged), [series[c] for c in columns], account)
 
 
 def _wanted_maturities(available: list[float], account: Account) -> set[float]:

@@ -19,6 +19,8 @@ _BUND = _percent("zero", "Deutsche Bundesbank; Schich (1997)", "annual")
 _BUND_PAR = _percent("par", "Deutsche Bundesbank, the title of each series")._replace(coupons=1)
 _TREASURY = _CMT._replace(source="US Treasury, Daily Treasury Par Yield Curve Rates")
 _JGB = _CMT._replace(source="Ministry of Finance of Japan, the notes to Interest Rate")
+_KIM_WRIGHT = _percent("zero", "Federal Reserve Board; Kim and Wright (2005)", "zero")
+_SWAP = _percent("swap", "Bloomberg's tickers")
 
 # <y>, <m> and <w> count years, months and weeks, <t> tenths of a year and <h> hundredths. A pattern
 # with one of these is a whole code; one without is looked for in the text around the table.
@@ -31,6 +33,9 @@ PUBLISHERS = {
     r"RIFLGFC(M<m>|Y<y>)_N\.\w+": _CMT._replace(sampling="averages"),
     r"RIFSGFS(W<w>|M<m>|Y<y>)_N\.[BD]": _BILL,
     r"RIFSGFS(W<w>|M<m>|Y<y>)_N\.\w+": _BILL._replace(sampling="averages"),
+    r"THREEFY(?=\d{4})<h>(\.B)?": _KIM_WRIGHT,
+    r"THREEFF(?=\d{4})<h>(\.B)?": _KIM_WRIGHT._replace(quote="forward"),
+    r"THREEF[FY]TP(?=\d{4})<h>(\.B)?": _KIM_WRIGHT._replace(quote="other"),
     r"THREEFY<y>": _percent("zero", _FRED, "zero"),
     r"THREEFF<y>": _percent("forward", _FRED),
     r"(THREEF[FY]TP|ACMTP|ACMRNY|BKEVEN\D*)<y>": _percent("other", _FRED),
@@ -52,7 +57,8 @@ PUBLISHERS = {
     r"ZINSSTRUKTURKURVE \(SVENSSON|FEDERAL SECURITIES \(METHOD BY SVENSSON": _BUND,
     r"^INTEREST RATE( \(\w+ \d+\))? \(UNIT ?: ?%\)|国債金利情報": _JGB,
     r"(GT|GDBR|GUKG|GJGB|GFRN|GBTPGR)<y> (GOVT|INDEX)": _percent(None, "Bloomberg's tickers"),
-    r"(USSW|EUSA|BPSW)<y> CURNCY": _percent("swap", "Bloomberg's tickers"),
+    r"EUSA<y>(( \w+)? CURNCY)?": _SWAP._replace(coupons=1),
+    r"(US|BP|CD|JY)SW<y>(( \w+)? CURNCY)?": _SWAP._replace(coupons=2),
 }
 _PER_YEAR = {"y": 1, "m": 12, "w": 52, "t": 10, "h": 100}
 _PATTERNS = {

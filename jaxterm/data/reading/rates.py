@@ -46,8 +46,11 @@ def collect_rates(
         if len(kept) < len(present):
             account.leave_out("repeated rows for a date, in", one.name)
     yields = np.where([one.quote == "price" for one in series], np.nan, values)
-    check_credible(yields, lambda row, c: _describe(table, series[c], origins[row, c]), account)
-    return dates, values
+
+    def describe(row: int, column: int) -> str:
+        return _describe(table, series[column], origins[row, column])
+
+    return dates, np.where(check_credible(yields, describe, account), np.nan, values)
 
 
 def _known(table: Table, one: Series, numbers: Numbers, account: Account) -> Numbers:

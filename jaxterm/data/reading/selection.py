@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jaxterm.data.dates import maturity_label
+from jaxterm.data.plausibility import LONGEST_YEARS
 from jaxterm.data.quotes import COMPOUNDED, MONEY_MARKET, QUOTES, Convention
 from jaxterm.data.reading import conventions as words
 from jaxterm.data.reading import maturities as terms
@@ -74,10 +75,12 @@ def _find_curve(grid: Grid, account: Account) -> Curve:
     unknown = [one.name for one in found if one.maturity is None and one.quote not in NOT_YIELDS]
     if not found or (unknown and all(one.maturity is None for one in found)):
         rates = [name for name in unknown if not terms.names_maturities(name)]
+        garbled = " If the names are garbled, name the file's encoding with encoding= (--encoding)."
         raise InputError(
             f"No maturity of a yield was found in {listed(c.name for c in table.columns)}. "
             "Name the columns as in 3M or 10Y, or give their maturities in the form "
             f"{spell('columns', dict.fromkeys(rates[:3] or ['NAME'], 'MATURITY'))}."
+            + ("" if "".join(unknown).isascii() else garbled)
         )
     account.leave_out("no maturity in the name", *unknown)
     if unknown and account.options.maturities is None:
@@ -90,7 +93,7 @@ def _find_curve(grid: Grid, account: Account) -> Curve:
     for one in _yields_among(known, account):
         by_maturity[round(one.maturity or 0.0, 9)].append(one)
     require_size(len(by_maturity), "maturities")
-    if (longest := max(by_maturity)) > terms.LONGEST_YEARS:
+    if (longest := max(by_maturity)) > LONGEST_YEARS:
         raise InputError(
             f"{shown(by_maturity[longest][0].name)} reads as a maturity of {longest:g} years. "
             "Check maturity_unit= (--maturity-unit), or give the maturities in columns= "

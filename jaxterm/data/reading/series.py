@@ -24,6 +24,8 @@ VALUE_NAME = re.compile(r"(?i)value|yield|rate|zero|spot|wert|rendite|taux|ta[xs
 # Names such as tau1 and b2 may be maturities, except in a table that has a curve's parameters.
 _HAS_PARAMETERS = re.compile(r"(?i)\b((beta|β)[_ ]?\d|b_?0|b_?[34] (t|tau)_?1?)\b")
 _PARAMETER = re.compile(r"(?i)(beta|β|tau|τ|lambda|λ|[btg])[_ ]?\d?")
+# A column of maturities is filled on at least this share of the rows.
+_MOSTLY = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,7 @@ class Series:
 def find_series(table: Table, account: Account) -> list[Series]:
     """The numeric series that `columns` selects, with the maturities that it or the file gives."""
     header = _header_with_maturities(table, account)
-    if header is None and (tenors := _maturity_column(table)):
+    if header is None and (tenors := _maturity_column(table, account)):
         account.facts["Layout"] = f"a row for each date and maturity, named in {shown(tenors.name)}"
         found = _long_series(table, tenors, account)
     else:
@@ -184,9 +186,8 @@ def _titled(one: Series, notes: list[str], account: Account) -> Series:
     return replace(one, maturity=years.pop(), labels=(*one.labels, *others, *codes))
 
 
-def _maturity_column(table: Table) -> Column | None:
+def _maturity_column(table: Table, account: Account) -> Column | None:
     """The column of a long table that holds the maturities."""
-
     dates = table.dates.tolist()
 
     def merit(column: Column) -> tuple[int, bool, bool, int]:
@@ -198,7 +199,25 @@ def _maturity_column(table: Table) -> Column | None:
         recurs = recurs and len(set(zip(dates, column.cells, strict=True))) == len(dates)
         return len(stated), named, recurs and not is_number(column.name), -max(map(len, texts))
 
-    best = max(table.columns, key=merit)
+    def filled(column: Column) -> int:
+        return sum(map(bool, column.cells))
+
+    # A legend beside the table names maturities too, but not those of the rows that it is on.
+    rows = max(map(filled, table.columns))
+    whole = [column for column in table.columns if filled(column) >= _MOSTLY * rows]
+    best = max(whole, key=merit)
+    legends = [
+        column
+        for column in table.columns
+        if filled(column) < _MOSTLY * rows and any(map(terms.mentions_maturity, set(column.cells)))
+    ]
+    is_long = len(set(dates)) < len(dates)
+    if is_long and legends and not (any(merit(best)[:2]) or account.options.maturity_unit):
+        raise InputError(
+            f"Only {filled(legends[0])} of the {len(dates)} rows name a maturity, as in "
+            f"{listed(filter(None, legends[0].cells), 3)}. Write the maturity on every row, in "
+            "place of any code, and delete notes that stand beside the table."
+        )
     return best if any(merit(best)[:3]) and len(table.columns) > 1 else None
 
 

@@ -1,11 +1,14 @@
 """Laying the dates that were read on a timeline, as `frequency` and `dt` ask."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxterm.data import timeline as calendar
 from jaxterm.data.frames import Dates, Indices, Rates, Vector, as_numbers
 from jaxterm.data.panel import Panel
-from jaxterm.data.reading.account import Account, spell
+from jaxterm.data.plausibility import step_conflict
+from jaxterm.data.reading.account import Account, listed, spell
 from jaxterm.data.reading.grid import require_size
 from jaxterm.errors import InputError
 
@@ -14,7 +17,22 @@ _LONG_GAP_STEPS = 10
 
 
 def resample(dates: Dates, account: Account) -> Indices:
-    """The positions of the dates to keep: all, or the last in each period."""
+    """The positions of the dates to keep: all, or the last in each period, if that is finished."""
+    kept = _last_of_each_period(dates, account)
+    if len(kept) < 2 or _has_own_steps(len(kept), account):
+        return kept
+    early = calendar.unfinished(_calendar(dates[kept], account))
+    if early.any():
+        days = dates[kept[early]].astype(str).tolist()
+        account.leave_out("dates of unfinished periods", *days)
+        account.warn(
+            f"Left out {listed(days)}: the yields stop there before the period ends, so that date "
+            "cannot stand for a whole step."
+        )
+    return kept[~early]
+
+
+def _last_of_each_period(dates: Dates, account: Account) -> Indices:
     if (frequency := account.options.frequency) is None:
         return np.arange(len(dates))
     if len(dates) > 2:
@@ -44,7 +62,32 @@ def spaced_panel(yields: Rates, maturities: Vector, dates: Dates, account: Accou
             f"There are no yields between {before} and {after}. To read only what follows the gap, "
             f"pass {spell('start', str(after))}."
         )
-    return Panel(filled, maturities, timeline.dt, timeline.dates, units="decimal")
+    panel = Panel._trusted(filled, maturities, timeline.dt, timeline.dates)
+    if account.options.dt is not None and (
+        conflict := step_conflict(np.asarray(panel.dt), timeline.dates)
+    ):
+        raise InputError(
+            f"{conflict}. Leave out dt= (--dt), which is in years, to have the steps found; to "
+            "thin the dates, use frequency= (--frequency)."
+        )
+    return panel
+
+
+def _has_own_steps(dates: int, account: Account) -> bool:
+    """Whether `dt` gives a step for each date."""
+    dt: Any = account.options.dt
+    return np.shape(dt) in {(dates,), (dates - 1,)}
+
+
+def _calendar(dates: Dates, account: Account) -> calendar.Timeline:
+    if (frequency := account.options.frequency) is not None:
+        return calendar.timeline_at(dates, frequency)
+    if len(dates) == 1:
+        raise InputError(
+            f"There is only one date, {dates[0]}, so the time step is unknown. Select more dates, "
+            "or give frequency= or dt= (--frequency, --dt)."
+        )
+    return calendar.infer_timeline(dates)
 
 
 def _timeline(dates: Dates, account: Account) -> calendar.Timeline:
@@ -57,17 +100,9 @@ def _timeline(dates: Dates, account: Account) -> calendar.Timeline:
     as_read = calendar.Timeline(
         dates, np.arange(len(dates)), 0.0 if dt is None else dt, "as dt gives"
     )
-    if dt is not None and (len(dates) == 1 or dt.shape in {(len(dates),), (len(dates) - 1,)}):
+    if dt is not None and (len(dates) == 1 or _has_own_steps(len(dates), account)):
         return as_read
-    if options.frequency is not None:
-        timeline = calendar.timeline_at(dates, options.frequency)
-    elif len(dates) == 1:
-        raise InputError(
-            f"There is only one date, {dates[0]}, so the time step is unknown. Select more dates, "
-            "or give frequency= or dt= (--frequency, --dt)."
-        )
-    else:
-        timeline = calendar.infer_timeline(dates)
+    timeline = _calendar(dates, account)
     if dt is not None:
         return as_read if dt.ndim else timeline._replace(dt=dt)
     if timeline.frequency == "irregular":
