@@ -12,7 +12,13 @@ from jaxtyping import Float, Int
 
 from jaxterm._runtime.compiling import in_batches, map_rows
 from jaxterm.checks import require_double_precision
-from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS, requested_maturity
+from jaxterm.data.dates import PERIODS_IN_YEAR
+from jaxterm.data.reading.maturities import (
+    SAME_MATURITY_YEARS,
+    counts_business_days,
+    requested_maturity,
+)
+from jaxterm.data.timeline import is_weekday_step
 from jaxterm.errors import InputError
 from jaxterm.models import Model, Params
 from jaxterm.models.diffusion_model import DiffusionModel
@@ -50,6 +56,17 @@ def as_years(values: object, name: str) -> Times:
     if years.max() > _LONGEST_YEARS:
         raise InputError(f"{name} holds {years.max():g}; give years, at most {_LONGEST_YEARS}.")
     return years
+
+
+def as_panel_years(values: object, name: str, dt: float) -> Times:
+    """`as_years`, but on a panel of weekdays a business day is one step, and so is "1D"."""
+    years = as_years(values, name)
+    if not is_weekday_step(dt):
+        return years
+    items = np.atleast_1d(np.array(values, dtype=object))
+    in_steps = np.where(list(map(counts_business_days, items)), PERIODS_IN_YEAR["business-days"], 0)
+    in_steps[np.isclose(years, 1 / PERIODS_IN_YEAR["days"])] = PERIODS_IN_YEAR["days"]
+    return np.where(in_steps, years * in_steps * dt, years)
 
 
 def as_span(value: object, name: str) -> float:

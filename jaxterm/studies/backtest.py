@@ -12,13 +12,15 @@ from jaxterm.checks import as_key, is_traced, require_choice, require_count
 from jaxterm.data.dates import calendar_day, maturity_label
 from jaxterm.data.frames import as_text
 from jaxterm.data.panel import Panel
+from jaxterm.data.timeline import is_weekday_step
+from jaxterm.data.windows import in_real_time
 from jaxterm.errors import InputError
 from jaxterm.inference.workspace import Workspace, fingerprint
 from jaxterm.mcmc.target import concrete_target
 from jaxterm.models import Model
 from jaxterm.models.diffusion_model import DiffusionModel
 from jaxterm.results.display import model_name
-from jaxterm.results.inputs import Day, Span, Spans, as_span, as_years
+from jaxterm.results.inputs import Day, Span, Spans, as_panel_years, as_span
 from jaxterm.results.posterior import band_probabilities
 from jaxterm.shapes import ByName, Seed
 from jaxterm.studies.backtest_result import Backtest, assemble_backtest
@@ -76,6 +78,7 @@ def backtest(
     if is_traced(key):
         raise InputError("jt.backtest decides when to stop, so it cannot run under jit or vmap.")
     _check_inputs(model, panel)
+    panel = in_real_time(panel)
     _check_method(method, prior, require_count(refit, "refit"), options)
     band_probabilities(level)
     steps, dates = _steps(panel, horizons), len(panel.yields)
@@ -158,12 +161,14 @@ def _check_method(method: str, prior: ByName | None, refit: int, options: ByName
 
 def _steps(panel: Panel, horizons: Spans) -> Steps:
     """The distinct horizons as numbers of dates, shortest first."""
-    years, dt = as_years(horizons, "horizons"), float(panel.dt)
+    dt = float(panel.dt)
+    years = as_panel_years(horizons, "horizons", dt)
     steps = np.round(years / dt).astype(int)
     for horizon in years[(steps < 1) | (np.abs(steps * dt - years) > _SLACK * years)]:
+        apart = 'one business day ("1BD")' if is_weekday_step(dt) else maturity_label(dt)
         raise InputError(
             f"The horizon {maturity_label(float(horizon))} falls on no later date of a panel whose "
-            f"dates are {maturity_label(dt)} apart; choose a multiple of that."
+            f"dates are {apart} apart; choose a multiple of that."
         )
     if steps.max() >= len(panel.yields):
         raise InputError(

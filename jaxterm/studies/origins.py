@@ -112,7 +112,7 @@ def _labels(panel: Panel, rows: Shaped[np.ndarray, "..."]) -> Shaped[np.ndarray,
     """The dates of rows, NaT beyond the last; or the rows themselves, if there are no dates."""
     if (dates := panel.dates) is None:
         return rows
-    return np.append(dates, np.datetime64("NaT"))[rows.clip(0, len(dates))]
+    return np.append(dates, np.datetime64("NaT", "D"))[rows.clip(0, len(dates))]
 
 
 def run_origins(plan: Schedule, origins: range) -> Arrays:
