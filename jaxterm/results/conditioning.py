@@ -26,6 +26,10 @@ from jaxterm.shapes import Key
 # Weighted simulation follows this many paths, or as many as fit in this many numbers.
 _CANDIDATES, _MOST_NUMBERS = 50_000, 50_000_000
 _FEWEST_EFFECTIVE = 100
+# Conditions that take a shock of this many standard deviations are doubted, and then refused.
+_UNLIKELY_SHOCK, _IMPOSSIBLE_SHOCK = 5.0, 12.0
+# A path meets a value only within this many times the tolerance.
+_FURTHEST_MISS = 3.0
 
 
 class Conditioned(NamedTuple):
@@ -48,7 +52,7 @@ def conditioned(
     constraints, draws = Constraints.of(fit, given), math.prod(fit.states.shape[:2])
     grid = np.union1d(on_grid(times), constraints.times)
     route = _exactly if _is_linear_normal(fit) else _by_weights
-    picks, paths, shares = route(key, fit, constraints, count, grid, discounted)
+    picks, paths, shares, shock = route(key, fit, constraints, count, grid, discounted)
     problems: tuple[str, ...] = ()
     if (effective := effective_size(shares)) < min(_FEWEST_EFFECTIVE, draws / 4):
         problems = (
@@ -56,13 +60,21 @@ def conditioned(
             f"{draws} draws carry them. Give milder values, wider ranges or a larger tolerance, "
             "or fit more draws.",
         )
-        warn(ApproximationWarning(problems[0]))
+    elif shock > _UNLIKELY_SHOCK:
+        problems = (
+            f"The conditions are so unlikely that they take a shock of {shock:.0f} standard "
+            "deviations, where the model cannot be trusted. Check that they are decimals, or give "
+            "milder values.",
+        )
+    for problem in problems:
+        warn(ApproximationWarning(problem))
     rows = grid.searchsorted(on_grid(times))
     return Conditioned(picks, Economy(*(x[:, rows] for x in paths)), problems)
 
 
-# The picks, their paths, and the share of each of the fit's draws in the conditional law.
-_Found = tuple[Picks, Economy, Float[np.ndarray, " draws"]]
+# The picks, their paths, the share of each of the fit's draws in the conditional law, and the
+# largest shock that the conditions take, in standard deviations, where that is known.
+_Found = tuple[Picks, Economy, Float[np.ndarray, " draws"], float]
 
 
 def _exactly(
@@ -70,17 +82,28 @@ def _exactly(
 ) -> _Found:
     rate_key, pick_key, path_key = jax.random.split(key, 3)
     law = NormalRates.of(fit, constraints)
-    rates, log_weights = law.meet(rate_key)
+    if (distance := law.distance()) > _IMPOSSIBLE_SHOCK:
+        raise InputError(
+            f"A condition lies {distance:.0f} standard deviations from the forecast, so this model "
+            "rules it out. Check that it is in decimals, such as 0.0025 for 0.25%, or give a "
+            "milder value."
+        )
+    rates, log_weights, shocks = law.meet(rate_key)
     shares = _shares(log_weights)
     picks = resample(pick_key, shares, count)
-    return picks, law.paths(path_key, fit, picks, rates, times, discounted), shares
+    return (
+        picks,
+        law.paths(path_key, fit, picks, rates, times, discounted),
+        shares,
+        float(shares @ shocks),
+    )
 
 
 def _shares(log_weights: Float[np.ndarray, " paths"]) -> Float[np.ndarray, " paths"]:
     if not np.isfinite(log_weights).any():
         raise InputError(
             "No simulated path meets the conditions, so this model all but rules them out. Give "
-            "milder values or wider ranges, and check that they are decimals."
+            "milder values, wider ranges or a larger tolerance, and check that they are decimals."
         )
     return softmax(np.where(np.isfinite(log_weights), log_weights, -np.inf))
 
@@ -104,12 +127,15 @@ def _by_weights(
             now = constraints.some(constraints.times == stop)
             rates = now.rates(fit, picks, np.asarray(paths.level[:, -1:]))[:, 0]
             inside = np.where((now.low <= rates) & (rates <= now.high), 0.0, -np.inf)
-            near = -(((rates - now.low) / now.tolerance) ** 2) / 2
+            misses = np.abs(rates - now.low) / now.tolerance
+            near = -(misses**2) / 2
+            # The weights would otherwise hand the result to the nearest paths, however far off.
+            near[:, misses.min(0) > _FURTHEST_MISS] = -np.inf
             weights = _shares(np.where(now.are_values, near, inside).sum(1))
             shares = np.bincount(picks, weights, draws)
             kept = resample(pick_key, weights, count if stop == stops[-1] else size)
             picks, paths = picks[kept], Economy(*(x[kept] for x in paths))
-    return picks, Economy(*(x[:, 1:] for x in paths)), shares
+    return picks, Economy(*(x[:, 1:] for x in paths)), shares, 0.0
 
 
 def _continued(

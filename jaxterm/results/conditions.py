@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxterm.checks import as_floats
+from jaxterm.data.plausibility import HIGHEST_RATE, HIGHEST_USUAL_RATE
 from jaxterm.errors import InputError
 from jaxterm.models.series import Macro
 from jaxterm.results import inputs
@@ -18,8 +19,9 @@ from jaxterm.results.read_only import ReadOnly
 from jaxterm.shapes import Numbers
 
 ByCondition = Float[np.ndarray, " conditions"]
-# A rate above this is far more often a percentage than a decimal.
-_LARGEST_RATE = 0.5
+# A condition this far beyond a panel's lowest yield, or twice its highest, is a percentage.
+_FAR_BEYOND = 0.1
+_WIDEST_TOLERANCE = 0.01
 
 
 def on_grid(times: Times) -> Times:
@@ -69,8 +71,11 @@ class Condition(ReadOnly):
         else:
             ends = (_rates(value, "value", times, np.nan),) * 2
         width = as_floats(tolerance, "tolerance")
-        if width.ndim or not 0 < width < _LARGEST_RATE:
-            raise InputError(f"tolerance is {tolerance}; give a positive decimal such as 0.0005.")
+        if width.ndim or not 0 < width <= _WIDEST_TOLERANCE:
+            raise InputError(
+                f"tolerance is {tolerance}; give a positive decimal such as 0.0005, and at most "
+                f"{_WIDEST_TOLERANCE}."
+            )
         fields = {"rate": rate, "horizons": times, "low": ends[0], "high": ends[1]}
         self.__setstate__(fields | {"tolerance": float(width)})
 
@@ -85,7 +90,7 @@ def _rates(given: Numbers | None, name: str, times: Times, open_end: float) -> T
             f"{name} has shape {values.shape}; give one number, or one for each of the "
             f"{len(times)} horizons."
         )
-    if not np.all((np.abs(values) <= _LARGEST_RATE) | (values == open_end)):
+    if not np.all((np.abs(values) <= HIGHEST_RATE) | (values == open_end)):
         raise InputError(f"{name} is {given!r}; give rates in decimals, such as 0.05 for 5%.")
     return values + np.zeros(len(times))
 
@@ -107,6 +112,8 @@ class Constraints(NamedTuple):
         listed: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
         if not listed or not all(isinstance(one, Condition) for one in listed):
             raise InputError('given must list entries such as jt.Condition("10Y", "1Y", 0.05).')
+        for one in listed:
+            _check_reach(fit, one)
         parts = [
             np.broadcast_arrays(x.horizons, *_source(fit, x.rate), x.low, x.high, x.tolerance)
             for x in listed
@@ -140,6 +147,31 @@ class Constraints(NamedTuple):
         years, columns = np.unique(self.maturities, return_inverse=True)
         yields = future_yields(None, fit, picks, np.zeros(level.shape[1]), years, level)
         return np.where(self.states < 0, yields[..., columns], level[..., self.states])
+
+
+def _check_reach(fit: FitDraws, condition: Condition) -> None:
+    """Refuse rates that are percentages by the panel's standard, or under the model's floor."""
+    rate, is_yield = condition.rate, _source(fit, condition.rate)[1] < 0
+    seen = fit.panel.yields if is_yield else fit.panel.series.get(str(rate), np.zeros(1))
+    # Macro series swing much further than yields.
+    margin = _FAR_BEYOND if is_yield else HIGHEST_USUAL_RATE
+    ends = np.r_[condition.low, condition.high]
+    lowest, highest = min(np.nanmin(seen), 0) - margin, max(2 * np.nanmax(seen), 0) + margin
+    for end in ends[np.isfinite(ends) & ((ends <= lowest) | (ends > highest))]:
+        raise InputError(
+            f"A condition puts {rate} at {end:.0%}, and the panel has {np.nanmin(seen):.2%} to "
+            f"{np.nanmax(seen):.2%}. Give conditions in decimals, such as 0.0025 for 0.25%; only "
+            "--given takes percent."
+        )
+    floor = fit.model.lowest_yield()
+    if bound := fit.model.shadow_bound:
+        floor = np.min(fit.params.lower_bound if bound.is_free else bound.latest(fit.params))
+    if is_yield and condition.high.min() < floor:
+        raise InputError(
+            f"No simulated path can meet the condition that puts {rate} at "
+            f"{condition.high.min():.2%}, since this model's rates have a lower bound of "
+            f"{floor:.2%}. Give a higher value, or fit a model that can go lower."
+        )
 
 
 def _source(fit: FitDraws, rate: Span) -> tuple[float, int]:

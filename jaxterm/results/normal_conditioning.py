@@ -24,6 +24,7 @@ from jaxterm.shapes import Key, Scalar
 from jaxterm.special import small_matrix as sm
 
 ByCondition = Float[np.ndarray, "draws conditions"]
+ByDraw = Float[np.ndarray, " draws"]
 # The variance of a thousandth of a basis point. It lets ranges outnumber the factors.
 _RIDGE = 1e-14
 
@@ -76,8 +77,15 @@ class NormalRates(NamedTuple):
         covariance = np.tril(covariance) + np.tril(covariance, -1).mT + _RIDGE * np.eye(count)
         return cls(constraints, intercept, slope, mean, covariance)
 
-    def meet(self, key: Key) -> tuple[ByCondition, Float[np.ndarray, " draws"]]:
-        """For each draw, rates that meet the conditions, and the log of their weight."""
+    def distance(self) -> float:
+        """The standard deviations from the forecast to the furthest condition, each on its own."""
+        variance = np.diagonal(self.covariance, axis1=1, axis2=2).mean(0) + self.mean.var(0)
+        centre = self.mean.mean(0)
+        nearest = np.clip(centre, self.constraints.low, self.constraints.high)
+        return float(np.max(np.abs(nearest - centre) / np.sqrt(variance)))
+
+    def meet(self, key: Key) -> tuple[ByCondition, ByDraw, ByDraw]:
+        """For each draw: rates that meet the conditions, their log weight and largest shock."""
         # With the values first, one range or none leaves nothing to chance in the weights.
         order = np.argsort(~self.constraints.are_values, kind="stable")
         wanted, mean = self.constraints.some(order), self.mean[:, order]
@@ -90,7 +98,8 @@ class NormalRates(NamedTuple):
             shocks[:, i] = ends[0] if is_value else stats.truncnorm.ppf(uniforms[:, i], *ends)
             proposed = np.log(sd) if is_value else stats.truncnorm.logpdf(shocks[:, i], *ends)
             log_weights += stats.norm.logpdf(shocks[:, i]) - proposed
-        return (mean + _applied(root, shocks))[:, np.argsort(order)], log_weights
+        rates = (mean + _applied(root, shocks))[:, np.argsort(order)]
+        return rates, log_weights, np.abs(shocks).max(axis=1)
 
     def paths(
         self,

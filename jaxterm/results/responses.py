@@ -7,7 +7,6 @@ those after it. By default macro series come first, and then the factors of `Fit
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -24,33 +23,55 @@ from jaxterm.shapes import Array, Scalar, Table
 from jaxterm.special import small_matrix as sm
 
 Squares = Float[Array, "pooled factors factors"]
+ByShock = Float[np.ndarray, "pooled shocks factors factors"]
+# In years. At a horizon of 0, shares are those of so short a step.
+_INSTANT = 1e-9
 
 
 @jax.jit
 def _matrices(model: DiffusionModel, params: Params, years: Scalar) -> tuple[Squares, Squares]:
-    """The covariance per year, and the matrix of a step."""
+    """The covariance of a step of that length, and its matrix."""
 
     def one(params: Params) -> tuple[Table, Table]:
-        process = model.diffusion(params, "physical").coefficients(0)
-        return sm.dense(process.covariance), sm.dense(process.moments(years).matrix)
+        step = model.diffusion(params, "physical").coefficients(0).moments(years)
+        return sm.dense(step.base_covariance), sm.dense(step.matrix)
 
     return jax.vmap(one)(params)
 
 
-@jax.jit
+def _step(
+    model: DiffusionModel, params: Params, ordered: Squares, years: float
+) -> tuple[Squares, Squares]:
+    """A step's independent shocks, as columns, in the order of `ordered`'s rows; and its matrix."""
+    covariance, matrix = map(np.asarray, _matrices(model, params, years))
+    return np.linalg.solve(ordered, np.linalg.cholesky(ordered @ covariance @ ordered.mT)), matrix
+
+
 def _variances(
-    model: DiffusionModel, params: Params, impacts: Squares, years: Scalar
-) -> Float[Array, "pooled shocks factors factors"]:
-    """The covariance that each shock alone builds up in that time."""
+    model: DiffusionModel, params: Params, ordered: Squares, step: float, years: float
+) -> ByShock:
+    """The covariance that each shock alone builds up in that time.
 
-    def one(params: Params, impact: Float[Array, " factors"]) -> Float[Array, "factors factors"]:
-        process = model.diffusion(params, "physical").coefficients(0)
-        alone = process._replace(
-            kappa=sm.dense(process.kappa), covariance=jnp.outer(impact, impact)
-        )
-        return sm.dense(alone.moments(years).base_covariance)
+    For a whole number n of steps with the matrix A, that is the sum of A^j b b' A'^j over j < n,
+    for the shock's impact b. What is left of the time is one more step, a shorter one.
+    """
 
-    return jax.vmap(jax.vmap(one, (None, 1)))(params, impacts)
+    def alone(impacts: Squares) -> ByShock:
+        return np.einsum("dis,djs->dsij", impacts, impacts)
+
+    def moved(matrix: Squares, covariances: ByShock) -> ByShock:
+        return np.asarray(matrix[:, None] @ covariances @ matrix[:, None].mT)
+
+    count = int(years / step + 1e-6)
+    impacts, matrix = _step(model, params, ordered, step)
+    total, block = 0 * alone(impacts), alone(impacts)
+    for bit in range(count.bit_length()):
+        # `block` is the sum over 2^bit steps, and `matrix` is that of as many.
+        if count >> bit & 1:
+            total = block + moved(matrix, total)
+        block, matrix = block + moved(matrix, block), matrix @ matrix
+    impacts, matrix = _step(model, params, ordered, max(years - count * step, _INSTANT))
+    return alone(impacts) + moved(matrix, total)
 
 
 def _respond(
@@ -75,17 +96,17 @@ def _respond(
     rotation = components.rotation(fit)
     basis = rotation[1] if rotation else np.tile(np.eye(model.factors), (len(slope), 1, 1))
     ordered = basis[:, [variables.index(variable) for variable in order]]
-    covariance = np.asarray(_matrices(model, params, 0.0)[0])
-    impacts = np.linalg.solve(ordered, np.linalg.cholesky(ordered @ covariance @ ordered.mT))
+    step = economy.usual_step(fit)
+    impacts = _step(model, params, ordered, step)[0]
     rows, parts = np.concatenate([slope, basis], axis=1), []
     for time in ahead:
         if shares:
-            spread = np.asarray(_variances(model, params, impacts, max(time, 1e-9)))
+            spread = _variances(model, params, ordered, step, time)
             variances = np.einsum("dni,dsij,dnj->dsn", rows, spread, rows, optimize=True)
             parts.append(variances / variances.sum(1, keepdims=True))
         else:
             moved = np.asarray(_matrices(model, params, time)[1]) @ impacts
-            parts.append((rows @ moved).mT * economy.usual_step(fit) ** 0.5)
+            parts.append((rows @ moved).mT)
     labels = np.array([*map(maturity_label, years), *variables])
     axes = {"horizon": ahead, "shock": np.array(order), "response": labels}
     return inputs.posterior(fit, name, axes, np.stack(parts, axis=1))
@@ -100,8 +121,8 @@ def impulse_responses(
 ) -> Posterior:
     """How yields and factors move after a shock, (horizon, shock, response).
 
-    A shock has one standard deviation over one of the panel's steps. With a lower bound, the yields
-    are the shadow ones, which ignore it.
+    A shock has one standard deviation over one of the panel's steps, as in a vector autoregression
+    on its dates. With a lower bound, the yields are the shadow ones, which ignore it.
 
     Args:
         order: the names of the macro series and `"factor[0]"`, `"factor[1]"`, ..., each once.

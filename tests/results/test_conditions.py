@@ -138,6 +138,57 @@ def test_unlikely_conditions_are_flagged_and_impossible_ones_refused():
 
 
 @pytest.mark.parametrize(
+    ("condition", "message"),
+    [
+        (jt.Condition("short_rate", 1, 0.4), "decimals"),
+        (jt.Condition("10Y", 1, high=0.45), "decimals"),
+        (jt.Condition("10Y", 1, low=-0.1), "decimals"),
+        (jt.Condition("short_rate", 1, 0.15), "standard deviations.*decimals"),
+    ],
+)
+def test_a_condition_in_percent_is_refused_even_if_the_parameters_are_held(condition, message):
+    with pytest.raises(jt.InputError, match=message):
+        vasicek_fit().forecast(1, given=condition)
+
+
+def test_a_far_condition_is_doubted_although_every_draw_carries_it():
+    mean, variance = short_rates(np.array([1.0]))
+    far, near = (jt.Condition("short_rate", 1, mean + n * variance[0] ** 0.5) for n in (7, 3))
+    with pytest.warns(jt.ApproximationWarning, match="7 standard deviations"):
+        assert vasicek_fit().forecast(1, given=far).problems
+    assert not vasicek_fit().forecast(1, given=near).problems
+
+
+def test_high_rates_may_have_high_conditions():
+    model = jt.Vasicek()
+    params = model.params(kappa=KAPPA, theta=0.8, sigma=0.05, kappa_q=0.2, noise=2e-3)
+    panel = jt.Panel(np.full((1, 4), 0.8), MATURITIES, 1 / 12, units="decimal")
+    fit, given = given_fit(model, params, [[0.8]], panel=panel), jt.Condition("short_rate", 1, 0.85)
+    assert fit.forecast(1, [0], given=given, noise=False).mean == pytest.approx(0.85)
+
+
+@pytest.mark.parametrize("rate", ["short_rate", "10Y"])
+@pytest.mark.parametrize("bound", [0.001, {"2019-01-01": -0.01, "2020-01-01": 0.001}])
+def test_a_condition_just_under_the_floor_is_refused(rate, bound):
+    model = jt.Vasicek(lower_bound=bound)
+    params = model.params(kappa=KAPPA, theta=0.0, sigma=SIGMA, kappa_q=0.2, noise=2e-3)
+    with pytest.raises(jt.InputError, match=r"lower bound of 0\.10%"):
+        given_fit(model, params, [[0.0]]).forecast(1, given=jt.Condition(rate, 1, 0.0005))
+
+
+def test_a_value_that_no_path_comes_near_is_refused():
+    # Above the floor of zero, but far below the intercept of the 10-year yield.
+    with pytest.raises(jt.InputError, match="No simulated path meets"):
+        cir_fit().forecast(1, given=jt.Condition("10Y", 1, 0.001))
+
+
+@pytest.mark.parametrize("label", ["-3M", "\u22121Y", " - 6 months", "minus 2Y"])
+def test_a_negative_label_is_refused_like_a_negative_number(label):
+    with pytest.raises(jt.InputError, match=f"{label}' is not a maturity"):
+        vasicek_fit().forecast([label, "3M"])
+
+
+@pytest.mark.parametrize(
     ("ask", "message"),
     [
         (lambda: jt.Condition("10Y", 1, 5), "decimals"),

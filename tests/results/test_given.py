@@ -7,7 +7,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, linalg
+from scipy import linalg
 
 import jaxterm as jt
 from jaxterm.inference.bias_correction import corrected_speeds
@@ -71,19 +71,27 @@ def test_excess_returns_are_those_of_the_expected_state():
 
 
 def test_shocks_are_recursive_and_their_squared_responses_add_up_to_the_variance():
-    fit, times = given(), np.linspace(0, 2, 41)
+    fit, times = given(), np.linspace(0, 2, 9)
     responses = fit.impulse_responses(times, [1, 10])
     assert responses.axes["shock"].tolist() == ["gdp", "factor[0]", "factor[1]"]
     assert responses.axes["response"].tolist() == ["1Y", "10Y", "factor[0]", "factor[1]", "gdp"]
     paths, kappa = responses.mean, fit.params.kappa[0, 0]
     # The state is the yields at 1 and 10 years, and the macro series.
     state = paths[..., [0, 1, 4]]
-    np.testing.assert_allclose(state[0, :, 2], [0.012 * 0.5, 0, 0], atol=1e-12)
-    np.testing.assert_allclose((state[0] ** 2).sum(0), fit.params.sigma[0, 0] ** 2 / 4)
+    sigma, correlation = fit.params.sigma[0, 0], np.eye(3)
+    correlation[np.triu_indices(3, 1)] = fit.params.correlation[0, 0]
+    shocks = (correlation + correlation.T - np.eye(3)) * np.outer(sigma, sigma)
+    stationary, move = linalg.solve_continuous_lyapunov(kappa, shocks), linalg.expm(-kappa / 4)
+    # That of a step of the panel, and not a quarter of the covariance per year.
+    covariance = stationary - move @ stationary @ move.T
+    np.testing.assert_allclose(state[0, :, 2], [covariance[2, 2] ** 0.5, 0, 0], atol=1e-12)
+    np.testing.assert_allclose(state[0].T @ state[0], covariance)
     np.testing.assert_allclose(state[-1], state[0] @ linalg.expm(-2 * kappa).T, atol=1e-10)
-    variances = integrate.simpson(paths**2, x=times, axis=0)
-    shares = fit.variance_decomposition([2], [1, 10]).mean[0]
-    np.testing.assert_allclose(shares, variances / variances.sum(0), atol=1e-5)
+    variances = np.cumsum(paths**2, axis=0)[[0, 2, 7]]
+    shares = fit.variance_decomposition([0.25, 0.75, 2, 0.25 - 1e-4, 0], [1, 10]).mean
+    np.testing.assert_allclose(shares[:3], variances / variances.sum(1)[:, None], atol=1e-7)
+    np.testing.assert_allclose(shares[3], shares[0], atol=1e-3)
+    np.testing.assert_allclose(shares[4, :, -1], [1, 0, 0], atol=1e-7)
     with pytest.raises(jt.InputError, match="must be Gaussian"):
         cir_fit().impulse_responses([1])
 
