@@ -102,7 +102,7 @@ class Affine(DiffusionModel):
             name = f"{parameter.name}_q"
             return dataclasses.replace(parameter, name=name, role="pricing", **changes)
 
-        theta = positive("theta", (bounded,), 0.02, 1.0)
+        theta = dataclasses.replace(positive("theta", (bounded,), 0.02, 1.0), is_rate=True)
         feed = positive("feed", (len(self._feeds),), 0.05, 1.0)
         coupling = Parameter(
             "coupling", (len(self._couplings),), Normal(0.0, 1.5), scale=0.5, start=Normal(0.0, 0.5)
@@ -116,7 +116,14 @@ class Affine(DiffusionModel):
         ]
         levels = [
             dataclasses.replace(theta, role="level"),
-            Parameter("theta_gaussian", (general,), Normal(0.0, 0.03), scale=0.01, role="level"),
+            Parameter(
+                "theta_gaussian",
+                (general,),
+                Normal(0.0, 0.03),
+                scale=0.01,
+                role="level",
+                is_rate=True,
+            ),
             pricing(theta, prior=LogNormal(math.log(0.04), 1.25)),
         ]
         # Each comes after those that its `floor` or `frame` depends on.
@@ -125,7 +132,13 @@ class Affine(DiffusionModel):
             *([*levels, feed, pricing(feed), *speeds] if self._feeds else [*speeds, *levels]),
             positive("beta", (general, bounded), 30.0, 1.0),
             Parameter(
-                "shift", (), Normal(0.0, 0.05), scale=0.02, role="pricing", adds_to_yields=True
+                "shift",
+                (),
+                Normal(0.0, 0.05),
+                scale=0.02,
+                role="pricing",
+                adds_to_yields=True,
+                is_rate=True,
             ),
             coupling,
         ]

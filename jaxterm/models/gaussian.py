@@ -152,7 +152,14 @@ class Gaussian(DiffusionModel):
                 start=Normal(usual, 0.25 * usual),
                 role="pricing",
             ),
-            Parameter("drift_q", (), Normal(0.0, 0.02 * spread[-2]), scale=0.01, role="pricing"),
+            Parameter(
+                "drift_q",
+                (),
+                Normal(0.0, 0.02 * spread[-2]),
+                scale=0.01,
+                role="pricing",
+                is_rate=True,
+            ),
         ]
         if self.nelson_siegel:
             prior, start = (LogNormal(math.log(0.6), sd) for sd in (1.0, 0.3))
@@ -165,9 +172,11 @@ class Gaussian(DiffusionModel):
             Parameter("kappa", (size, size), Normal(0.5 * np.eye(size), 3.0), role="speed")
             if "kappa" in named
             else Parameter("risk_slope", (size, size), Normal(0.0, 0.5), role="speed"),
-            Parameter("theta", (size,), Normal(self._usual, 0.05), scale=0.02, role="level")
+            Parameter(
+                "theta", (size,), Normal(self._usual, 0.05), scale=0.02, role="level", is_rate=True
+            )
             if "theta" in named
-            else Parameter("risk_level", (size,), Normal(0.0, 1.0), role="level"),
+            else Parameter("risk_level", (size,), Normal(0.0, 1.0), role="level", is_rate=True),
         )
 
     def params(self, **values: Any) -> Params:

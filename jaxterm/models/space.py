@@ -18,6 +18,7 @@ from jaxterm.models.joint_priors import JointPrior, SchotmanVanDijk
 from jaxterm.models.mean_yields import MeanYields
 from jaxterm.models.observations import Observations
 from jaxterm.models.parameters import Bijection, Parameter, Params
+from jaxterm.models.rate_level import in_unit, rate_unit
 from jaxterm.shapes import Array, ByName, Elements, Indices, Key, Line, Named, Scalar, Vector
 
 
@@ -48,7 +49,8 @@ class ParameterSpace(eqx.Module):
         """With `means`, levels are stated as `theta` even if another name would mix better.
 
         Given the data's `curve`, a shift of all yields is measured from the one that fits it best.
-        That straightens the thin ridge along which the shift offsets the factors' levels.
+        That straightens the thin ridge along which the shift offsets the factors' levels. And
+        if its rates are high, the default priors are those for such rates.
         """
         if not isinstance(prior, Mapping | None):
             raise InputError(
@@ -79,6 +81,12 @@ class ParameterSpace(eqx.Module):
             for block in self.blocks
             if block.name not in of_errors
         )
+        if curve is not None:
+            unit = rate_unit(curve)
+            for p in (p for p in parameters if p.is_rate):
+                if p.name not in prior and not (self._level_prior and p.role == "level"):
+                    self.priors[p.name] = in_unit(self.priors[p.name], unit)
+                self.starts[p.name] = in_unit(self.starts[p.name], unit)
 
     @property
     def proper(self) -> bool:

@@ -79,6 +79,7 @@ class Vasicek(DiffusionModel):
                 scale=0.02,
                 start=Normal(0.03 / self.factors, 0.01),
                 role="level",
+                is_rate=True,
             ),
             Parameter(
                 "sigma",
@@ -95,6 +96,7 @@ class Vasicek(DiffusionModel):
                 scale=0.005,
                 start=Normal(0.002, 0.002),
                 role="pricing",
+                is_rate=True,
             ),
         )
         if self.correlated:

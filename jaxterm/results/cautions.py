@@ -1,17 +1,21 @@
-"""What convergence cannot vouch for: a unit root nearby, a fragile inversion, an inexact law."""
+"""What convergence cannot vouch for: a prior at odds with the data, a unit root or a peg."""
 
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
+from jaxterm.data.dates import maturity_label
 from jaxterm.data.panel import Panel
 from jaxterm.errors import ApproximationWarning, IdentificationWarning
 from jaxterm.models import Model, Params
 from jaxterm.models.error_laws import MOST_PERSISTENCE
 from jaxterm.models.gaussian import Gaussian
+from jaxterm.models.observed import Observed
 from jaxterm.models.space import element_names
 from jaxterm.models.validation import fragile_inversion
+from jaxterm.results.prior_conflict import prior_conflicts
+from jaxterm.shapes import ByName
 
 # A sample of length T fixes a factor's mean to sqrt(2 / (2 + kappa T)) stationary standard
 # deviations. Below this kappa T that is over a half, and as kappa falls it soon says nothing.
@@ -23,15 +27,20 @@ _NEAR_BOUND = 0.005
 _LASTING = MOST_PERSISTENCE - 0.005
 # So do fewer degrees of freedom than this.
 _WILD_DEGREES = 2.2
+# A yield is pegged if, on most dates, it moves by less than this share of what a longer one does.
+_PEGGED_SHARE, _FEWEST_STEPS = 0.05, 10
 
 
-def posterior_cautions(model: Model, panel: Panel, draws: Params) -> tuple[Warning, ...]:
+def posterior_cautions(
+    model: Model, panel: Panel, draws: Params, prior: ByName | None = None
+) -> tuple[Warning, ...]:
     """Those for parameter draws with leading axes (chain, draw)."""
     slow, median = (
         jax.tree.map(lambda x, q=q: np.quantile(x, q, axis=(0, 1)), draws) for q in (_CHANCE, 0.5)
     )
     verdict = "is set by the prior more than by the data"
-    return tuple(_cautions(model, panel, median, slow, verdict))
+    conflicts = tuple(prior_conflicts(model, panel, prior, median))
+    return (*conflicts, *_cautions(model, panel, median, slow, verdict))
 
 
 def estimate_cautions(
@@ -43,6 +52,27 @@ def estimate_cautions(
     )
     verdict = "is hardly set by the data, whatever its standard error says"
     return tuple(_cautions(model, panel, params, slow, verdict))
+
+
+def _pegged_yields(model: Model, panel: Panel) -> Iterator[Warning]:
+    """A caution if short yields stand still, with no lower bound to explain that."""
+    if model.shadow_bound or isinstance(model, Observed):
+        return
+    yields, pegged = np.asarray(panel.yields), []
+    for column, years in enumerate(np.asarray(panel.maturities)[:-1]):
+        # Steps of a month or so, since a daily quote that is rounded often stands still.
+        both = yields[:, [column, -1]][~np.isnan(yields[:, [column, -1]]).any(1)]
+        lag = max(1, round(1 / 12 / np.median(panel.dt))) if len(both) > 1 else 1
+        steps = np.abs(both[lag:] - both[:-lag])
+        if len(steps) >= _FEWEST_STEPS:
+            own, longest = np.median(steps, axis=0)
+            pegged += [maturity_label(years)] if own < _PEGGED_SHARE * longest else []
+    if pegged:
+        yield IdentificationWarning(
+            f"The {' and '.join(pegged)} yield hardly moves on most dates while longer ones do, as "
+            "if it were pegged. The model can imitate that only with extreme speeds or errors. "
+            "Leave it out, or use a Gaussian model with lower_bound= if it rests on a floor."
+        )
 
 
 def _cautions(
@@ -57,6 +87,7 @@ def _cautions(
             (p.name, x, i) for p in chosen for i, x in enumerate(element_names(p.name, p.shape))
         ]
 
+    yield from _pegged_yields(model, panel)
     weak = []
     pairs = list(zip(elements("speed"), elements("level"), strict=False))
     if isinstance(model, Gaussian):

@@ -1,0 +1,95 @@
+"""Where a posterior shows that its prior and its data disagree."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from scipy import special
+
+from jaxterm.data.panel import Panel
+from jaxterm.errors import IdentificationWarning
+from jaxterm.models import Model, ParameterSpace, Params
+from jaxterm.models.distributions import (
+    Distribution,
+    Gamma,
+    InverseGamma,
+    LogNormal,
+    Normal,
+    OnSquare,
+    Uniform,
+)
+from jaxterm.models.gaussian import Gaussian
+from jaxterm.models.mean_yields import MeanYields
+from jaxterm.models.space import element_names
+from jaxterm.shapes import ByName, Elements
+
+# A value conflicts with a prior that leaves less than this beyond it: 3.7 standard deviations.
+_TAIL = 1e-4
+# A posterior presses on the end of a uniform prior if half of it lies in this share of the range.
+_EDGE = 0.002
+
+
+def prior_conflicts(
+    model: Model, panel: Panel, prior: ByName | None, median: Params
+) -> Iterator[Warning]:
+    """A caution if the data push parameters far into their priors' tails, or would like to."""
+    space = ParameterSpace(model, len(panel.maturities), prior, curve=MeanYields.of(panel))
+    found = []
+    for block in space.blocks:
+        if block.name not in median.values:
+            continue
+        values, names = median.values[block.name], element_names(block.name, block.shape)
+        law = space.priors[block.name]
+        # The errors' own defaults end where they do on purpose, and have cautions of their own.
+        if isinstance(law, Uniform) and block.name not in (prior or {}):
+            continue
+        is_far = np.ravel(_is_in_tail(law, values))
+        found += [f"{names[i]} at {np.ravel(values)[i]:.3g}" for i in block.free if is_far[i]]
+    if found:
+        yield IdentificationWarning(
+            f"The prior and the data conflict: the data put {' and '.join(found)}, where the prior "
+            "has next to no mass, so the result is a compromise between them. Check the units of "
+            "the yields, maturities and steps, or give wider priors with prior=."
+        )
+    elif "theta" in space.priors and "theta" in median.values and "theta" not in dict(model.fixed):
+        yield from _unreached_level(model, panel, space.priors, median)
+
+
+def _unreached_level(
+    model: Model, panel: Panel, priors: Mapping[str, Distribution], median: Params
+) -> Iterator[Warning]:
+    """A prior for the mean may also win, by making the rates wander far from that mean."""
+    if "shift" in median.values or model.lowest_yield() not in (0.0, -np.inf):
+        return
+    theta = np.array(median.theta, float)
+    # A Gaussian model's first factor is a yield; in the others the factors add up to one.
+    parts = slice(1) if isinstance(model, Gaussian) else slice(None)
+    mean, low, high = theta[parts].sum(), np.nanmin(panel.yields), np.nanmax(panel.yields)
+    theta[parts] += (np.clip(mean, low, high) - mean) / theta[parts].size
+    if not low <= mean <= high and np.all(_is_in_tail(priors["theta"], theta)[parts]):
+        yield IdentificationWarning(
+            f"The prior and the data conflict: the yields lie from {low:.1%} to {high:.1%}, but "
+            f"the prior of theta holds their long-run mean at {mean:.1%}, and so makes them seem "
+            "not to revert. Check the units of the yields, or give theta a wider prior."
+        )
+
+
+def _is_in_tail(law: Distribution, value: Elements) -> np.ndarray:
+    """False for a law whose distribution function is not known here."""
+    below = np.full(np.shape(value), 0.5)
+    positive = np.maximum(value, np.finfo(float).tiny)
+    match law:
+        case OnSquare():
+            return _is_in_tail(law.square, np.square(value))
+        case Uniform():
+            share = np.asarray((value - law.low) / (law.high - law.low))
+            return np.minimum(share, 1 - share) < _EDGE
+        case Normal():
+            # A normal law that is cut short of its mean has its mode at the cut.
+            below = special.ndtr((value - np.clip(law.mean, law.low, law.high)) / law.sd)
+        case LogNormal():
+            below = special.ndtr((np.log(positive) - law.log_mean) / law.log_sd)
+        case Gamma():
+            below = special.gammainc(law.shape, law.rate * positive)
+        case InverseGamma():
+            below = special.gammaincc(law.shape, law.scale / positive)
+    return np.minimum(below, 1 - below) < _TAIL
