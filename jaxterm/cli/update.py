@@ -33,7 +33,7 @@ def register(commands: Commands) -> None:
     add("--seed", type=int, default=0, help="default: %(default)s")
     add("--max-thin", type=int, default=32, help="the most transitions to spend on each draw")
     add("--series", action="append", default=[], metavar="FILE", help="as in jaxterm fit")
-    add("--series-units", choices=["percent", "decimal", "bp"], default="percent")
+    add("--series-units", choices=["percent", "decimal", "bp"])
     add("--quiet", action="store_true", help="show no progress")
     add_data_options(parser)
 
@@ -51,7 +51,7 @@ def _read_like(old: Panel, arguments: argparse.Namespace) -> Panel:
     panel = read_yields(arguments.file, **usual | given)
     if has_short_rate:
         maturities = np.r_[0.0, panel.maturities[1:]]
-        panel = Panel(panel.yields, maturities, panel.dt, panel.dates, units="decimal")
+        panel = panel._with(maturities=maturities)
     for file in arguments.series:
         panel = add_series(panel, file, units=arguments.series_units)
     return panel

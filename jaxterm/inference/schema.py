@@ -20,6 +20,7 @@ from jaxterm.models.affine import Affine
 from jaxterm.models.cir import CIR
 from jaxterm.models.correlation import PartialCorrelations
 from jaxterm.models.gaussian import Gaussian
+from jaxterm.models.lower_bound import LowerBound
 from jaxterm.models.observed import Observed
 from jaxterm.models.series import Survey
 from jaxterm.models.vasicek import Vasicek
@@ -209,6 +210,9 @@ def _rebuild(name: str, values: dict[str, Any]) -> object:
     arguments = {entry.arguments.get(n, n): x for n, x in values.items()}
     if "fixed" in arguments:
         arguments["fixed"] = dict(arguments["fixed"])
+    # Earlier releases took floors that the constructors now refuse as percentages.
+    if "lower_bound" in arguments:
+        arguments["lower_bound"] = LowerBound(arguments["lower_bound"])
     try:
         instance = cls(**arguments)
     except InputError as error:

@@ -16,7 +16,12 @@ from jaxterm.errors import InputError
 from jaxterm.filters.routes import Route, route
 from jaxterm.models import Model, Observations, ParameterSpace, Params, path_logpdf
 from jaxterm.models.observations import BLANK_LEVEL, room_for
-from jaxterm.models.validation import check_identified, free_parameters, require_concrete
+from jaxterm.models.validation import (
+    check_identified,
+    check_movement,
+    free_parameters,
+    require_concrete,
+)
 from jaxterm.shapes import (
     ByName,
     Columns,
@@ -205,4 +210,6 @@ def algorithm(
 def concrete_target(model: Model, panel: Panel, prior: ByName | None = None) -> Target:
     """The target of an estimator that makes decisions on the host."""
     require_concrete(panel)
-    return Target(model, panel, prior)
+    target = Target(model, panel, prior)
+    check_movement(model, panel)
+    return target

@@ -74,6 +74,7 @@ def check_estimation(model: Model, panel: Any) -> None:
     """The checks for an estimator, which needs concrete data that can identify the model."""
     require_concrete(panel)
     check_identified(model, panel)
+    check_movement(model, panel)
 
 
 def require_concrete(panel: Panel) -> None:

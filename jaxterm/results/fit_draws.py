@@ -125,7 +125,7 @@ class FitDraws(ReadOnly, Account):
     @functools.cached_property
     def cautions(self) -> tuple[Warning, ...]:
         """What convergence cannot vouch for, such as a level that the prior sets."""
-        return posterior_cautions(self.model, self.panel, Params(dict(self.draws)))
+        return posterior_cautions(self.model, self.panel, Params(dict(self.draws)), self.prior)
 
     def check(self) -> DataFrame:
         """Posterior predictive tests of the errors and the factors' steps, a row for each.

@@ -29,6 +29,7 @@ from jaxterm.inference.schema import (
 )
 from jaxterm.models import Model, ParameterSpace
 from jaxterm.models.distributions import Distribution
+from jaxterm.models.mean_yields import MeanYields
 from jaxterm.results.arviz_groups import groups
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.shapes import ByName
@@ -46,7 +47,7 @@ def priors_in_force(
     model: Model, panel: Panel, prior: Mapping[str, Any]
 ) -> dict[str, Distribution]:
     """The prior of each free parameter, whether it was passed or is the default."""
-    space = ParameterSpace(model, len(panel.maturities), prior)
+    space = ParameterSpace(model, len(panel.maturities), prior, curve=MeanYields.of(panel))
     return {block.name: space.priors[block.name] for block in space.blocks if len(block.free)}
 
 
@@ -171,12 +172,11 @@ def read_fields(path: Path, model: Model | None, prior: object) -> dict[str, Any
         "key": jax.random.wrap_key_data(jnp.array(key["data"], np.uint32), impl=key["generator"]),
         "modes": tuple(Mode(**mode) for mode in value("modes")),
         "states": tree["states"]["level"].values,
-        "panel": Panel(
+        "panel": Panel._trusted(
             observed["yields"].values,
             observed["maturity"].values,
             tree["constant_data"]["dt"].values,
             dates if dates.dtype.kind == "M" else None,
-            units="decimal",
             series={str(name): values for name, values in named},
         ),
     }

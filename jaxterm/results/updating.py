@@ -19,6 +19,8 @@ from jaxterm.inference.renewal import renew
 from jaxterm.inference.reweighting import aligned, effective_size, reweigh
 from jaxterm.mcmc.target import Target, concrete_target, padded, room
 from jaxterm.models import Observations, Params
+from jaxterm.models.mean_yields import MeanYields
+from jaxterm.models.rate_level import rate_unit
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.revisions import Changes, changes, check_maturities
 from jaxterm.results.sampling import METHODS, AnyFit, as_fit
@@ -89,7 +91,7 @@ def update(
 
     # One seed may be used month after month.
     own_key = jax.random.fold_in(key, len(panel.yields))
-    run = _from_draws(own_key, fit, target, change, settings) if _can_lead(fit) else None
+    run = _from_draws(own_key, fit, target, change, settings) if _can_lead(fit, panel) else None
     updated = None if run is None else finished(run)
     if updated is None or (fit.converged and not updated.converged):
         why = _why_search(fit) if updated is None else "the reweighted draws did not converge"
@@ -99,9 +101,12 @@ def update(
     return updated
 
 
-def _can_lead(fit: FitDraws) -> bool:
+def _can_lead(fit: FitDraws, panel: Panel) -> bool:
     """Whether its draws are from one mode of the exact posterior, and have explored it."""
     if fit.method != "transport" or fit.sampler_problems or not fit.modes:
+        return False
+    # The default priors change once rates have grown very high.
+    if rate_unit(MeanYields.of(fit.panel)) != rate_unit(MeanYields.of(panel)):
         return False
     table, count = fit._table(), np.prod(fit.states.shape[:2])
     has_explored = table.r_hat.max() < _UNUSABLE_R_HAT and count > _DRAWS_EACH * len(table)

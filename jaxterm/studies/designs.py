@@ -18,7 +18,7 @@ from jaxterm._runtime.batching import for_each
 from jaxterm._runtime.compiling import ascent_jit
 from jaxterm._runtime.seeds import KeyData, Seeds, key_of
 from jaxterm.checks import array_module, require_count
-from jaxterm.data.panel import Panel
+from jaxterm.data.panel import Panel, Template
 from jaxterm.errors import InputError
 from jaxterm.inference.limits import require_limited
 from jaxterm.models import Model, ParameterSpace, Params
@@ -56,7 +56,7 @@ def from_table(table: Table, like: Panel) -> tuple[Table, dict[str, Line]]:
 def panel_like(table: Table, like: Panel) -> Panel:
     """The panel in a table, with the steps of `like` too."""
     yields, series = from_table(table, like)
-    return Panel(yields, like.maturities, like.dt, units="decimal", series=series)
+    return Panel._trusted(yields, like.maturities, like.dt, series=series)
 
 
 class Truth(NamedTuple):
@@ -141,7 +141,7 @@ class Design(Source):
     ) -> None:
         check_model(model)
         self.steps = require_count(steps, "steps", 2)
-        blank = Panel(np.zeros((self.steps, np.size(maturities))), maturities, dt)
+        blank = Panel._trusted(np.zeros((self.steps, np.size(maturities))), maturities, dt)
         self.model, self.params, self.prior = model, params, prior
         self.maturities, self.dt = blank.maturities, blank.dt
         proper = ParameterSpace(model, len(self.maturities), prior).proper
@@ -160,7 +160,7 @@ class Design(Source):
         level = max(self.model.lowest_yield(), 0.0) + 0.03
         series = {one.name: np.full(self.steps, level) for one in self.model.series}
         yields = np.full((self.steps, len(self.maturities)), level)
-        return Panel(yields, self.maturities, self.dt, series=series)
+        return Template(yields, self.maturities, self.dt, series)
 
 
 class Windows(Source):
@@ -218,7 +218,7 @@ class Windows(Source):
         if self.expanding or np.isnan(self.panel.yields).any():
             yields = np.r_[yields[:-1], np.full_like(yields[:1], np.nan)]
         series = {name: np.full(len(yields), np.nan) for name in self.panel.series}
-        return Panel(yields, self.panel.maturities, self.panel.dt, units="decimal", series=series)
+        return Template(yields, self.panel.maturities, self.panel.dt, series)
 
 
 def grid(design: Design, **axes: Sequence[object]) -> dict[str, Design]:

@@ -116,7 +116,8 @@ def test_every_built_in_class_makes_the_round_trip():
 def test_every_field_makes_the_round_trip(tmp_path, dates):
     fit = dataclasses.replace(
         cir_fit(spread=0.1, draws=20, cls=jt.Fit),
-        panel=jt.Panel([[0.9, np.nan], [0.8, 0.7], [0, 0]], [0, 2], 0.5, dates, units="decimal"),
+        # Earlier releases stored dates that contradict the step.
+        panel=jt.Panel._trusted([[0.9, np.nan], [0.8, 0.7], [0, 0]], [0, 2], 0.5, dates),
         prior={"sigma": EXAMPLES["OnSquare"], "joint": [EXAMPLES["Rank"], EXAMPLES["Feller"]]},
         key=jax.random.key(2**40, impl="rbg"),
         modes=jt.load(STORED).modes,
