@@ -9,8 +9,7 @@ JOBS ?= 2
 PYTEST := -m pytest -n $(JOBS) --dist loadfile
 NEWER_PYTHONS := $(foreach v,3.14 3.13 3.12,python$v $(wildcard $(HOME)/.pyenv/versions/$v.*/bin/python))
 QUICKEST := tests/data tests/formats/test_schema.py tests/formats/test_storage.py \
-	tests/models/test_joint_priors.py tests/test_import.py tests/test_interface.py \
-	tests/test_lanes.py tests/test_single_thread.py
+	tests/models/test_joint_priors.py tests/runtime tests/test_interface.py tests/test_lanes.py
 
 .PHONY: install demo test test-slow test-oldest test-newest lint docs bench experiments experiments-quick
 

@@ -9,7 +9,6 @@ import pytest
 
 import jaxterm as jt
 from benchmarks.loops import loop_lengths, lowered
-from jaxterm.cli import main, speed
 from jaxterm.filters import kalman
 from jaxterm.mcmc.adaptation import start_chains
 from jaxterm.mcmc.design import Design as Moves
@@ -145,19 +144,3 @@ def test_only_the_riccati_solver_has_a_loop_of_unknown_length_in_a_gradient(name
     target = jt.Target(OTHER_MODELS.get(name, TWO), PANEL)
     lengths = loop_lengths(lowered(jax.grad(target.log_density), np.ones(target.size)))
     assert (None in lengths) == (name in {"A1(2)", "A2(2)"})
-
-
-def test_the_command_compares_a_gpu_with_its_host(monkeypatch, capsys):
-    def timed(names, JAX_PLATFORMS="gpu"):
-        return JAX_PLATFORMS, dict.fromkeys(names, [9.0, 2.0] if JAX_PLATFORMS == "gpu" else [8, 7])
-
-    monkeypatch.setattr(speed, "_on", timed)
-    assert main(["speed", "--only", "study"]) == 0
-    assert re.search(r"study\D+9\D+2\D+8\D+7\D+3\.5", capsys.readouterr().out)
-
-
-@pytest.mark.slow
-def test_without_a_gpu_the_command_times_the_cpu(monkeypatch, capsys):
-    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    assert main(["speed", "--only", "kalman"]) == 0
-    assert re.search(r"no GPU.*kalman\D+\d", capsys.readouterr().out, re.DOTALL)

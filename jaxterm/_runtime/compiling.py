@@ -1,8 +1,8 @@
 """`jax.jit` for jaxterm's own programs, whose tracing and compiling is most of a first fit's time.
 
-The wrappers choose XLA's options and use the cache. On a CPU, those for a fit return NumPy arrays. On
-the GPU's branches all leave their results on the device, and take arguments that are sharded over
-several. Within another program each is a plain `jax.jit`. Static arguments go by position.
+The wrappers choose XLA's options and use the cache. On a CPU, those for a fit return NumPy arrays.
+On the GPU's branches all leave their results on the device, and take arguments that are sharded
+over several. Within another program each is a plain `jax.jit`. Static arguments go by position.
 """
 
 import dataclasses

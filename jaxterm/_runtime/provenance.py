@@ -125,7 +125,7 @@ class _Code:
 
     def _watch(self, value: Any) -> None:
         """Watch what can be changed within a value, without binding its name to another."""
-        if id(value) in self._seen or value is self:
+        if id(value) in self._seen or isinstance(value, _Code):
             return
         self._seen.add(id(value))
         kind = value if isinstance(value, type) else type(value)

@@ -5,7 +5,7 @@ import functools
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
+from importlib import metadata
 from types import ModuleType
 from typing import NoReturn
 
@@ -36,10 +36,17 @@ def _show_once(shown: set[str], message: Warning | str, *_: object, **__: object
         print(f"jaxterm: warning: {printable(message)}", file=sys.stderr)
 
 
+def _version() -> str:
+    try:
+        return metadata.version("jaxterm")
+    except metadata.PackageNotFoundError:
+        return "(a checkout that is not installed)"
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Returns 0, 2 for bad input, or 3 for a fit that has not converged."""
     parser = _Parser(prog="jaxterm", description="Estimate affine term structure models exactly.")
-    parser.add_argument("--version", action="version", version=f"jaxterm {version('jaxterm')}")
+    parser.add_argument("--version", action="version", version=f"jaxterm {_version()}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in _COMMANDS:
         command.register(subparsers)

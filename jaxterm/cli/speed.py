@@ -1,95 +1,113 @@
-"""`jaxterm speed`: this machine's accelerator against its own CPU."""
+"""`jaxterm speed`: this machine's accelerator against its own CPU, in speed and in its numbers."""
 
 import argparse
 import json
 import os
 import subprocess
 import sys
-import time
-import warnings
-from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
-import jax
 import numpy as np
 
+from jaxterm._runtime.device import is_forced_to_gpu_branches
 from jaxterm.cli.common import Commands, add_command
-from jaxterm.cli.tables import print_table
-from jaxterm.deferred import pd
-from jaxterm.errors import JaxtermWarning
-from jaxterm.filters.loglik import loglik
-from jaxterm.models.cir import CIR
-from jaxterm.models.simulate import simulate
-from jaxterm.models.vasicek import Vasicek
-from jaxterm.results.sample import sample
-from jaxterm.shapes import ByName
-from jaxterm.studies import QML, Design
-from jaxterm.studies.run import study
+from jaxterm.cli.speed_cases import CASES
 
-_GRID = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10]), 360, 1 / 12
-_VALUES: ByName = {"kappa": [0.2, 1.0], "theta": 0.03, "kappa_q": [0.05, 0.8], "noise": 1e-3}
-
-
-def _kalman() -> Callable[[], object]:
-    model = Vasicek(2)
-    params = model.params(sigma=0.01, **_VALUES)
-    panel = simulate(model, params, *_GRID, key=0).panel
-    gradient = jax.jit(jax.grad(lambda params: loglik(model, params, panel, "kalman")))
-    return lambda: [jax.block_until_ready(gradient(params)) for _ in range(100)]
-
-
-def _posterior(chains: int, draws: int) -> Callable[[], object]:
-    panel = simulate(CIR(2), CIR(2).params(sigma=0.08, **_VALUES), *_GRID, key=0).panel
-    return lambda: sample(CIR(2), panel, key=0, chains=chains, draws=draws, thin=1, progress=False)
-
-
-def _study() -> Callable[[], object]:
-    truth = CIR().params(kappa=0.2, theta=0.06, sigma=0.05, kappa_q=0.1, noise=1e-3)
-    design, estimator = Design(CIR(), truth, *_GRID), QML(starts=1, from_truth=True)
-    return lambda: study(design, estimator, key=0, replications=8192, progress=False)
-
-
-_CASES: dict[str, Callable[[], Callable[[], object]]] = {
-    "kalman": _kalman,
-    "few-chains": lambda: _posterior(4, 1000),
-    "many-chains": lambda: _posterior(256, 25),
-    "study": _study,
-}
+Run = dict[str, Any]
+# A normal error is this many standard deviations once in 26 million.
+_MOST_ERRORS = 5.5
+# Other names of two cases.
+_ALIASES = {"kalman": "gradients", "study": "qml-study"}
 
 
 def register(commands: Commands) -> None:
     """Add the subcommand."""
     parser = add_command(commands, "speed", "time this machine's GPU against its CPU", run)
-    parser.add_argument("--only", nargs="+", choices=_CASES, default=list(_CASES), help="the cases")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        type=lambda name: _ALIASES.get(name, name),
+        choices=CASES,
+        default=list(CASES),
+        help="the cases",
+    )
+    parser.add_argument("--small", action="store_true", help="check the numbers at small sizes")
 
 
-def measure(names: list[str]) -> None:
-    """Print the device, and the seconds of each case's first and second run, as JSON."""
-    warnings.simplefilter("ignore", JaxtermWarning)
-    seconds: dict[str, list[float]] = {}
-    for name in names:
-        case = _CASES[name]()
-        for _ in range(2):
-            began = time.perf_counter()
-            case()
-            seconds.setdefault(name, []).append(time.perf_counter() - began)
-    print(json.dumps([jax.default_backend(), seconds]))
-
-
-def _on(names: list[str], **settings: str) -> tuple[str, dict[str, list[float]]]:
-    command = [sys.executable, "-c", f"from {__name__} import measure; measure({names})"]
+def _measured(name: str, small: bool, **settings: str) -> Run:
+    """One case in a new process with no cache, which finds this jaxterm however it was found."""
+    paths = [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH", "")]
+    settings |= {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
     settings |= {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    code = "from jaxterm.cli.speed_cases import main; main()"
+    command = [sys.executable, "-P", "-c", code, name, *["small"] * small]
     return json.loads(subprocess.check_output(command, env=os.environ | settings).splitlines()[-1])
 
 
+def compare(first: Run, second: Run) -> tuple[bool, str]:
+    """Whether the rows that both runs computed agree, and a sentence that says how well.
+
+    Each number is compared, and so is each quantity's sum, which shows a smaller bias.
+    """
+    rows = min(len(first["values"]), len(second["values"]))
+    values, errors, rounding = (
+        np.array([run[field][:rows] for run in (first, second)], float)
+        for field in ("values", "errors", "rounding")
+    )
+    usable = np.isfinite(values + errors + rounding).all(axis=(0, 2))
+    # A few replications in a hundred do not converge, on any device.
+    if usable.sum() < 0.75 * rows:
+        return False, f"only {usable.sum()} of {rows} results could be compared"
+    gaps = (values[0] - values[1])[usable]
+    variances, slack = (errors**2).sum(0)[usable], rounding.sum(0)[usable]
+    gaps, variances, slack = (np.vstack([x, x.sum(0)]) for x in (gaps, variances, slack))
+    allowed = _MOST_ERRORS * np.sqrt(variances) + slack
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.where(gaps == 0, 0, np.abs(gaps) / allowed).max()
+    limit = "Monte Carlo error" if variances.any() else "rounding"
+    account = f"of {usable.sum()} results, the worst gap is {share:.2g} times the limit for {limit}"
+    return bool(share <= 1), account
+
+
+def _rate(run: Run) -> float:
+    return run["count"] / run["seconds"][1]
+
+
+def _print_run(label: str, run: Run, unit: str) -> None:
+    cold, warm = run["seconds"]
+    times = f"in {warm:.3g} s ({cold:.3g} s with compiling)"
+    print(f"  {label}: {run['count']:,.0f} {unit} {times}, {_rate(run):,.1f} a second", flush=True)
+
+
+def _run_case(name: str, small: bool) -> bool:
+    """Print its times and its check, and return whether it passed."""
+    first, unit = _measured(name, small), CASES[name].unit
+    on_cpu, is_forced = first["platform"] == "cpu", is_forced_to_gpu_branches()
+    _print_run("cpu, on the GPU's branches" if on_cpu and is_forced else first["kind"], first, unit)
+    if on_cpu and not is_forced:
+        print("  JAX finds no GPU, so there is nothing to compare; see the extra `cuda`.")
+        return True
+    second = _measured(name, small, JAX_PLATFORMS="cpu", JAXTERM_BRANCHES="auto")
+    _print_run("cpu", second, unit)
+    agrees, account = compare(first, second)
+    print(f"  {_rate(first) / _rate(second):.3g} times the CPU's rate")
+    print(f"  {'The numbers agree' if agrees else 'MISMATCH'}: {account}.")
+    return agrees
+
+
 def run(arguments: argparse.Namespace) -> int:
-    """Time the cases in a new process for each device, and print them."""
-    device, seconds = _on(arguments.only)
-    table = pd.DataFrame(seconds, [f"{device}, with compiling", device]).T
-    if device == "cpu":
-        print("JAX finds no GPU, so these are the CPU's seconds alone; see the extra `cuda`.")
-    else:
-        host = pd.DataFrame(_on(arguments.only, JAX_PLATFORMS="cpu")[1]).T
-        table["cpu, with compiling"], table["cpu"] = host[0], host[1]
-        table["times faster"] = table["cpu"] / table[device]
-    print_table(table.rename_axis("case"))
-    return 0
+    """Run the cases, each in a new process for each device. Returns 1 if any fails."""
+    is_forced_to_gpu_branches()  # refuses a mistyped setting before any work
+    failed = []
+    for name in arguments.only:
+        print(name, flush=True)
+        try:
+            if not _run_case(name, arguments.small):
+                failed.append(name)
+        except subprocess.CalledProcessError as error:
+            print(f"  FAILED with the status {error.returncode}.")
+            failed.append(name)
+    if failed:
+        print(f"These cases failed: {', '.join(failed)}.")
+    return 1 if failed else 0

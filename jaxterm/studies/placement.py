@@ -1,15 +1,17 @@
 """Where chunks run: on the devices here, on a Dask cluster, or on the hosts of a JAX job."""
 
 import contextlib
+import importlib.util
 import pickle
 import queue
 import threading
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from importlib import import_module
 from typing import Any, TypeAlias
 
 import jax
-from jax._src.distributed import global_state
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
 
 from jaxterm.errors import InputError, quietly
 from jaxterm.studies.chunks import Arrays, largest_chunk
@@ -19,11 +21,9 @@ Outcomes: TypeAlias = Generator[tuple[str, Arrays | Exception], None, None]
 # Chunks handed to a cluster at a time. It bounds the scheduler's memory, not the parallelism.
 _MOST_PENDING = 10_000
 _RETRIES = 2
-# JAX itself ends the job when a host dies, so a slow one is awaited for as long as it takes.
-_PATIENCE_MS = 365 * 86_400_000
 
 
-def _connected(client: Any) -> contextlib.AbstractContextManager[Any]:
+def _as_client(client: Any) -> contextlib.AbstractContextManager[Any]:
     if hasattr(client, "submit"):
         return contextlib.nullcontext(client)
     if not isinstance(client, str):
@@ -35,6 +35,42 @@ def _connected(client: Any) -> contextlib.AbstractContextManager[Any]:
     except (OSError, ValueError) as error:
         message = f"No Dask scheduler answers at {client} ({error}); check the address."
         raise InputError(message) from None
+
+
+def _not_installed(module: str, where: str) -> InputError:
+    return InputError(
+        f"{where} cannot import {module}. Dask's scheduler and all its workers need jaxterm and "
+        "any module of yours that the study uses; install them there, and start them again."
+    )
+
+
+def _explained(error: Exception) -> Exception:
+    """The error, or its true cause if that is a module which some part of the cluster lacks."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, ModuleNotFoundError) and cause.name:
+            return _not_installed(cause.name, "The scheduler or a worker")
+        cause = cause.__cause__
+    return error
+
+
+@contextlib.contextmanager
+def _connected(client: Any) -> Iterator[Any]:
+    """The cluster's client, once its scheduler and present workers are seen to have jaxterm."""
+    with _as_client(client) as cluster:
+        # Dask sends a function of the standard library by name, so any process can run it.
+        if cluster.run_on_scheduler(importlib.util.find_spec, "jaxterm") is None:
+            raise _not_installed("jaxterm", "The scheduler")
+        if not cluster.nthreads():
+            # A task waits for the first worker, and makes an adaptive cluster start one.
+            cluster.submit(int, pure=False, retries=_RETRIES).result()
+        found = cluster.run(importlib.util.find_spec, "jaxterm", on_error="ignore")
+        if lacking := [address for address, spec in found.items() if spec is None]:
+            raise _not_installed("jaxterm", f"The worker at {lacking[0]}")
+        try:
+            yield cluster
+        except (RuntimeError, ModuleNotFoundError) as error:
+            raise _explained(error) from error.__cause__
 
 
 def _attempt(task: Callable[[], Arrays]) -> Arrays | Exception:
@@ -86,34 +122,65 @@ def on_devices(tasks: Tasks) -> Outcomes:
             waiting.clear()
 
 
+def _unpickle(content: bytes) -> None:
+    pickle.loads(content)
+
+
+def _require_modules(cluster: Any, tasks: Tasks) -> None:
+    """Try the tasks' modules on each worker, since one that cannot read a task stops."""
+    content = import_module("cloudpickle").dumps(dict(tasks))
+    for address, error in cluster.run(_unpickle, content, on_error="return").items():
+        if isinstance(error, ModuleNotFoundError):
+            raise _not_installed(str(error.name), f"The worker at {address}")
+
+
 def on_cluster(tasks: Tasks, client: Any) -> Outcomes:
     """Each chunk as a Dask worker finishes it, or its error once the retries are spent."""
     with _connected(client) as cluster:
+        _require_modules(cluster, tasks)
         for first in range(0, len(tasks), _MOST_PENDING):
             wave = list(tasks)[first : first + _MOST_PENDING]
             names = {cluster.submit(tasks[x], pure=False, retries=_RETRIES): x for x in wave}
             try:
                 for future in import_module("distributed").as_completed(names, loop=cluster.loop):
-                    yield names.pop(future), _attempt(future.result)
+                    outcome = _attempt(future.result)
+                    if isinstance(outcome, Exception):
+                        outcome = _explained(outcome)
+                    yield names.pop(future), outcome
                     # Once it is stored, the death of its worker must not have it computed again.
                     future.release()
             finally:
                 cluster.cancel(list(names))
 
 
+def _from_every_host(value: object) -> list[Any]:
+    """The value that each host passes. All must make this call together."""
+    content = np.frombuffer(pickle.dumps(value), np.uint8)
+    sizes = process_allgather(np.int64(content.size))
+    # A power of two, since each length is compiled.
+    length = 1 << int(sizes.max()).bit_length()
+    rows = process_allgather(np.pad(content, (0, length - content.size)))
+    return [pickle.loads(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
+
+
 def on_hosts(tasks: Tasks, digest: str) -> Outcomes:
     """Every chunk of the study with this digest, on each host of a `jax.distributed` job.
 
-    A host runs its own share, and then any that nobody has begun. Results pass through the job's
-    key-value store, since a collective would hang unless all hosts made the same call together.
+    In each round every host runs one chunk, and all gather the results. Hosts whose studies differ
+    run their own alone.
     """
-    store: Any = global_state.client
-    hosts, host = jax.process_count(), jax.process_index()
-    call = f"jaxterm/{digest}/{store.key_value_increment(f'jaxterm/{digest}/calls/{host}', 1)}"
-    for share in (*range(host, hosts), *range(host)):
-        mine = store.key_value_increment(f"{call}/claims/{share}", 1) == 1
-        for name in list(tasks)[share::hosts]:
-            key = f"{call}/{name}"
-            if mine:
-                store.key_value_set_bytes(key, pickle.dumps(_attempt(tasks[name])))
-            yield name, pickle.loads(store.blocking_key_value_get_bytes(key, _PATIENCE_MS))
+    try:
+        digests = _from_every_host(digest)
+    except jax.errors.JaxRuntimeError as error:
+        raise InputError(
+            "The other hosts of this jax.distributed job did not answer. All of them must start "
+            "each study or backtest together; for hosts that work apart, use Dask with client=."
+        ) from error
+    if len(set(digests)) > 1:
+        yield from ((name, _attempt(task)) for name, task in tasks.items())
+        return
+    names, hosts, host = list(tasks), jax.process_count(), jax.process_index()
+    for first in range(0, len(names), hosts):
+        turn = names[first : first + hosts]
+        mine = _attempt(tasks[turn[host]]) if host < len(turn) else None
+        yield from zip(turn, _from_every_host(mine), strict=False)

@@ -234,6 +234,40 @@ def test_chunks_are_sized_for_the_workers_not_for_the_client(tmp_path, cluster, 
     assert len(list((tmp_path / "out").glob("*.npz"))) == 4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("lacking", "module", "message"),
+    [
+        ("scheduler", "jaxterm", "The scheduler cannot import jaxterm"),
+        ("worker", "jaxterm", r"The worker at tcp://127\S+ cannot import jaxterm"),
+        ("scheduler", "tests", "cannot import tests"),
+        ("worker", "tests", "cannot import tests"),
+    ],
+)
+def test_a_cluster_that_lacks_a_module_is_named_as_the_cause(tmp_path, lacking, module, message):
+    distributed = pytest.importorskip("distributed")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    address, local = f"tcp://127.0.0.1:{port}", ["--host", "127.0.0.1", "--no-dashboard"]
+    local += ["--dashboard-address", "127.0.0.1:0"]
+    options = {"scheduler": ["--port", str(port)], "worker": [address, "--no-nanny"]}
+    processes = []
+    for part in options:
+        code = f"import sys; sys.modules[{module!r}] = None; " * (part == lacking)
+        code += f"from distributed.cli.dask_{part} import main; main()"
+        command = [sys.executable, "-c", code, *options[part], *local]
+        processes.append(subprocess.Popen(command, cwd=ROOT))
+    try:
+        with distributed.Client(address, timeout=120) as client:
+            client.wait_for_workers(1, timeout=120)
+            with pytest.raises(jt.InputError, match=message):
+                unlucky_study(tmp_path, client=client, replications=3)
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
 @pytest.mark.parametrize("processes", [1, 2, 7])
 @pytest.mark.parametrize("replications", [1, 24, 129, 10_000])
 def test_chunks_fit_in_memory_and_no_process_gets_much_more_than_its_part(replications, processes):
@@ -253,8 +287,6 @@ def as_host(address, host, folder):
     options = {"chunk": None, "replications": 24}
     tables["shared"] = unlucky_study(folder / "shared", **options)
     tables["own key"] = unlucky_study(folder / "own key", key=host, **options)
-    if host == 1:
-        tables["alone"] = unlucky_study(folder / "alone", **options)
     with pytest.raises(OSError, match="always"):
         unlucky_study(folder / "resumed", out=folder / f"out{host}")
     (folder / "resumed" / "fail").unlink(missing_ok=True)
@@ -264,7 +296,7 @@ def as_host(address, host, folder):
 
 @pytest.mark.slow
 def test_two_hosts_share_the_work_and_each_has_the_whole_table(tmp_path):
-    for name in ("shared", "own key", "alone", "resumed"):
+    for name in ("shared", "own key", "resumed"):
         (tmp_path / name).mkdir()
     (tmp_path / "resumed" / "fail").touch()
     with socket.create_server(("127.0.0.1", 0)) as free:

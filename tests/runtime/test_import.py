@@ -1,11 +1,8 @@
 """What installing jaxterm asks of an environment, and importing it does to a fresh process."""
 
 import os
-import subprocess
-import sys
 import tomllib
 from importlib.metadata import version
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,16 +11,7 @@ from packaging.requirements import Requirement
 
 from jaxterm._runtime import settings as runtime
 from jaxterm.inference.workspace import Workspace
-
-
-def run(code, **environment):
-    clean = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_", "PJRT_"))}
-    command = [sys.executable, "-c", code]
-    done = subprocess.run(
-        command, env=clean | environment, capture_output=True, text=True, timeout=120
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout.split()
+from tests.runtime.processes import ROOT, run
 
 
 def test_results_are_double_and_the_device_count_can_still_be_set():
@@ -45,6 +33,41 @@ def test_single_precision_chosen_explicitly_is_refused_with_the_remedy():
         "except jt.InputError as error: print(error)"
     )
     assert "JAX_ENABLE_X64," in run(code, JAX_ENABLE_X64="0")
+
+
+def test_a_gpu_is_shared_and_repeats_its_draws_and_a_cpu_takes_the_flag():
+    code = "import os, jax, jaxterm; print(jax.numpy.ones(2).sum(), *map(os.getenv, %r))"
+    printed = run(code % ["XLA_PYTHON_CLIENT_PREALLOCATE", "XLA_FLAGS"])
+    assert printed[:2] == ["2.0", "false"] and "--xla_gpu_deterministic_ops=true" in printed
+
+
+@pytest.mark.parametrize(
+    ("setting", "chosen"),
+    [
+        (runtime.reserve_threads, {"NPROC": "1"}),
+        (runtime.reserve_threads, {"PJRT_NPROC": "3"}),
+        (runtime.share_the_gpu, {"XLA_PYTHON_CLIENT_PREALLOCATE": "true"}),
+        (runtime.share_the_gpu, {"XLA_PYTHON_CLIENT_MEM_FRACTION": "0.9"}),
+        (runtime.make_gpu_draws_repeat, {"XLA_FLAGS": "--xla_gpu_deterministic_ops=false"}),
+        (runtime.make_gpu_draws_repeat, {"XLA_FLAGS": "flags.txt"}),
+    ],
+)
+def test_a_setting_is_made_only_if_the_user_has_not_chosen(setting, chosen, monkeypatch):
+    monkeypatch.setattr(runtime, "_cores", lambda: 2)
+    monkeypatch.setattr(runtime, "has_backend_started", lambda: False)
+    for before in ({}, chosen):
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "environ", after := dict(before))
+            setting()
+        assert (after == before) == bool(before)
+
+
+def test_the_import_loads_all_the_code_that_a_stored_program_may_use():
+    """The cache watches only those modules for changes."""
+    loaded = run("import sys, jaxterm; print(*sys.modules)")
+    paths = (path.relative_to(ROOT).with_suffix("") for path in ROOT.glob("jaxterm/**/[!_]*.py"))
+    names = {".".join(path.parts) for path in paths if path.parts[1] != "cli"}
+    assert names - set(loaded) <= {"jaxterm.studies.from_toml"}
 
 
 FUSIONS = "--xla_cpu_experimental_ynn_fusion_type"
@@ -90,7 +113,7 @@ COLAB = {
 
 
 def test_the_floors_admit_colabs_gpu_image_but_no_xarray_that_misreads_fits():
-    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     allowed = {x.name: x.specifier for x in map(Requirement, project["dependencies"])}
     assert [name for name, there in COLAB.items() if there not in allowed[name]] == []
     assert "2024.10" not in allowed["xarray"]
