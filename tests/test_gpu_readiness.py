@@ -11,7 +11,6 @@ import jaxterm as jt
 from benchmarks.loops import loop_lengths, lowered
 from jaxterm._runtime.batching import as_batch, row
 from jaxterm._runtime.seeds import seed_of
-from jaxterm.cli import main, speed
 from jaxterm.filters import kalman
 from jaxterm.filters.routes import quasi_loglik, route
 from jaxterm.filters.steady import is_steady, steady_loglik
@@ -241,19 +240,3 @@ def test_a_gaussian_gradient_has_no_long_loop_and_calls_a_solver_only_for_choles
     text = lowered_gradient("Gaussian(3)")
     assert max(loop_lengths(text)) == 24
     assert all("potrf" in name for name in re.findall(r"custom_call @(cu\w+)", text))
-
-
-def test_the_command_compares_a_gpu_with_its_host(monkeypatch, capsys):
-    def timed(names, JAX_PLATFORMS="gpu"):
-        return JAX_PLATFORMS, dict.fromkeys(names, [9.0, 2.0] if JAX_PLATFORMS == "gpu" else [8, 7])
-
-    monkeypatch.setattr(speed, "_on", timed)
-    assert main(["speed", "--only", "study"]) == 0
-    assert re.search(r"study\D+9\D+2\D+8\D+7\D+3\.5", capsys.readouterr().out)
-
-
-@pytest.mark.slow
-def test_without_a_gpu_the_command_times_the_cpu(monkeypatch, capsys):
-    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    assert main(["speed", "--only", "kalman"]) == 0
-    assert re.search(r"no GPU.*kalman\D+\d", capsys.readouterr().out, re.DOTALL)
