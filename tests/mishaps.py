@@ -67,6 +67,11 @@ def full_from(first, folder):
     return before_each_step(folder, fail)
 
 
+def without_figures():
+    """Reports of text alone. Drawing takes most of a small command's time, and writes nothing."""
+    return mock.patch("jaxterm.results.figures.page.Page.figure")
+
+
 def visible(folder):
     """The contents of the files that a reader finds, by name."""
     names = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
@@ -86,5 +91,5 @@ if __name__ == "__main__":
         if number == int(sys.argv[1]):
             os.kill(os.getpid(), signal.SIGKILL)
 
-    with before_each_step(sys.argv[2], kill):
+    with without_figures(), before_each_step(sys.argv[2], kill):
         sys.exit(main(sys.argv[3:]))

@@ -31,6 +31,12 @@ COMMANDS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def _without_figures():
+    with mishaps.without_figures():
+        yield
+
+
 def state(folder):
     """Each file's contents, less the timings, which differ from run to run."""
     found = mishaps.visible(folder)

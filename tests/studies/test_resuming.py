@@ -14,6 +14,7 @@ import pytest
 
 import jaxterm as jt
 from jaxterm.inference.checkpoint import Checkpoint
+from jaxterm.inference.schema import from_recipe
 from jaxterm.inference.workspace import Workspace
 from jaxterm.studies import Design, Function, origins, resuming
 from jaxterm.studies.chunks import Cell
@@ -183,6 +184,10 @@ def test_a_backtest_with_an_edited_model_class_is_refused(tmp_path, monkeypatch)
         backtest(1.0)
     for piece in (calls_72e60b5.FOLDER / "backtest").glob("*.npz"):
         shutil.copy(piece, tmp_path)
+    (record,) = Workspace(tmp_path, "backtest").manifest()["probes"].values()
+    values = from_recipe(record)["values"]
+    assert len(values) == 7
+    assert all(np.isfinite(x).all() for arrays in values.values() for x in arrays)
     assert backtest(1.0).pending == 0
     assert_refused(tmp_path, lambda: backtest(1.001), r"the code of the model.*yields")
 
@@ -197,6 +202,7 @@ def test_origins_that_failed_are_run_again(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(calls_72e60b5.backtest(folder).forecasts, whole.forecasts)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_with_an_edited_prior_class_is_refused(tmp_path):
     def checkpoint(times):
         class Mine(calls.Exponential):
