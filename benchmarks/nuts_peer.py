@@ -125,7 +125,11 @@ def vmapped_nuts(
 
     named = [x.params.values | {"drift": x.params.kappa * x.params.theta} for x in truths]
     starts = [_position(params, x.states) for params, x in zip(named, truths, strict=True)]
-    cores, begin_all, advance_all = free_threads(), over_chains(begin), over_chains(advance)
+    cores, begin_all, advance_all = (
+        free_threads(in_private=True),
+        over_chains(begin),
+        over_chains(advance),
+    )
     data = [stacked(panels[core::cores]) for core in range(cores)]
     seeds = np.arange(4 * len(panels)).reshape(cores, -1)
     began = time.perf_counter()

@@ -79,7 +79,9 @@ def main() -> None:
     ]
     report.at_least("Replications per second over NumPy's", speed / peers[0], 50)
     # The loop is given the benefit of scaling perfectly over the cores.
-    report.at_least("Over Numba's on the same cores", speed / peers[2] / programs_at_once(), 5)
+    report.at_least(
+        "Over Numba's on the same cores", speed / peers[2] / programs_at_once(in_private=True), 5
+    )
 
     if jax.default_backend() == "cpu":
         environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}

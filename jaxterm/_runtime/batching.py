@@ -226,13 +226,13 @@ def for_each(
             return programs.run_block(rows, common, held, pick)
         rows, common = _fetched((rows, common))
         count = count_rows(rows)
-        width = _width_for(count)
+        width, devices = _width_for(count), jax.local_device_count()
 
         def run(first: int) -> PyTree:
             return programs.run_block(_block_of(rows, first, width), common, held, pick)
 
         blocks = [functools.partial(run, first) for first in range(0, count, width)]
-        results = joined(side_by_side(blocks))
+        results = joined(side_by_side(blocks, jit in (large_jit, ascent_jit) and devices == 1))
         return jax.tree.map(lambda x: x[:count], results) if count % width else results
 
     program.__doc__ = function.__doc__

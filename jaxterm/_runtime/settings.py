@@ -71,9 +71,9 @@ def has_many_threads() -> bool:
     return _threads() > 1
 
 
-def programs_at_once() -> int:
-    """How many programs the cores and XLA's shared pool have room for."""
-    return max(min(_cores(), _threads() // _THREADS_PER_PROGRAM), 1)
+def programs_at_once(in_private: bool = False) -> int:
+    """How many programs the cores have room for: in XLA's shared pool, or in private clients."""
+    return max(min(_cores(), _threads() // (1 if in_private else _THREADS_PER_PROGRAM)), 1)
 
 
 def _add_flag(flag: str) -> bool:

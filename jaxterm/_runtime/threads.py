@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
 
+from jaxterm._runtime import single_thread
 from jaxterm._runtime.compiling import Result
 from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.settings import programs_at_once
@@ -18,9 +19,14 @@ from jaxterm._runtime.settings import programs_at_once
 _has_a_share = contextvars.ContextVar("has_a_share", default=False)
 
 
-def free_threads() -> int:
-    """How many programs may run at once from here. Work that is already shared out gets one."""
-    return 1 if _has_a_share.get() or takes_gpu_branches() else programs_at_once()
+def free_threads(in_private: bool = False) -> int:
+    """How many programs may run at once from here. Work that is already shared out gets one.
+
+    Programs that run `in_private` clients, as those of `large_jit` do, can each have a core.
+    """
+    if _has_a_share.get() or takes_gpu_branches():
+        return 1
+    return programs_at_once(in_private and single_thread.is_offered())
 
 
 def in_background(function: Callable[[], Result]) -> Future[Result]:
@@ -37,9 +43,11 @@ def in_background(function: Callable[[], Result]) -> Future[Result]:
     return future
 
 
-def side_by_side(functions: Sequence[Callable[[], Result]]) -> list[Result]:
+def side_by_side(
+    functions: Sequence[Callable[[], Result]], in_private: bool = False
+) -> list[Result]:
     """The result of each function. Whichever thread is free takes the next one."""
-    threads = min(free_threads(), len(functions))
+    threads = min(free_threads(in_private), len(functions))
     if threads < 2:
         return [function() for function in functions]
     waiting, results = collections.deque(enumerate(functions)), {}

@@ -1,8 +1,9 @@
 """A model's free parameters as one unconstrained vector, with their prior."""
 
+import copy
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -37,21 +38,13 @@ class ParameterSpace(eqx.Module):
     blocks: tuple[Block, ...] = eqx.field(static=True)
     # Whether relabelling the factors leaves the prior and the fixed values as they are.
     exchangeable: bool = eqx.field(static=True)
+    # The parameters that are rates, each with whether its prior is the default one.
+    rates: tuple[tuple[str, bool], ...] = eqx.field(static=True)
 
     def __init__(
-        self,
-        model: Model,
-        maturities: int,
-        prior: ByName | None = None,
-        means: bool = False,
-        curve: MeanYields | None = None,
+        self, model: Model, maturities: int, prior: ByName | None = None, means: bool = False
     ) -> None:
-        """With `means`, levels are stated as `theta` even if another name would mix better.
-
-        Given the data's `curve`, a shift of all yields is measured from the one that fits it best.
-        That straightens the thin ridge along which the shift offsets the factors' levels. And
-        if its rates are high, the default priors are those for such rates.
-        """
+        """With `means`, levels are stated as `theta` even if another name would mix better."""
         if not isinstance(prior, Mapping | None):
             raise InputError(
                 f'prior must map names to distributions, as in {{"kappa": jt.priors.Gamma(2, 4)}}, '
@@ -71,9 +64,7 @@ class ParameterSpace(eqx.Module):
         for block in self.blocks:
             if block.name in prior and not len(block.free):
                 raise InputError(f"{block.name} is fixed and has a prior; drop one of the two.")
-        ties = type(model).joint_bijection is not Model.joint_bijection
-        shifts = any(b.adds_to_yields and b.unbounded for b in self.blocks)
-        self.curve = curve if ties or shifts else None
+        self.curve = None
         of_errors = {p.name for p in model.error_parameters(maturities)}
         self.exchangeable = all(term.exchangeable for term in self.joint) and all(
             len(set(block.values)) == 1
@@ -81,12 +72,29 @@ class ParameterSpace(eqx.Module):
             for block in self.blocks
             if block.name not in of_errors
         )
-        if curve is not None:
-            unit = rate_unit(curve)
-            for p in (p for p in parameters if p.is_rate):
-                if p.name not in prior and not (self._level_prior and p.role == "level"):
-                    self.priors[p.name] = in_unit(self.priors[p.name], unit)
-                self.starts[p.name] = in_unit(self.starts[p.name], unit)
+        rates = [p for p in parameters if p.is_rate]
+        given = {*prior, *(p.name for p in rates if self._level_prior and p.role == "level")}
+        self.rates = tuple((p.name, p.name not in given) for p in rates)
+
+    def for_curve(self, curve: MeanYields, keeps_priors: bool = False) -> Self:
+        """The space for a panel with this mean curve, which may be traced.
+
+        A shift of all yields is measured from the one that fits it best. That straightens the thin
+        ridge along which the shift offsets the factors' levels. And if its rates are high, the
+        starts and the default priors are those for such rates, unless it `keeps_priors`.
+        """
+        ties = type(self.model).joint_bijection is not Model.joint_bijection
+        shifts = any(block.adds_to_yields and block.unbounded for block in self.blocks)
+        priors, starts, unit = dict(self.priors), dict(self.starts), rate_unit(curve)
+        for name, has_default_prior in self.rates:
+            starts[name] = in_unit(starts[name], unit)
+            if has_default_prior and not keeps_priors:
+                priors[name] = in_unit(priors[name], unit)
+        space = copy.copy(self)
+        changes = {"priors": priors, "starts": starts, "curve": curve if ties or shifts else None}
+        for name, value in changes.items():
+            object.__setattr__(space, name, value)
+        return space
 
     @property
     def proper(self) -> bool:

@@ -125,7 +125,7 @@ def check_identified(model: Model, panel: Panel) -> None:
 
 def free_parameters(model: Model, panel: Panel, prior: Any = None) -> ParameterSpace:
     """The space that an estimator searches, which must not be empty."""
-    space = ParameterSpace(model, len(panel.maturities), prior, curve=MeanYields.of(panel))
+    space = ParameterSpace(model, len(panel.maturities), prior).for_curve(MeanYields.of(panel))
     if not space.size:
         raise InputError("Every parameter is fixed; leave one free, or use jt.loglik or jt.smooth.")
     return space

@@ -32,7 +32,7 @@ def prior_conflicts(
     model: Model, panel: Panel, prior: ByName | None, median: Params
 ) -> Iterator[Warning]:
     """A caution if the data push parameters far into their priors' tails, or would like to."""
-    space = ParameterSpace(model, len(panel.maturities), prior, curve=MeanYields.of(panel))
+    space = ParameterSpace(model, len(panel.maturities), prior).for_curve(MeanYields.of(panel))
     found = []
     for block in space.blocks:
         if block.name not in median.values:

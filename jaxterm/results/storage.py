@@ -47,7 +47,7 @@ def priors_in_force(
     model: Model, panel: Panel, prior: Mapping[str, Any]
 ) -> dict[str, Distribution]:
     """The prior of each free parameter, whether it was passed or is the default."""
-    space = ParameterSpace(model, len(panel.maturities), prior, curve=MeanYields.of(panel))
+    space = ParameterSpace(model, len(panel.maturities), prior).for_curve(MeanYields.of(panel))
     return {block.name: space.priors[block.name] for block in space.blocks if len(block.free)}
 
 

@@ -94,32 +94,39 @@ def update(
     run = _from_draws(own_key, fit, target, change, settings) if _can_lead(fit, panel) else None
     updated = None if run is None else finished(run)
     if updated is None or (fit.converged and not updated.converged):
-        why = _why_search(fit) if updated is None else "the reweighted draws did not converge"
+        why = (
+            _why_search(fit, panel) if updated is None else "the reweighted draws did not converge"
+        )
         warn(JaxtermWarning(f"The update searches and samples anew, because {why}."))
         updated = finished(METHODS[fit.method](key, target, settings))
     updated.warn_if_unconverged()
     return updated
 
 
+def _changes_priors(fit: FitDraws, panel: Panel) -> bool:
+    return bool(rate_unit(MeanYields.of(fit.panel)) != rate_unit(MeanYields.of(panel)))
+
+
 def _can_lead(fit: FitDraws, panel: Panel) -> bool:
     """Whether its draws are from one mode of the exact posterior, and have explored it."""
     if fit.method != "transport" or fit.sampler_problems or not fit.modes:
         return False
-    # The default priors change once rates have grown very high.
-    if rate_unit(MeanYields.of(fit.panel)) != rate_unit(MeanYields.of(panel)):
+    if _changes_priors(fit, panel):
         return False
     table, count = fit._table(), np.prod(fit.states.shape[:2])
     has_explored = table.r_hat.max() < _UNUSABLE_R_HAT and count > _DRAWS_EACH * len(table)
     return bool(has_explored) and fit.modes[0].weight == 1 and fit.stats.keys() >= set(_STATS)
 
 
-def _why_search(fit: FitDraws) -> str:
+def _why_search(fit: FitDraws, panel: Panel) -> str:
     """Why its draws lead to no run."""
     if was_cut_short(fit.sampler_problems):
         return "the earlier fit was stopped at max_seconds"
     if fit.method != "transport":
         return f"the draws of the {fit.method} method cannot be carried on"
-    if not _can_lead(fit):
+    if _changes_priors(fit, panel):
+        return "rates are now so high that the default priors have changed"
+    if not _can_lead(fit, panel):
         return "the earlier draws are from several modes, or have not explored the posterior"
     return "the new data are a surprise or cannot be weighed, or another mode is close"
 

@@ -25,7 +25,7 @@ from jaxterm.models import Model, Observations, ParameterSpace, Params
 from jaxterm.models.mean_yields import MeanYields
 from jaxterm.models.validation import check_estimation, free_parameters
 from jaxterm.shapes import ByName, Flags, Key, Named, Table
-from jaxterm.studies.designs import Source, Truth, panel_like
+from jaxterm.studies.designs import Design, Source, Truth, panel_like
 
 COLUMNS = ("truth", "estimate", "se", "low", "high", "rank")
 OK = "ok"
@@ -101,14 +101,14 @@ def _true_values(space: ParameterSpace, truth: Params) -> Named:
 _true_statistics = for_each(own.evaluate, jit=threaded_jit, shared=(1,), static=(0,))
 
 
-@functools.partial(for_each, jit=brief_jit, shared=(0, 1), static=(3, 4))
-def _target(like: Target, template: Panel, table: Table, is_complete: bool, pads: bool) -> Target:
-    """What `Target` makes of a concrete panel, for one that is traced."""
-    panel, space = panel_like(table, template), like.space
-    data = Observations.of(panel)
+@functools.partial(for_each, jit=brief_jit, shared=(0, 1), static=(3, 4, 5))
+def _target(
+    like: Target, template: Panel, table: Table, is_complete: bool, pads: bool, keeps_priors: bool
+) -> Target:
+    """What `Target` makes of a concrete panel, for a traced one. `like` has the bare space."""
+    panel = panel_like(table, template)
+    space, data = like.space.for_curve(MeanYields.of(panel), keeps_priors), Observations.of(panel)
     data = data._replace(seen=data.seen[:, :1]) if is_complete else data
-    if space.curve is not None:
-        space = eqx.tree_at(lambda x: x.curve, space, MeanYields.of(panel))
     target = eqx.tree_at(lambda x: (x.space, x.data), like, (space, data))
     return padded(target) if pads else target
 
@@ -153,8 +153,12 @@ class Batch:
 
     def targets(self, model: Model, prior: ByName | None = None, pads: bool = False) -> Target:
         """Each replication's. With `pads`, they have the blank dates that `jt.sample` adds."""
-        like = Target(model, self.template, prior)
-        return _target(like, self.template, self.tables, bool(self.is_complete.all()), pads)
+        template, design = self.template, self.design
+        bare = ParameterSpace(model, len(template.maturities), prior)
+        like = eqx.tree_at(lambda x: x.space, Target(model, template, prior), bare)
+        # A truth that is drawn from the prior is fitted with that prior, however high its rates.
+        is_drawn = isinstance(design, Design) and design.params is None and model == design.model
+        return _target(like, template, self.tables, bool(self.is_complete.all()), pads, is_drawn)
 
     def refusals(self, model: Model) -> np.ndarray:
         """For each replication OK, or the error with which an estimator would refuse its panel.

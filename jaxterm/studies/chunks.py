@@ -54,7 +54,9 @@ def local_capacity() -> Capacity:
         return Capacity(_LARGEST_ON_A_GPU * len(devices), memory)
     # The hosts of a job must agree on it, whatever their cores.
     return Capacity(
-        _LARGEST_ON_A_CORE * (len(devices) if jax.device_count() > 1 else free_threads()), memory
+        _LARGEST_ON_A_CORE
+        * (len(devices) if jax.device_count() > 1 else free_threads(in_private=True)),
+        memory,
     )
 
 

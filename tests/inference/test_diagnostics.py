@@ -19,16 +19,20 @@ def test_they_are_blackjaxs_for_slow_antithetic_tied_and_broken_chains(shape):
     draws[0, :, 1::6] += 2
     draws[0, 3, 5] = np.nan
     table = describe(draws)
-    # A GPU describes a batch of fits in one program.
-    traced = jax.jit(describe)(np.stack([draws[::-1], draws]))
-    for ours, theirs in zip(table, traced, strict=True):
-        np.testing.assert_allclose(np.delete(ours, 5), np.delete(theirs[1], 5), rtol=1e-9)
     for ours, theirs in (
         (table.r_hat, diagnostics.rhat),
         (table.ess_bulk, diagnostics.ess_bulk),
         (table.ess_tail, diagnostics.ess_tail),
     ):
         np.testing.assert_allclose(ours, jax.jit(theirs)(draws), rtol=1e-9)
+
+
+def test_a_program_over_fits_describes_each_as_numpy_does():
+    draws = lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=(2, 4, 301, 6)), axis=2)
+    draws[..., ::3], draws[1, ..., 1] = draws[..., ::3].round(), 2.0
+    traced = jax.jit(describe)(draws)
+    for fit in range(2):
+        np.testing.assert_allclose(np.array(traced)[:, fit], describe(draws[fit]), rtol=1e-9)
 
 
 def test_a_run_is_lengthened_for_slow_tails_behind_a_quick_bulk():

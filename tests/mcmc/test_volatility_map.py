@@ -190,7 +190,7 @@ def test_warm_up_finds_the_regression_of_a_normal_target_from_few_draws():
     )
     tuning = Tuning(old, np.ones(()), np.ones(()), *[None] * 4)
     start = Chains(tuning, position, start_adaptation(tuning.step), np.zeros(2, np.uint32))
-    chains = _calibrate(start, moments, False)
+    chains = jax.jit(_calibrate)(start, moments, False)
     new, (new_head, new_tail) = chains.tuning.transport, np.split(chains.position, [size], axis=1)
     # A plain regression would have errors of 0.13.
     np.testing.assert_allclose(np.linalg.solve(new.whitener, new.regression), truth, atol=0.06)

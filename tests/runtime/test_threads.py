@@ -14,7 +14,7 @@ from tests import small
 
 @pytest.fixture
 def two_threads(monkeypatch):
-    monkeypatch.setattr(threads, "programs_at_once", lambda: 2)
+    monkeypatch.setattr(threads, "programs_at_once", lambda _: 2)
 
 
 def test_the_pieces_run_at_once_and_come_back_in_order(two_threads):
@@ -51,7 +51,7 @@ def test_an_interrupt_leaves_the_waiting_pieces_undone(two_threads):
 def test_a_key_gives_the_same_draws_on_one_core_and_on_several(monkeypatch):
     fits = []
     for cores in (1, 3):
-        monkeypatch.setattr(threads, "programs_at_once", lambda cores=cores: cores)
+        monkeypatch.setattr(threads, "programs_at_once", lambda _, cores=cores: cores)
         fits.append(jt.sample(small.CIR, small.panel(), key=1))
     np.testing.assert_array_equal(fits[0].states, fits[1].states)
     assert fits[0].modes[0].log_mass == fits[1].modes[0].log_mass

@@ -152,13 +152,16 @@ def test_replications_that_raised_are_run_again(tmp_path, is_edited):
 def test_a_chunk_that_did_not_fit_in_memory_may_be_made_smaller(tmp_path):
     class Hungry(Function):
         def run(self, batch):
-            if batch.count > 3:
+            if len(batch) > room:
                 raise MemoryError
             return super().run(batch)
 
+    room = 0
     with pytest.raises(MemoryError):
         study(Hungry(capped), tmp_path)
+    room = 3
     assert study(Hungry(capped), tmp_path, chunk=3).complete
+    assert len(list(tmp_path.glob("*.npz"))) == 7
 
 
 def model_with(times):
