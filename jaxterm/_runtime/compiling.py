@@ -91,7 +91,8 @@ def _in_shared_client(program: Program, device: Any | None) -> Callable[..., PyT
     """The function that runs it on this device, or if there is none wherever `jax.jit` would."""
     # Two threads would each compile the same program. A call only starts its work, so they take
     # turns at that.
-    lock, loaded = threading.RLock(), []
+    lock = threading.RLock()
+    loaded: list[jax.stages.Compiled] = []
 
     def run(*arrays: Any) -> PyTree:
         with lock:

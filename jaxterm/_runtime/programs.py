@@ -47,7 +47,7 @@ def _stored_trace(content: bytes | None) -> Callable[..., PyTree] | None:
 
 
 def _new_trace(function: Callable[..., PyTree], arrays: Sequence[Any]) -> bytes | None:
-    structures = []
+    structures: list[Any] = []
 
     def flat(*arrays: Any) -> list[Any]:
         results, structure = jax.tree.flatten(function(*arrays))

@@ -28,7 +28,7 @@ _LIBRARIES = ("blackjax", "equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
 _KNOWN_PACKAGES = {"builtins", "copyreg", "functools", "jaxterm", *_LIBRARIES}
 # Python itself adds these to modules and classes as they are used.
 _BOOKKEEPING = {"__annotations__", "__annotations_cache__", "__slotnames__", "__warningregistry__"}
-_JITTED = type(jax.jit(abs))
+_JITTED: Any = type(jax.jit(abs))
 # The settings of JAX with these words change what is reported or kept, and never a program.
 _BYSTANDERS = re.compile("cache|explain|guard|log_|logging|traceback")
 _FUNCTION_PARTS = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
