@@ -117,7 +117,7 @@ class Program:
         traced = _stored_trace(cache.read(self._folder, entry))
         if traced is None and (content := _new_trace(self._function, arrays)):
             cache.write(self._folder, entry, content)
-            # As a later process will read it. A fresh trace can lower to another text.
+            # As later processes will: in JAX 0.12 only a stored trace drops unused arguments.
             traced = _stored_trace(content)
         return (traced or self._function)(*arrays)
 

@@ -12,6 +12,7 @@ import pytest
 from jaxterm._runtime import compiling
 from jaxterm._runtime.programs import Program
 from jaxterm._runtime.single_thread import Copies
+from tests.runtime.processes import run
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="they are a CPU's")
 
@@ -69,3 +70,22 @@ def test_two_threads_run_at_once_even_with_large_batches_of_lapack_calls():
         results = list(pool.map(roots, [matrices] * 2))
     for found in results:
         np.testing.assert_allclose(found, matrices / 2)
+
+
+STORED = """
+import jax, numpy as np, jaxterm as jt
+from jaxterm._runtime.programs import Program
+from jaxterm._runtime.single_thread import Copies
+
+for _ in range(2):
+    copies = Copies(program := Program(jax.numpy.linalg.cholesky, {}, "root", True))
+    assert program.is_stored
+    for busy in range(2):
+        print(copies.run(4 * np.eye(3)).trace())
+        copies.busy.add(busy)
+    assert len(copies.loaded) == 2
+"""
+
+
+def test_a_stored_program_runs_in_each_client(tmp_path):
+    assert run(STORED, XDG_CACHE_HOME=tmp_path) == ["6.0"] * 4
