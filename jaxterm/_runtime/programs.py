@@ -10,6 +10,7 @@ import functools
 import hashlib
 import pickle
 import platform
+import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,16 @@ from jaxterm._runtime import cache, private, provenance
 # JAX remembers the traces of inner functions, which may date from a patch that has been undone.
 # Under this context it remembers only those that were made for the cache, from unchanged code.
 _FOR_THE_CACHE = jax.make_user_context(False)
+# JAX goes on reading a cache that it has opened, even if its folder is then unset.
+_JAX_HAS_READ = threading.Event()
+
+
+def _note_reading(event: str, **_: object) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _JAX_HAS_READ.set()
+
+
+jax.monitoring.register_event_listener(_note_reading)
 
 
 @functools.cache
@@ -70,7 +81,8 @@ def _new_trace(function: Callable[..., PyTree], arrays: Sequence[Any]) -> bytes 
 def _serialised(compiled: jax.stages.Compiled) -> tuple[bytes, Any, Any] | None:
     shardings = jax.tree.leaves(compiled.output_shardings)
     # A program that was read from JAX's own cache cannot be serialised, but can be read again.
-    if not cache.is_jax_caching() and all(x.num_devices == 1 for x in shardings):
+    may_have_been_read = cache.is_jax_caching() or _JAX_HAS_READ.is_set()
+    if not may_have_been_read and all(x.num_devices == 1 for x in shardings):
         with contextlib.suppress(Exception):  # as for a program with a callback
             return serialize(compiled)
     return None

@@ -185,12 +185,16 @@ class _OwnOnly(pickle.Pickler):
         if isinstance(value, FunctionType):
             # `functools.wraps` copies a function's `__module__`, but not its globals.
             modules = [value.__module__, value.__globals__.get("__name__")]
+        elif isinstance(value, ModuleType):
+            modules = [value.__name__]
         elif hasattr(value, "__qualname__"):
             modules = [value.__module__ or "builtins"]
         else:
             modules = [type(value).__module__]
         if any(_package(module) not in _KNOWN_PACKAGES for module in modules):
             raise pickle.PicklingError(f"{modules} is not all jaxterm's or its libraries'")
+        if isinstance(value, ModuleType):
+            return tuple, (modules,)
         if not isinstance(value, FunctionType):
             return NotImplemented
         parts = [*modules, value.__qualname__, value.__code__.co_firstlineno]

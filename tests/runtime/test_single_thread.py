@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxterm._runtime import compiling
+from jaxterm._runtime import compiling, programs
 from jaxterm._runtime.programs import Program
 from jaxterm._runtime.single_thread import Copies
 from tests.runtime.processes import run
@@ -45,8 +45,8 @@ def test_it_gives_what_jit_gives_and_traces_once_for_each_shape_and_setting():
 def test_a_copy_in_another_client_gives_the_same(cached, monkeypatch):
     settings = {**jax.config.values, "jax_enable_compilation_cache": cached}
     monkeypatch.setattr(type(jax.config), "values", property(lambda _: settings))
-    # A new constant, so that the first is compiled and not read from the cache.
-    program = Copies(Program(lambda x: jnp.sin(x) + 0 * os.getpid() * x, {}, None, False))
+    monkeypatch.setattr(programs, "_JAX_HAS_READ", threading.Event())
+    program = Copies(Program(lambda x: jnp.sin(x) + x, {}, None, False))
     first = program.run(np.arange(3.0))
     program.busy.add(0)
     np.testing.assert_array_equal(program.run(np.arange(3.0)), first)
