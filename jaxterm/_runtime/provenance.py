@@ -28,7 +28,7 @@ _LIBRARIES = ("blackjax", "equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
 _KNOWN_PACKAGES = {"builtins", "copyreg", "functools", "jaxterm", *_LIBRARIES}
 # Python itself adds these to modules and classes as they are used.
 _BOOKKEEPING = {"__annotations__", "__annotations_cache__", "__slotnames__", "__warningregistry__"}
-_JITTED = type(jax.jit(abs))
+_JITTED: Any = type(jax.jit(abs))
 # The settings of JAX with these words change what is reported or kept, and never a program.
 _BYSTANDERS = re.compile("cache|explain|guard|log_|logging|traceback")
 _FUNCTION_PARTS = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
@@ -185,12 +185,16 @@ class _OwnOnly(pickle.Pickler):
         if isinstance(value, FunctionType):
             # `functools.wraps` copies a function's `__module__`, but not its globals.
             modules = [value.__module__, value.__globals__.get("__name__")]
+        elif isinstance(value, ModuleType):
+            modules = [value.__name__]
         elif hasattr(value, "__qualname__"):
             modules = [value.__module__ or "builtins"]
         else:
             modules = [type(value).__module__]
         if any(_package(module) not in _KNOWN_PACKAGES for module in modules):
             raise pickle.PicklingError(f"{modules} is not all jaxterm's or its libraries'")
+        if isinstance(value, ModuleType):
+            return tuple, (modules,)
         if not isinstance(value, FunctionType):
             return NotImplemented
         parts = [*modules, value.__qualname__, value.__code__.co_firstlineno]

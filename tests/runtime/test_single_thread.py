@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxterm._runtime import compiling
+from jaxterm._runtime import compiling, programs
 from jaxterm._runtime.programs import Program
 from jaxterm._runtime.single_thread import Copies
+from tests.runtime.processes import run
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="they are a CPU's")
 
@@ -44,8 +45,8 @@ def test_it_gives_what_jit_gives_and_traces_once_for_each_shape_and_setting():
 def test_a_copy_in_another_client_gives_the_same(cached, monkeypatch):
     settings = {**jax.config.values, "jax_enable_compilation_cache": cached}
     monkeypatch.setattr(type(jax.config), "values", property(lambda _: settings))
-    # A new constant, so that the first is compiled and not read from the cache.
-    program = Copies(Program(lambda x: jnp.sin(x) + 0 * os.getpid() * x, {}, None, False))
+    monkeypatch.setattr(programs, "_JAX_HAS_READ", threading.Event())
+    program = Copies(Program(lambda x: jnp.sin(x) + x, {}, None, False))
     first = program.run(np.arange(3.0))
     program.busy.add(0)
     np.testing.assert_array_equal(program.run(np.arange(3.0)), first)
@@ -69,3 +70,22 @@ def test_two_threads_run_at_once_even_with_large_batches_of_lapack_calls():
         results = list(pool.map(roots, [matrices] * 2))
     for found in results:
         np.testing.assert_allclose(found, matrices / 2)
+
+
+STORED = """
+import jax, numpy as np, jaxterm as jt
+from jaxterm._runtime.programs import Program
+from jaxterm._runtime.single_thread import Copies
+
+for _ in range(2):
+    copies = Copies(program := Program(jax.numpy.linalg.cholesky, {}, "root", True))
+    assert program.is_stored
+    for busy in range(2):
+        print(copies.run(4 * np.eye(3)).trace())
+        copies.busy.add(busy)
+    assert len(copies.loaded) == 2
+"""
+
+
+def test_a_stored_program_runs_in_each_client(tmp_path):
+    assert run(STORED, XDG_CACHE_HOME=tmp_path) == ["6.0"] * 4
