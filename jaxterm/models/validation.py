@@ -1,6 +1,5 @@
 """Checks that a model, its parameters and a panel belong together, made before any compiling."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxterm.checks import is_traced, require_double_precision
 from jaxterm.data.dates import maturity_label
 from jaxterm.data.panel import Panel, Template
-from jaxterm.errors import DataWarning, IdentificationWarning, InputError
+from jaxterm.errors import DataWarning, IdentificationWarning, InputError, warn
 from jaxterm.models.base import Model
 from jaxterm.models.lower_bound import check_floors
 from jaxterm.models.mean_yields import MeanYields
@@ -67,7 +66,7 @@ def check_evaluation(model: Model, params: Any, panel: Any) -> None:
         model.check_maturities(params, panel.maturities)
         issue(list(fragile_inversion(model, params, panel.maturities)))
     if message := _unreachable_yields(model, panel) or (below_bound and below_bound[0]):
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(DataWarning(message))
 
 
 def check_estimation(model: Model, panel: Any) -> None:
@@ -120,7 +119,7 @@ def check_identified(model: Model, panel: Panel) -> None:
     if below_bound:
         if below_bound[1] > _FAR_BELOW_BOUND:
             raise InputError(below_bound[0])
-        warnings.warn(below_bound[0], DataWarning, stacklevel=3)
+        warn(DataWarning(below_bound[0]))
 
 
 def free_parameters(model: Model, panel: Panel, prior: Any = None) -> ParameterSpace:
@@ -134,7 +133,7 @@ def free_parameters(model: Model, panel: Panel, prior: Any = None) -> ParameterS
 def issue(cautions: Sequence[Warning]) -> None:
     """Warn the caller of the function that calls this one."""
     for caution in cautions:
-        warnings.warn(caution, stacklevel=3)
+        warn(caution)
 
 
 def fragile_inversion(model: Model, params: Params, maturities: Any) -> Iterator[Warning]:
@@ -228,10 +227,10 @@ def _check_error_free(model: Model, panel: Panel) -> None:
     if not known.any():
         raise InputError("No date has all the error-free yields; choose other maturities for them.")
     if dropped := np.sum(~np.isnan(yields[~known])):
-        warnings.warn(
-            f"{dropped} yields are left out, since an error-free yield is missing on their dates.",
-            DataWarning,
-            stacklevel=4,
+        warn(
+            DataWarning(
+                f"{dropped} yields are left out, since an error-free yield is missing on their dates."
+            )
         )
     floors = np.full(len(exact), model.lowest_yield())
     if isinstance(model, Observed) and model.factors > 1:

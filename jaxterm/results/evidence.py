@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import numbers
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 from jaxterm._runtime.batching import as_batch, row, take
 from jaxterm._runtime.seeds import Seeds, seed_of
 from jaxterm.checks import as_key, require_choice, require_count, require_double_precision
-from jaxterm.errors import ConvergenceWarning, DataWarning, InputError
+from jaxterm.errors import ConvergenceWarning, DataWarning, InputError, quietly, warn
 from jaxterm.filters.choice import choose_method, is_kalman_exact
 from jaxterm.filters.methods import Method
 from jaxterm.filters.routes import route
@@ -84,7 +83,7 @@ def require_usable(fit: Any, name: str = "The fit") -> None:
 
 def proper_target(fit: Fit, prior: ByName | None = None) -> Target:
     """The fit's posterior under `prior` or its own, which must be proper."""
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
+    with quietly(DataWarning):
         target = Target(fit.model, fit.panel, fit.prior if prior is None else prior)
     if not (space := target.space).proper:
         improper = [name for name, law in space.priors.items() if not law.proper]
@@ -219,7 +218,7 @@ def evidence(
             )
         problems.append(f"The evidence has a standard error of {error:.2g}. {remedy}")
     for problem in problems:
-        warnings.warn(problem, ConvergenceWarning, stacklevel=2)
+        warn(ConvergenceWarning(problem))
     return Evidence(
         log_value=marginal.value - math.log(accepted),
         se=error,

@@ -1,14 +1,12 @@
 """`jt.qml`."""
 
-import warnings
-
 import numpy as np
 
 from jaxterm._runtime.batching import as_batch, row
 from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import as_key, require_count
 from jaxterm.data.panel import Panel
-from jaxterm.errors import ApproximationWarning
+from jaxterm.errors import ApproximationWarning, warn
 from jaxterm.inference.quasi_likelihood import maximize_kalman
 from jaxterm.mcmc.ascents import draw_starts
 from jaxterm.mcmc.target import concrete_target, padded
@@ -43,11 +41,11 @@ def qml(model: Model, panel: Panel, *, key: Seed = 0, starts: int | None = None)
     estimate.warn_if_unconverged()
     shapes = np.asarray(model.without_euler().boundary_shape(estimate.params))
     if np.any(shapes < 1):
-        warnings.warn(
-            f"QML is not to be trusted here: 2*kappa*theta/sigma^2 is {shapes.min():.3g} for "
-            f"factor {shapes.argmin()}. Below 1 a factor reaches zero, where its steps are not "
-            "normal and the filter's truncation biases the estimates. Use jt.sample or jt.mle.",
-            ApproximationWarning,
-            stacklevel=2,
+        warn(
+            ApproximationWarning(
+                f"QML is not to be trusted here: 2*kappa*theta/sigma^2 is {shapes.min():.3g} for "
+                f"factor {shapes.argmin()}. Below 1 a factor reaches zero, where its steps are not "
+                "normal and the filter's truncation biases the estimates. Use jt.sample or jt.mle."
+            )
         )
     return estimate

@@ -5,7 +5,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from jaxtyping import Float, Shaped
 
 from jaxterm.data.panel import Panel
 from jaxterm.data.windows import padded, window
-from jaxterm.errors import InputError, JaxtermWarning
+from jaxterm.errors import InputError, quietly
 from jaxterm.models import Model
 from jaxterm.models.observations import room_for
 from jaxterm.results.estimate import Estimate
@@ -132,7 +131,7 @@ def run_origins(plan: Schedule, origins: range) -> Arrays:
             "diebold_li": naive_forecasts.diebold_li(panel, plan.steps),
         }
         try:
-            with warnings.catch_warnings(action="ignore", category=JaxtermWarning):
+            with quietly():
                 if plan.method in POINT_METHODS:
                     fit, status = forecaster.at_estimate(fit_key, panel, number % plan.refit == 0)
                 else:

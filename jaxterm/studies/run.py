@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import numbers
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import as_key, is_traced, require_count, require_double_precision
-from jaxterm.errors import ConvergenceWarning, InputError
+from jaxterm.errors import ConvergenceWarning, InputError, warn
 from jaxterm.inference.limits import require_limited
 from jaxterm.inference.workspace import Workspace, fingerprint
 from jaxterm.models import Model
@@ -145,7 +144,7 @@ def study(
             f"{failed} replications failed; see .failures(). The summary counts those that have "
             "an estimate, and its columns that end in _ok leave them out."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(ConvergenceWarning(message))
     return result
 
 

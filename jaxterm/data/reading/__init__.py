@@ -9,7 +9,7 @@ from jaxterm.data.dates import calendar_day
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading.options import Options
 from jaxterm.data.reading.pipeline import read
-from jaxterm.errors import DataWarning, InputError
+from jaxterm.errors import DataWarning, InputError, warn
 
 
 def read_yields(
@@ -86,5 +86,5 @@ def read_yields(
         raise InputError(f"The first origin is {known_until!r}; write 1994-01-31, 1994-01 or 1994.")
     reading = read(source, Options(**keywords), None if day is None else np.datetime64(day))
     for message in reading.account.warnings:
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(DataWarning(message))
     return reading.panel

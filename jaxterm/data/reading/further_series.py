@@ -1,7 +1,6 @@
 """`jt.add_series`: surveys and macro series from a file or a frame, lined up with a panel."""
 
 import re
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -15,7 +14,7 @@ from jaxterm.data.reading.numbers import is_number, parse_numbers
 from jaxterm.data.reading.options import UNITS, Options, as_list
 from jaxterm.data.reading.sources import load_grids, name_of
 from jaxterm.data.reading.table import Column, Table, find_table
-from jaxterm.errors import DataWarning, InputError, printable
+from jaxterm.errors import DataWarning, InputError, printable, warn
 
 _UNIT_ALONE = re.compile(r"(?i)\W*(in )?(%|per ?cent|pct|bps?|basis points|decimals?|index)(\W.*)?")
 
@@ -79,7 +78,7 @@ def add_series(
         name = name_of(source)
         raise InputError(printable(f"{name}: {error}" if name else str(error))) from None
     for message in account.warnings:
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(DataWarning(message))
     series = panel.series | found
     later = {n: x for n, x in later.items() if not np.array_equal(x, series[n], equal_nan=True)}
     return panel._with(series=series, _real_time=later)

@@ -1,12 +1,11 @@
 """The report of a comparison of fits."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 
 from jaxterm.checks import FileName
 from jaxterm.data.dates import maturity_label
 from jaxterm.deferred import DataFrame
-from jaxterm.errors import InputError, JaxtermWarning
+from jaxterm.errors import InputError, quietly
 from jaxterm.results import curves
 from jaxterm.results.figures import lines
 from jaxterm.results.figures.canvas import Canvas, line_style, panels, plain
@@ -50,7 +49,7 @@ def comparison_report(
         page.heading(name)
         page.table(table)
     facts.add_data(page, next(iter(fits.values())), notes)
-    with warnings.catch_warnings(action="ignore", category=JaxtermWarning):
+    with quietly():
         if priced := {name: fit for name, fit in fits.items() if has_bond_prices(fit.model)}:
             page.heading("Fit and term premia")
             page.figure("Root mean square residuals.", _draw_errors, priced)

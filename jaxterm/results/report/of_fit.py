@@ -1,13 +1,12 @@
 """The report of one fit."""
 
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
 from jaxterm.checks import FileName
 from jaxterm.deferred import pd
-from jaxterm.errors import InputError, JaxtermWarning
+from jaxterm.errors import InputError, quietly
 from jaxterm.results import curves, forecasts, plot
 from jaxterm.results.display import model_name
 from jaxterm.results.estimate_values import EstimateValues
@@ -38,7 +37,7 @@ def report(
     """
     fit.warn_if_unconverged()
     page = Page(title or f"Fit of {model_name(fit.model)}")
-    with warnings.catch_warnings(action="ignore", category=JaxtermWarning):
+    with quietly():
         _verdict(page, fit)
         tables.add_data(page, fit, notes)
         _parameters(page, fit, estimate)
