@@ -142,6 +142,7 @@ def _mixed_runs(
     return Runs(draws, thin, description)
 
 
+@np.errstate(invalid="ignore")
 def mix(
     seeds: Seeds,
     spaces: ParameterSpace,

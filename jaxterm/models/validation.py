@@ -227,11 +227,8 @@ def _check_error_free(model: Model, panel: Panel) -> None:
     if not known.any():
         raise InputError("No date has all the error-free yields; choose other maturities for them.")
     if dropped := np.sum(~np.isnan(yields[~known])):
-        warn(
-            DataWarning(
-                f"{dropped} yields are left out, since an error-free yield is missing on their dates."
-            )
-        )
+        reason = "an error-free yield is missing on their dates"
+        warn(DataWarning(f"{dropped} yields are left out, since {reason}."))
     floors = np.full(len(exact), model.lowest_yield())
     if isinstance(model, Observed) and model.factors > 1:
         floors[: model.square_root_factors] = 0.0

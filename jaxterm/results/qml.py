@@ -44,8 +44,9 @@ def qml(model: Model, panel: Panel, *, key: Seed = 0, starts: int | None = None)
         warn(
             ApproximationWarning(
                 f"QML is not to be trusted here: 2*kappa*theta/sigma^2 is {shapes.min():.3g} for "
-                f"factor {shapes.argmin()}. Below 1 a factor reaches zero, where its steps are not "
-                "normal and the filter's truncation biases the estimates. Use jt.sample or jt.mle."
+                f"factor {shapes.argmin()}. Below 1 a factor reaches zero, where its steps are "
+                "not normal and the filter's truncation biases the estimates. Use jt.sample or "
+                "jt.mle."
             )
         )
     return estimate

@@ -1,6 +1,5 @@
 """Reading a file of yields into a `Panel`. `pipeline` holds the steps in order."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 
 import numpy as np
