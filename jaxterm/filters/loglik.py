@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, PyTree
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.checks import is_traced
 from jaxterm.data.panel import Panel
 from jaxterm.errors import ApproximationWarning, InputError, warn
@@ -124,7 +124,7 @@ def refined(
     return method, result
 
 
-@jax.jit
+@cached_jit
 def evaluate(
     method: Method, model: Model, params: Params, data: Observations, key: Seed, tolerance: float
 ) -> Likelihood:

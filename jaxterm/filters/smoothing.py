@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.checks import as_key, is_traced, require_choice, require_count
 from jaxterm.data.panel import Panel
 from jaxterm.errors import ApproximationWarning, InputError, warn
@@ -38,7 +39,7 @@ class Factors(eqx.Module):
     likelihood: Likelihood
 
 
-@jax.jit
+@cached_jit
 def _locate(
     method: Method, model: Model, params: Params, data: Observations, key: Key | None, ask: Request
 ) -> Factors:

@@ -18,6 +18,7 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from jaxterm._runtime.batching import as_batch
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm._runtime.seeds import seed_of
 from jaxterm.filters.methods import Method
 from jaxterm.inference.driver import key_stream
@@ -35,7 +36,7 @@ from jaxterm.special.newey_west import newey_west_variance
 _REDUCED_WARMUP, _NEWEY_WEST_LAGS, _LIKELIHOOD_RUNS = 300, 100, 25
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(cached_jit, static=(1,))
 def _log_arrivals(target: GibbsTarget, name: str, star: Vector, sweeps: Sweeps) -> Table:
     """For each draw, the log density of a move of the block `name` that ends at `star`."""
     block = parameter_blocks(target)[name]
@@ -92,7 +93,7 @@ def by_chib_jeliazkov(
     return Marginal(loglik + float(log_prior) - ordinate, float(variance), len(values), parts=parts)
 
 
-@jax.jit
+@cached_jit
 def _point_and_prior(chart: Chart, vector: Vector) -> tuple[Vector, Scalar]:
     point = chart.point(chart.space.constrain(vector))
     return point, chart.log_prior(point)

@@ -3,12 +3,12 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxterm._runtime.batching import for_each, joined
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.threads import side_by_side
 from jaxterm.checks import array_module, is_traced
@@ -111,7 +111,7 @@ def describe_each(draws: Float[np.ndarray, "fits chains draws quantities"]) -> D
     return joined(side_by_side([functools.partial(describe, part) for part in parts]))
 
 
-@jax.jit
+@cached_jit
 def tail_index(log_weights: Line) -> Scalar:
     """The Pareto k of the largest weights. Above 0.7 their mean and its error are unreliable."""
     return blackjax.diagnostics.pareto_khat(jnp.exp(log_weights - log_weights.max()), "upper")

@@ -151,10 +151,8 @@ def run_chains(
     # A kernel that needs very long trajectories gets fewer of them, which bounds the wait.
     gradients = draws.stats["gradients"].mean((1, 2)) if "gradients" in draws.stats else 0.0
     longest = settings.max_thin / np.maximum(gradients / _ORDINARY_GRADIENTS, 1.0)
-    is_open, wanted = (
-        np.full(len(fits), settings.thin is None),
-        settings.draws - settings.draws // 2,
-    )
+    is_open = np.full(len(fits), settings.thin is None)
+    wanted = settings.draws - settings.draws // 2
     while True:
         # No length of run cures divergences.
         is_open &= ~policy.diverges(runs.divergent)

@@ -1,6 +1,7 @@
 """Marginal likelihoods by importance sampling from Student t laws (Geweke, 1989), for a batch."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from jaxtyping import Float, Int
 from scipy.special import logsumexp, softmax
 
 from jaxterm._runtime.batching import for_each, in_parts, is_lone_fit, put, take
-from jaxterm._runtime.compiling import brief_jit, threaded_jit
+from jaxterm._runtime.compiling import brief_jit, cached_jit, threaded_jit
 from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.seeds import KeyData, Seeds, key_of, nth_seeds
 from jaxterm.filters.methods import Method, Quadrature
@@ -38,7 +39,7 @@ ByPoint = Float[Array, " points"]
 ByFitAndPoint = Float[np.ndarray, "fits _"]
 
 BATCH = 100
-_FEWEST_BATCHES = 3
+_FEWEST = 3 * BATCH
 # Of one fit, unless it has a GPU to itself. A grid is also tried at this many draws.
 LIKELIHOODS_ABREAST = 5
 # The proposal is refitted to its own weighted draws while fewer than this share are effective.
@@ -75,9 +76,8 @@ class Integrals(NamedTuple):
             return Marginal(value, variance, 0)
         log_weights = self.log_weights[0][~np.isnan(self.log_weights[0])]
         # A power of two of the batches, so that few shapes are compiled.
-        least = BATCH * _FEWEST_BATCHES
         index = float(
-            tail_index(log_weights[: least * 2 ** int(math.log2(len(log_weights) / least))])
+            tail_index(log_weights[: _FEWEST * 2 ** int(math.log2(len(log_weights) / _FEWEST))])
         )
         largest = softmax(log_weights).max() * len(log_weights)
         return Marginal(value, variance, int(self.evaluations[0]), index, {}, largest)
@@ -86,17 +86,15 @@ class Integrals(NamedTuple):
 @np.errstate(invalid="ignore")
 def by_annealing(weights: ByFitAndPoint, masses: LogMass, labellings: int) -> LogMass:
     """From each fit's table of modes. It is NaN unless all those with draws have been weighed."""
-    values, errors = (
-        np.where(weights > 0, masses.value, -np.inf),
-        np.where(weights > 0, masses.se, 0.0),
-    )
+    values = np.where(weights > 0, masses.value, -np.inf)
+    errors = np.where(weights > 0, masses.se, 0.0)
     se = np.linalg.norm(softmax(values, axis=1) * errors, axis=1)
     return LogMass(
         np.where(np.isfinite(se), logsumexp(values, axis=1), np.nan) + math.log(labellings), se
     )
 
 
-@jax.jit
+@cached_jit
 def vectors_of(space: ParameterSpace, params: Params) -> Vectors:
     """The vectors of parameters with leading axes (chain, draw)."""
     return jax.vmap(jax.vmap(space.unconstrain))(params).reshape(-1, space.size)
@@ -180,6 +178,58 @@ def first_proposals(
         yield fits, _fit_mixtures(points, shares.astype(float))
 
 
+class _Draws:
+    """Each fit's weighted draws so far, in batches."""
+
+    def __init__(self, mixtures: StudentMixture) -> None:
+        fits, modes, size = mixtures.centres.shape
+        # These are NaN where a fit made no draw, or has since refitted its mixture.
+        self.log_weights, self.errors = np.zeros((fits, 0)), np.zeros((fits, 0))
+        # The vectors of the last few batches, and each mode's share of them.
+        self.vectors, self.owners = (
+            np.zeros((fits, _FEWEST, size)),
+            np.zeros((fits, _FEWEST, modes)),
+        )
+
+    def add(
+        self,
+        fits: Int[np.ndarray, " _"],
+        vectors: Points,
+        owners: Float[np.ndarray, "fits _ modes"],
+        log_weights: ByFitAndPoint,
+        errors: ByFitAndPoint,
+    ) -> None:
+        """Enter one more batch of these fits."""
+        blank = np.full((len(self.vectors), BATCH), np.nan)
+        log_weights = np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf)
+        self.log_weights = np.c_[self.log_weights, put(blank, fits, log_weights)]
+        self.errors = np.c_[self.errors, put(blank, fits, errors)]
+        self.vectors[fits] = np.concatenate([self.vectors[fits, BATCH:], vectors], axis=1)
+        self.owners[fits] = np.concatenate([self.owners[fits, BATCH:], owners], axis=1)
+
+    def weighed(
+        self, fits: Int[np.ndarray, " _"]
+    ) -> tuple[ByFit, ByFitAndPoint, Int[np.ndarray, " fits"]]:
+        """The log of each fit's mean weight, its normalised weights, and how many draws count."""
+        count = np.sum(~np.isnan(self.log_weights[fits]), axis=1)
+        log_weights = np.nan_to_num(self.log_weights[fits], nan=-np.inf, neginf=-np.inf)
+        return logsumexp(log_weights, axis=1) - np.log(count), softmax(log_weights, axis=1), count
+
+    def refitted(
+        self, mixtures: StudentMixture, fits: Int[np.ndarray, " _"]
+    ) -> tuple[StudentMixture, Int[np.ndarray, " _"]]:
+        """The mixtures with those of these fits fitted to their draws, and for which that worked.
+
+        Those fits start their draws afresh.
+        """
+        # Roots of the weights go part of the way, which keeps the scales from collapsing.
+        roots = np.sqrt(self.weighed(fits)[1][:, None, -_FEWEST:])
+        new = _fit_mixtures(self.vectors[fits], self.owners[fits].mT * roots)
+        is_sound = np.isfinite(new.roots).all((1, 2, 3))
+        self.log_weights[fits[is_sound]] = np.nan
+        return put(mixtures, *take((fits, new), is_sound)), fits[is_sound]
+
+
 @np.errstate(invalid="ignore")
 def by_importance(
     seeds: Seeds,
@@ -196,51 +246,34 @@ def by_importance(
     `widening` is a centre and a factor by which to widen the prior about it. Weights that have
     collapsed give too low a value; so if it is far below an `annealed` one, that takes its place.
     """
-    count, spaces = len(seeds), targets.space
-    value, variance, spent, refits = np.zeros(count), np.zeros(count), *np.zeros((2, count), int)
-    fell_short, fits = np.zeros(count, bool), np.arange(count)
-    log_weights, errors = np.zeros((2, count, 0))
-    # The draws of the last few batches, and each mode's share of them.
-    latest = [np.zeros((count, BATCH * _FEWEST_BATCHES, n)) for n in mixtures.centres.shape[:0:-1]]
-    while len(fits):
-        number = 2 * log_weights.shape[1] // BATCH
-        some, own = take(targets, fits), seeds[fits]
-        drawn, ratios, owners = _propose(
-            nth_seeds(own, number), some.space, take(mixtures, fits), *widening
+    fits, draws = np.arange(len(seeds)), _Draws(mixtures)
+    value, variance = np.zeros((2, len(fits)))
+    spent, refits = np.zeros((2, len(fits)), int)
+    lowest = annealed.value - _COLLAPSED_NATS - 4 * annealed.se
+    for number in itertools.count():
+        some, own = take((targets, mixtures), fits)
+        vectors, ratios, owners = _propose(
+            nth_seeds(seeds[fits], 2 * number), some.space, own, *widening
         )
-        values, error = logliks(nth_seeds(own, number + 1), method, some, drawn)
-        log_weights, errors = (
-            np.c_[x, np.full((count, BATCH), np.nan)] for x in (log_weights, errors)
-        )
-        log_weights[fits, -BATCH:] = np.nan_to_num(ratios + values, nan=-np.inf, neginf=-np.inf)
-        errors[fits, -BATCH:], spent[fits] = error, log_weights.shape[1]
-        for whole, new in zip(latest, (drawn, owners), strict=True):
-            whole[fits] = np.concatenate([whole[fits, BATCH:], new], axis=1)
-
-        used = np.sum(~np.isnan(log_weights[fits]), axis=1)
-        counted = np.nan_to_num(log_weights[fits], nan=-np.inf, neginf=-np.inf)
-        value[fits] = logsumexp(counted, axis=1) - np.log(used / spaces.labellings)
-        fell_short[fits] = (
-            value[fits] < annealed.value[fits] - _COLLAPSED_NATS - 4 * annealed.se[fits]
-        )
-        weights = softmax(counted, axis=1)
-        squares = np.sum(weights**2, axis=1)
-        # A quadrature's own error does not average out.
-        bias = np.sum(weights * np.nan_to_num(errors[fits], posinf=0.0), axis=1) * isinstance(
-            method, Quadrature
-        )
-        variance[fits] = squares - 1 / used + bias**2
-        is_enough = (squares - 1 / used <= wanted_se**2) | (spent[fits] >= most)
-        goes_on = ~fell_short[fits] & ~(is_enough & (used >= BATCH * _FEWEST_BATCHES))
-        is_poor = goes_on & (used == BATCH * _FEWEST_BATCHES) & (1 / squares < _POOR_SHARE * used)
-        if (is_poor := is_poor & (refits[fits] < _MOST_REFITS)).any():
-            # Roots of the weights go part of the way, which keeps the scales from collapsing.
-            poor, roots = fits[is_poor], np.sqrt(weights[is_poor, None, -BATCH * _FEWEST_BATCHES :])
-            refitted = _fit_mixtures(latest[0][poor], latest[1][poor].mT * roots)
-            is_sound = np.isfinite(refitted.roots).all((1, 2, 3))
-            mixtures = put(mixtures, poor[is_sound], take(refitted, is_sound))
-            log_weights[poor[is_sound]] = np.nan
-            refits[poor[is_sound]] += 1
-        fits = fits[goes_on]
+        values, errors = logliks(nth_seeds(seeds[fits], 2 * number + 1), method, some, vectors)
+        draws.add(fits, vectors, owners, ratios + values, errors)
+        log_mean, weights, count = draws.weighed(fits)
+        spent[fits] += BATCH
+        value[fits] = log_mean + math.log(targets.space.labellings)
+        variance[fits] = np.sum(weights**2, axis=1) - 1 / count
+        is_done = (count >= _FEWEST) & ((variance[fits] <= wanted_se**2) | (spent[fits] >= most))
+        is_done |= value[fits] < lowest[fits]
+        if isinstance(method, Quadrature):
+            # A quadrature's own error does not average out.
+            variance[fits] += (
+                np.sum(weights * np.nan_to_num(draws.errors[fits], posinf=0.0), axis=1) ** 2
+            )
+        is_poor = (count == _FEWEST) & (1 / np.sum(weights**2, axis=1) < _POOR_SHARE * count)
+        if len(poor := fits[is_poor & ~is_done & (refits[fits] < _MOST_REFITS)]):
+            mixtures, refitted = draws.refitted(mixtures, poor)
+            refits[refitted] += 1
+        if not len(fits := fits[~is_done]):
+            break
+    fell_short = value < lowest
     value, variance = np.where(fell_short, [annealed.value, annealed.se**2], [value, variance])
-    return Integrals(value, variance, spent, fell_short, log_weights)
+    return Integrals(value, variance, spent, fell_short, draws.log_weights)

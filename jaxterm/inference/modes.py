@@ -55,10 +55,10 @@ _SEARCH, _MIXING, _STARTS = range(3)
 class _Job:
     """Fits that share a design, and what is known of their modes."""
 
-    seeds: Seeds
-    targets: Target
     settings: Settings
     design: Design
+    seeds: Seeds
+    targets: Target
     candidates: Candidate
     promising: Which
 
@@ -76,13 +76,14 @@ class _Job:
             pairs = fits, wave[columns]
             found = self.candidates.vector[pairs], self.candidates.whitener[pairs]
             pairs = take(pairs, ~self.basins.contain(fits, *found))
-            if len(pairs[0]) and not (
-                self.basins.exists.any() and self.settings.progress.must_stop()
-            ):
-                with self._abreast(pairs):
-                    pairs, chains, glanced = self._tuned(pairs)
-                for rank in wave:
-                    self._admit(*take((pairs, chains, glanced), pairs[1] == rank))
+            if not len(pairs[0]):
+                continue
+            if self.basins.exists.any() and self.settings.progress.must_stop():
+                break
+            with self._abreast(pairs):
+                pairs, chains, glanced = self._tuned(pairs)
+            for rank in wave:
+                self._admit(*take((pairs, chains, glanced), pairs[1] == rank))
         has_rivals = self.basins.exists.sum(1) > 1
         self._weigh_roughly(has_rivals | self.settings.weighs_lone_mode)
 
@@ -100,13 +101,11 @@ class _Job:
         (fits, ranks), count = pairs, self.settings.chains
         targets, seeds = take(self.targets, fits), np.empty_like(self.seeds[fits])
         for rank in np.unique(ranks).tolist():
-            seeds[ranks == rank] = nth_seeds(
-                self.seeds[fits[ranks == rank]], _STARTS + 2 * rank + attempt
-            )
+            branch = _STARTS + 2 * rank + attempt
+            seeds[ranks == rank] = nth_seeds(self.seeds[fits[ranks == rank]], branch)
         chains = start_chains(seeds, targets, candidate, count, self.design)
-        return self._run(
-            "Warming up", targets, WarmUp.of(targets, self.design, chains), settling(count)
-        )
+        state = WarmUp.of(targets, self.design, chains)
+        return self._run("Warming up", targets, state, settling(count))
 
     def _settled_in_standard_order(self, pairs: Pairs) -> tuple[Pairs, WarmUp]:
         """Chains at these candidates, without those that have come to a known mode."""
@@ -118,9 +117,7 @@ class _Job:
         is_known[swapped] = self.basins.contain(*take((pairs[0], centre, whitener), swapped))
         if (again := swapped & ~is_known).any():
             level = fitted_levels(take(targets, again), centre[again])
-            same = Candidate(
-                centre[again], self.candidates.value[pairs][again], whitener[again], level
-            )
+            same = Candidate(*take((centre, self.candidates.value[pairs], whitener), again), level)
             state = put(state, again, self._settled(take(pairs, again), same, 1))
         transport = state.chains.tuning.transport
         is_known |= self.basins.contain(pairs[0], transport.centre, transport.whitener)
@@ -163,10 +160,8 @@ class _Job:
         return anneal(take(self.targets, pairs[0]), self.basins.chains(pairs), chunks, attempt)
 
     def _weigh_roughly(self, fits: Flags) -> None:
-        pairs, progress = (
-            np.nonzero(self.basins.is_unweighed & fits[:, None]),
-            self.settings.progress,
-        )
+        pairs = np.nonzero(self.basins.is_unweighed & fits[:, None])
+        progress = self.settings.progress
         chunks = _GLANCE if self.settings.chains >= MANY_CHAINS else _ROUGH
         if len(pairs[0]) and not progress.must_stop():
             with progress.stage("Weighing modes"), self._abreast(pairs):
@@ -180,9 +175,8 @@ class _Job:
 
         with progress.stage("Weighing modes"):
             rough = take(LogMass(basins.log_mass, basins.mass.se), fits)
-            basins.mass = put(
-                basins.mass, fits, weigh_rivals(rough, anneal_some, progress.must_stop)
-            )
+            refined = weigh_rivals(rough, anneal_some, progress.must_stop)
+        basins.mass = put(basins.mass, fits, refined)
 
     def _sample(self, pairs: Pairs) -> None:
         """Draw from these modes. Slow chains first learn to leap."""
@@ -215,15 +209,12 @@ class _Job:
         The heaviest is sampled first, since its chains may show that a rival is part of it.
         """
         basins, settings = self.basins, self.settings
-        least, is_weighed = (
-            np.log(10 * settings.chains * settings.draws),
-            np.zeros(len(self.seeds), bool),
-        )
+        least = np.log(10 * settings.chains * settings.draws)
+        is_weighed = np.zeros(len(self.seeds), bool)
         while True:
             basins.drop_visited()
-            if (
-                rivalled := ~is_weighed & (basins.exists.sum(1) > 1) & basins.is_sampled.any(1)
-            ).any():
+            rivalled = ~is_weighed & (basins.exists.sum(1) > 1) & basins.is_sampled.any(1)
+            if rivalled.any():
                 self._weigh_carefully(rivalled)
                 is_weighed |= rivalled
             masses = np.nan_to_num(basins.log_mass)
@@ -242,10 +233,8 @@ class _Job:
         fits = np.flatnonzero(self.basins.is_sampled.any(1))
         if not len(fits):
             return None
-        seeds, spaces = nth_seeds(self.seeds, _MIXING), self.targets.space
-        seeds, spaces, candidates, promising = take(
-            (seeds, spaces, self.candidates, self.promising), fits
-        )
+        seeds, spaces = take((nth_seeds(self.seeds, _MIXING), self.targets.space), fits)
+        candidates, promising = take((self.candidates, self.promising), fits)
         # Modes that were not all weighed and sampled in time cannot be mixed.
         mixes = not self.settings.progress.problems
         found = mix(seeds, spaces, self.basins.of_fits(fits), candidates, promising, mixes)
@@ -293,9 +282,7 @@ def sample_posteriors(
     parts = []
     for design, members in designs.items():
         fits = found[members]
-        job = _Job(
-            *take((seeds, targets), fits), settings, design, *take((candidates, promising), fits)
-        )
+        job = _Job(settings, design, *take((seeds, targets, candidates, promising), fits))
         job.warm_up()
         job.sample_those_that_matter()
         if (part := job.posteriors()) is not None:

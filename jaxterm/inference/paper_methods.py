@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxterm._runtime.batching import as_batch
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import require_choice, require_count
 from jaxterm.errors import InputError
@@ -30,7 +31,7 @@ _STARTS = ("qml", "random", "both", "mode")
 _QML_STARTS, _DRAWS_PER_FACTOR = 16, 200
 
 
-@jax.jit
+@cached_jit
 def _best_of(target: Target, vectors: Vectors) -> Vector:
     model, constrain = target.model, target.space.constrain
     values = jax.vmap(lambda v: quasi_loglik(model, constrain(v), target.data))(vectors)
@@ -58,12 +59,12 @@ def _first_vectors(key: Key, target: Target, start: str, chains: int) -> list[Ve
     ]
 
 
-@jax.jit
+@cached_jit
 def _point(chart: Chart, vector: Vector) -> Vector:
     return chart.point(chart.space.constrain(vector))
 
 
-_standard_vector = jax.jit(ParameterSpace.standard_vector)
+_standard_vector = cached_jit(ParameterSpace.standard_vector)
 
 
 def _acceptance(target: GibbsTarget, rates: dict[str, Elements]) -> dict[str, np.ndarray]:

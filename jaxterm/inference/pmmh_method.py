@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxterm._runtime.batching import as_batch
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.errors import InputError
 from jaxterm.filters.methods import Particle
 from jaxterm.inference.draws import Draws, Stepper, lone_advance
@@ -35,7 +36,7 @@ _PRIOR_DRAWS = 20
 _LARGEST_RIVAL_SHARE = 0.01
 
 
-@jax.jit
+@cached_jit
 def _start_chains(key: Key, method: Particle, target: Target, vectors: Vectors) -> ParticleChain:
     keys = jax.random.split(key, len(vectors))
     return jax.vmap(lambda key, vector: unweighed_chain(key, method, target, vector))(keys, vectors)

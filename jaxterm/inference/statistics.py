@@ -68,10 +68,8 @@ def at_estimate(
     The variance is the sum of the parameters' part, by the delta method, and that of the factors
     given the parameters (Hamilton, 1986). The factors' law is the Kalman smoother's.
     """
-    smoother, own = (
-        Inversion() if target.model.error_free else Kalman(),
-        functools.partial(_at, statistics, target),
-    )
+    smoother = Inversion() if target.model.error_free else Kalman()
+    own = functools.partial(_at, statistics, target)
 
     def smoothed(vector: Vector, paths: int) -> PyTree:
         request = Request(np.array(0.95), True, paths)

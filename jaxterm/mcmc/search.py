@@ -17,7 +17,7 @@ from jaxterm._runtime.batching import (
     row,
     take,
 )
-from jaxterm._runtime.compiling import ascent_jit, brief_jit
+from jaxterm._runtime.compiling import ascent_jit, brief_jit, cached_jit
 from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.seeds import Seeds, seed_of
 from jaxterm.checks import require_count
@@ -269,7 +269,7 @@ def relabelled(
     return differs, moved[:, 0], whitener
 
 
-@jax.jit
+@cached_jit
 def filtered_level(target: Target, vector: Vector) -> Path:
     """The filter's factors at these parameters, with square-root ones kept off zero."""
     model, params = target.model, target.space.constrain(vector)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.deferred import SamplingAlgorithm
 from jaxterm.errors import InputError
 from jaxterm.mcmc.factor_map import Image
@@ -83,13 +84,13 @@ def transition(
     return compose(*moves, hamiltonian(density, angle, steps, tuning.retry))
 
 
-@jax.jit
+@cached_jit
 def _init(target: Target, tuning: Tuning, position: Position) -> TransportState:
     chain = stale_chain(target, tuning.transport.whiten(target, position))
     return TransportState(position, target.log_density(position), chain)
 
 
-@jax.jit
+@cached_jit
 def _step(
     target: Target, tuning: Tuning, key: Key, state: TransportState
 ) -> tuple[TransportState, Info]:

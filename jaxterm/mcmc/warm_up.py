@@ -83,10 +83,8 @@ class Stage(NamedTuple):
 def rebuild_map(targets: Target, state: WarmUp) -> WarmUp:
     """Build the map anew round the stage's draws."""
     chains, lean, is_moving = calibrated(state.chains, state.moments, True)
-    old, shape = (
-        chains.tuning.transport,
-        (len(is_moving), targets.model.factors, targets.data.dates),
-    )
+    old = chains.tuning.transport
+    shape = (len(is_moving), targets.model.factors, targets.data.dates)
     reference, settled = state.moments.reference, np.ones(shape, bool)
     new = map_around(state.design, targets, old.centre, old.whitener, reference, settled, lean)
     return state.replace(chains=chains.tuned(transport=new), is_moving=is_moving)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.checks import as_floats, as_key, is_traced, require_count
 from jaxterm.data.panel import Panel, as_maturities, as_steps
 from jaxterm.errors import InputError
@@ -21,7 +22,7 @@ from jaxterm.models.validation import check_params
 from jaxterm.shapes import Array, ByDate, ByMaturity, Elements, Key, Numbers, Seed
 
 
-@jax.jit
+@cached_jit
 def draw_panel(
     key: Key,
     model: Model,

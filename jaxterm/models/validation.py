@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.checks import is_traced, require_double_precision
 from jaxterm.data.dates import maturity_label
 from jaxterm.data.panel import Panel, Template
@@ -151,7 +152,7 @@ def fragile_inversion(model: Model, params: Params, maturities: Any) -> Iterator
         )
 
 
-@jax.jit
+@cached_jit
 def _inversion_condition(model: Model, params: Params, maturities: ByMaturity) -> Scalar:
     """The condition number of B: how far the inversion magnifies an error in a yield."""
     return jnp.linalg.cond(model.loadings(params, maturities).slope[np.array(model.error_free)])

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.deferred import xr
 from jaxterm.models import Model, Observations, Params
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.shapes import Array
 
 
-@jax.jit
+@cached_jit
 def _log_likelihood(
     model: Model, params: Params, states: Float[Array, "chains draws dates _"], data: Observations
 ) -> Float[Array, "chains draws dates"]:

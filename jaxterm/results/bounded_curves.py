@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxterm._runtime.compiling import in_batches
+from jaxterm._runtime.compiling import cached_jit, in_batches
 from jaxterm.models import Params
 from jaxterm.models.bounded_rates import BoundedRates
 from jaxterm.models.diffusion_model import DiffusionModel
@@ -97,7 +97,7 @@ _TWINS: dict[Callable[..., Any], Callable[..., Terms]] = {
 }
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4))
+@functools.partial(cached_jit, static=(0, 4))
 def _terms(
     rule: Callable[..., Terms],
     model: DiffusionModel,
@@ -117,7 +117,7 @@ def chance_at_bound(terms: Terms, level: Table, bound: Elements) -> Table:
     return jax.scipy.special.ndtr(-terms[0][1].heights(level, bound))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(cached_jit, static=(0,))
 def _block(
     read: Callable[..., Table], terms: Terms, points: Elements, bounds: Table
 ) -> Float[Array, "draws points times"]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxterm._runtime.compiling import in_batches
+from jaxterm._runtime.compiling import cached_jit, in_batches
 from jaxterm.errors import InputError
 from jaxterm.models import Params, State
 from jaxterm.models.diffusion_model import DiffusionModel
@@ -61,8 +61,10 @@ def _advance(
     return jax.lax.fori_loop(0, steps, step, Economy(level, short_rate(level), jnp.ones(())))
 
 
-_advance_batch = jax.jit(jax.vmap(_advance, (0, None, 0, 0, 0, None, None)), static_argnums=6)
-_batch_keys = jax.jit(lambda key, number: jax.random.split(jax.random.fold_in(key, number), _BATCH))
+_advance_batch = cached_jit(jax.vmap(_advance, (0, None, 0, 0, 0, None, None)), static=(6,))
+_batch_keys = cached_jit(
+    lambda key, number: jax.random.split(jax.random.fold_in(key, number), _BATCH)
+)
 
 
 def usual_step(fit: FitDraws) -> float:

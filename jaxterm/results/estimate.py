@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.checks import FileName, as_key
 from jaxterm.data.panel import Panel
 from jaxterm.errors import InputError
@@ -25,7 +26,7 @@ from jaxterm.results.given import Conditional, at
 from jaxterm.shapes import Array, Seed, Square, Vectors
 from jaxterm.special.differences import jacobian_by_differences
 
-_judge = jax.jit(judge)
+_judge = cached_jit(judge)
 
 
 def _at_estimate(result: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxterm._runtime.batching import as_batch, row, take
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm._runtime.seeds import Seeds, seed_of
 from jaxterm.checks import as_key, require_choice, require_count, require_double_precision
 from jaxterm.errors import ConvergenceWarning, DataWarning, InputError, quietly, warn
@@ -94,7 +95,7 @@ def proper_target(fit: Fit, prior: ByName | None = None) -> Target:
     return target
 
 
-@jax.jit
+@cached_jit
 def _prior_draws(key: Key, space: ParameterSpace) -> Vectors:
     return jax.vmap(space.draw_prior)(jax.random.split(key, _PRIOR_DRAWS))
 

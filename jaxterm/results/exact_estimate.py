@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxterm._runtime.batching import as_batch, row
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import as_floats, as_key, require_choice
 from jaxterm.deferred import DataFrame, pd
@@ -24,7 +25,7 @@ _PROFILE_POINTS = np.linspace(-3, 3, 9)
 # A profile's point is at its maximum if the gradient promises less than this many nats.
 _SETTLED_NATS = 0.05
 
-_held_value = jax.jit(jax.value_and_grad(lambda vector, hold, space: hold.value(space, vector)))
+_held_value = cached_jit(jax.value_and_grad(lambda vector, hold, space: hold.value(space, vector)))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS
 from jaxterm.models import Model, Params
 from jaxterm.results.bounded_curves import yields_at
@@ -16,12 +17,12 @@ Years = Float[np.ndarray, " asked"]
 Futures = Float[np.ndarray, "paths times _columns"]
 
 
-@jax.jit
+@cached_jit
 def _scales(model: Model, params: Params, maturities: ByMaturity) -> Float[Array, "paths _"]:
     return jax.vmap(lambda one: model.measurement.scale(model, one, maturities))(params)
 
 
-@jax.jit
+@cached_jit
 def _draw_errors(
     key: Key,
     model: Model,

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import ClassVar
 
-import jax
 import numpy as np
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.checks import as_key, is_traced
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import DataFrame, pd
@@ -19,7 +19,7 @@ from jaxterm.results.fit import Fit
 from jaxterm.results.read_only import read_only
 from jaxterm.shapes import Seed
 
-_derived = jax.jit(lambda model, params: model.derived(params))
+_derived = cached_jit(lambda model, params: model.derived(params))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

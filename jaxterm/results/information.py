@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.checks import is_traced, require_choice
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import DataFrame, pd
@@ -25,9 +26,9 @@ _WEAK = 0.5
 # A parameter is listed in a direction if its weight is at least this.
 _NOTABLE = 0.2
 
-_complete = jax.jit(complete_information)
-_identification = jax.jit(identification)
-_free_values = jax.jit(ParameterSpace.free_values)
+_complete = cached_jit(complete_information)
+_identification = cached_jit(identification)
+_free_values = cached_jit(ParameterSpace.free_values)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -81,7 +82,7 @@ class Information:
         return "\n".join([*lines, self.problem]).rstrip()
 
 
-@jax.jit
+@cached_jit
 def _observed(
     method: Method, space: ParameterSpace, values: Vector, data: Observations, key: Seed
 ) -> tuple[Square, Any]:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxterm._runtime.compiling import in_batches, map_rows
+from jaxterm._runtime.compiling import cached_jit, in_batches, map_rows
 from jaxterm.checks import require_double_precision
 from jaxterm.data.dates import PERIODS_IN_YEAR
 from jaxterm.data.reading.maturities import (
@@ -161,7 +161,7 @@ def own_loadings(model: Model, params: Params, maturities: ByMaturity) -> Loadin
     return model.loadings(params, maturities)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4))
+@functools.partial(cached_jit, static=(0, 4))
 def _over_draws(
     function: Callable[..., Loadings],
     model: Model,

@@ -2,9 +2,8 @@
 
 import dataclasses
 
-import jax
-
 from jaxterm._runtime.batching import as_batch, row
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import as_key, is_traced, require_choice
 from jaxterm.data.panel import Panel
@@ -20,7 +19,7 @@ from jaxterm.results.estimate import build_estimate
 from jaxterm.results.exact_estimate import ExactEstimate
 from jaxterm.shapes import Seed
 
-_vector_of = jax.jit(lambda space, params: space.standard_vector(space.unconstrain(params)))
+_vector_of = cached_jit(lambda space, params: space.standard_vector(space.unconstrain(params)))
 
 
 def mle(
@@ -75,10 +74,8 @@ def mle(
         start=None if start is None else as_batch(_vector_of(space, start)),
         by_grid=optimizer == "grid",
     )
-    chosen, (frame, optimum, likelihood) = (
-        found.method,
-        row((found.frame, found.optimum, found.likelihood)),
-    )
+    chosen = found.method
+    frame, optimum, likelihood = row((found.frame, found.optimum, found.likelihood))
     estimate = build_estimate(space, panel, optimum)
     fields = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)}
     if not likelihood.ok and estimate.status != "failed":

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import DataFrame, pd
 from jaxterm.models import Model, Observations, Params, dynamics_by_date, lagged
@@ -70,7 +71,7 @@ def _self_normalised(products: Table) -> Line:
     return jnp.nansum(products, 1) / jnp.sqrt(count * jnp.nansum(products**2, 1))
 
 
-@jax.jit
+@cached_jit
 def _compare(
     key: Key, model: Model, params: Params, data: Observations, states: Paths
 ) -> tuple[Table, Table]:
@@ -124,7 +125,7 @@ def misfits(model: Model, table: DataFrame) -> tuple[str, ...]:
     )
 
 
-@jax.jit
+@cached_jit
 def _chances_below(model: Any, params: Params, level: Table, maturity: Line, lowest: float) -> Line:
     def one(params: Params, level: Line, years: Elements) -> Elements:
         now, step = model.loadings(params, maturity), waiting(model, params, years)

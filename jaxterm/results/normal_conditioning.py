@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.deferred import integrate, stats
 from jaxterm.models import Params
 from jaxterm.models.diffusion_model import DiffusionModel
@@ -29,7 +30,7 @@ ByDraw = Float[np.ndarray, " draws"]
 _RIDGE = 1e-14
 
 
-@jax.jit
+@cached_jit
 def _step(model: DiffusionModel, params: Params, years: Scalar) -> PyTree:
     def one(params: Params) -> PyTree:
         offset, matrix, covariance, _ = model.dynamics(params, years)
@@ -137,6 +138,6 @@ class NormalRates(NamedTuple):
         )
 
 
-@jax.jit
+@cached_jit
 def _rate_weights(model: DiffusionModel, params: Params) -> PyTree:
     return jax.vmap(lambda one: model.diffusion(one, "physical").rate_weights)(params)

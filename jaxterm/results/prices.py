@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxterm._runtime.compiling import in_batches
+from jaxterm._runtime.compiling import cached_jit, in_batches
 from jaxterm.checks import as_floats, as_key, require_choice, require_count
 from jaxterm.errors import InputError
 from jaxterm.inference.driver import key_stream
@@ -91,7 +91,7 @@ def bond_price(
     return _checked(fit, "bond prices", {"maturity": years}, prices)
 
 
-@jax.jit
+@cached_jit
 def _price_batch(
     model: DiffusionModel,
     params: Params,
@@ -101,7 +101,7 @@ def _price_batch(
     return jax.vmap(lambda one, state: bond_option(model, one, state, *terms))(params, states)
 
 
-_simulate_batch = jax.jit(jax.vmap(simulated_option, (0, None, 0, 0, 0, None, None, None, None)))
+_simulate_batch = cached_jit(jax.vmap(simulated_option, (0, None, 0, 0, 0, None, None, None, None)))
 
 
 def _option_pricer(

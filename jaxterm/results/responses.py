@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.data.dates import maturity_label
 from jaxterm.errors import InputError
 from jaxterm.models import Params
@@ -28,7 +29,7 @@ ByShock = Float[np.ndarray, "pooled shocks factors factors"]
 _INSTANT = 1e-9
 
 
-@jax.jit
+@cached_jit
 def _matrices(model: DiffusionModel, params: Params, years: Scalar) -> tuple[Squares, Squares]:
     """The covariance of a step of that length, and its matrix."""
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import tree
 from jaxtyping import Float
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.data.panel import Panel
 from jaxterm.models import Model, Params, State
 from jaxterm.shapes import Array, ByFactor, Key
@@ -58,7 +59,7 @@ def _draw(
     return drawn.level[has_later * jax.random.categorical(choice_key, weights)]
 
 
-_draw_all = jax.jit(jax.vmap(jax.vmap(_draw, _AXES), _AXES))
+_draw_all = cached_jit(jax.vmap(jax.vmap(_draw, _AXES), _AXES))
 
 
 def fill_unrevealed(key: Key, model: Model, params: Params, panel: Panel, states: States) -> States:

@@ -57,14 +57,10 @@ def _scored(
     labels: list[str], draws: Columns, table: Description, truth: ByQuantity, converged: Flags
 ) -> Outcome:
     rank = np.where(np.isnan(truth), np.nan, (draws < truth[:, None, None]).mean((1, 2)))
-    estimates = {
-        "estimate": table.mean,
-        "se": table.sd,
-        "low": table.hpd_low,
-        "high": table.hpd_high,
-    }
+    status = np.where(converged, OK, "not converged")
+    interval = {"low": table.hpd_low, "high": table.hpd_high}
     return Outcome.of(
-        labels, np.where(converged, OK, "not converged"), truth=truth, rank=rank, **estimates
+        labels, status, truth=truth, estimate=table.mean, se=table.sd, rank=rank, **interval
     )
 
 
@@ -120,14 +116,10 @@ class Sampler(Estimator):
     def floats(self, design: Source) -> int:
         like = self._like(design)
         # A chunk records eight arrays for each draw, and a gradient has about as many again.
-        moving = (
-            16 * CHUNK * like.data.dates * like.model.factors + 8 * like.space.size * self.draws
-        )
-        return (
-            self.chains * moving
-            + 4 * filter_floats(like.model, design)
-            + history_floats(like, self.chains)
-        )
+        in_motion = 16 * CHUNK * like.data.dates * like.model.factors
+        recorded = 8 * like.space.size * self.draws
+        in_warm_up = 4 * filter_floats(like.model, design) + history_floats(like, self.chains)
+        return self.chains * (in_motion + recorded) + in_warm_up
 
     def cpu_width(self, design: Source) -> int:
         like = self._like(design)
@@ -144,11 +136,9 @@ class Sampler(Estimator):
         if not len(fits):
             return status, None
         status[fits], batch = failure(InputError(NO_MODE)), batch.of_rows(fits)
-        targets, starts, guesses = (
-            batch.targets(model, prior, pads=True),
-            self._options.get("starts"),
-            None,
-        )
+        targets = batch.targets(model, prior, pads=True)
+        starts = self._options.get("starts")
+        guesses = None
         if starts is None and batch.truth is not None and model == batch.design.model:
             guesses = true_vectors(targets.space, batch.truth.params)
         settings = Settings(

@@ -13,7 +13,7 @@ from jaxterm._runtime.seeds import KeyData, key_of
 from jaxterm._runtime.threads import free_threads
 from jaxterm.errors import quietly
 from jaxterm.shapes import Count
-from jaxterm.studies.batch import Batch, Estimator, Outcome
+from jaxterm.studies.batch import Batch, Estimator, Outcome, failure
 from jaxterm.studies.designs import Source
 
 Arrays: TypeAlias = dict[str, np.ndarray]
@@ -98,18 +98,23 @@ def _run(cell: Cell, indices: np.ndarray, width: int) -> Outcome:
     return Outcome.gathered([""] * len(batch), parts)
 
 
-def _run_in_memory(cell: Cell, indices: np.ndarray, width: int) -> Outcome:
-    """`_run`, in two halves if the device's memory runs out, and so on."""
+def _run_or_halve(cell: Cell, indices: np.ndarray, width: int) -> Outcome:
+    """`_run`, or if that fails in a way that fewer replications may not, each half, and so on."""
     try:
         return _run(cell, indices, width)
     except (jax.errors.JaxRuntimeError, MemoryError) as error:
         is_out_of_memory = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
         if width == 1 or not is_out_of_memory:
             raise
+        first = width = -(-width // 2)
+    except np.linalg.LinAlgError as error:
+        # NumPy refuses a whole batch for one degenerate matrix.
+        if len(indices) == 1:
+            return Outcome.of([], [failure(error)])
+        first = len(indices) // 2
     # Out here the failed attempt's arrays have been freed.
-    half = -(-width // 2)
-    halves = [rows for rows in np.split(np.arange(len(indices)), [half]) if len(rows)]
-    parts = [(rows, _run_in_memory(cell, indices[rows], half)) for rows in halves]
+    halves = [rows for rows in np.split(np.arange(len(indices)), [first]) if len(rows)]
+    parts = [(rows, _run_or_halve(cell, indices[rows], width)) for rows in halves]
     return Outcome.gathered([""] * len(indices), parts)
 
 
@@ -117,5 +122,5 @@ def run_chunk(cell: Cell, start: int) -> Arrays:
     """Simulate and estimate the replications from `start` on, over all local devices."""
     indices = np.arange(start, min(start + cell.chunk, cell.replications))
     with quietly():
-        quantities, values, status = _run_in_memory(cell, indices, cell.chunk)
+        quantities, values, status = _run_or_halve(cell, indices, cell.chunk)
     return {"quantities": np.array(quantities, str), "values": values, "status": status.astype(str)}

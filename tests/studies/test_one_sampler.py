@@ -138,6 +138,18 @@ def test_a_chunk_that_runs_out_of_memory_is_halved(monkeypatch):
     assert sizes == [11, 6, 3, 3, 5, 3, 2]
 
 
+def test_a_degenerate_matrix_fails_only_its_own_replication(monkeypatch):
+    mean, run = Function(lambda key, panel: {"mean": panel.yields.mean()}), chunks._run
+
+    def singular_for_the_third(cell, indices, width):
+        np.linalg.inv((indices != 2)[:, None, None] * np.eye(2))
+        return run(cell, indices, width)
+
+    monkeypatch.setattr(chunks, "_run", singular_for_the_third)
+    statuses = jt.study(DESIGN, mean, key=0, replications=5).runs.status.tolist()
+    assert statuses == ["ok", "ok", "LinAlgError: Singular matrix", "ok", "ok"]
+
+
 def test_chunks_are_sized_from_the_devices_memory(monkeypatch):
     class Card:
         def memory_stats(self):

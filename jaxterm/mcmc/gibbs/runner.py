@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from jaxterm._runtime.compiling import cached_jit
 from jaxterm.deferred import SamplingAlgorithm
 from jaxterm.mcmc.gibbs.composer import GibbsState, GibbsTarget
 from jaxterm.shapes import Array, Count, Elements, Indices, Key, Scalar, Vectors
@@ -28,7 +29,7 @@ class Sweeps(NamedTuple):
     records: dict[str, Array]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(cached_jit, static=(0,))
 def start_chains(
     build: Builder, target: GibbsTarget, points: Vectors, latents: Elements
 ) -> GibbsState:
@@ -36,7 +37,7 @@ def start_chains(
     return jax.vmap(build(target).init)((points, latents))  # type: ignore[call-arg,return-value]
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(cached_jit, static=(1,))
 def advance(
     key: Key,
     build: Builder,
