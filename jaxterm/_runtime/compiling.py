@@ -222,8 +222,8 @@ def batch_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
 
 def cached_jit(
-    function: Callable[Arguments, Result], static: tuple[int, ...] = ()
-) -> Callable[Arguments, Result]:
+    function: Callable[..., Result], static: tuple[int, ...] = ()
+) -> Callable[..., Result]:
     """A plain `jit`, with its results on the device, whose compiled code the cache may keep."""
     return _jit(function, static, to_host=False)
 

@@ -71,7 +71,7 @@ def compare(first: Run, second: Run) -> tuple[bool, str]:
 
 
 def _rate(run: Run) -> float:
-    return run["count"] / run["seconds"][1]
+    return run["amount"] / run["seconds"][1]
 
 
 def _print_run(label: str, run: Run, unit: str) -> None:

@@ -23,7 +23,7 @@ _PARAMETERS = ["kappa[0]", "sigma[0]", "kappa_q[0]", "noise"]
 class Found(NamedTuple):
     """What one run of a case did. A row that failed is NaN."""
 
-    count: float  # of the case's units
+    amount: float  # of the case's units
     values: Numbers
     errors: Numbers  # the Monte Carlo standard errors of the values
     rounding: Numbers  # how far the values may differ besides
@@ -37,10 +37,12 @@ class Case(NamedTuple):
     sizes: dict[str, int]  # on a "gpu", on a "cpu", and when "small"
 
 
+def _truth() -> jt.Params:
+    return jt.CIR().params(kappa=0.6, theta=0.05, sigma=0.08, kappa_q=0.4, noise=1.5e-3)
+
+
 def _design(months: int = 120) -> Design:
-    model = jt.CIR()
-    truth = model.params(kappa=0.6, theta=0.05, sigma=0.08, kappa_q=0.4, noise=1.5e-3)
-    return Design(model, truth, [0.25, 1, 5, 10], months, 1 / 12)
+    return Design(jt.CIR(), _truth(), [0.25, 1, 5, 10], months, 1 / 12)
 
 
 def _study(estimator: Any, replications: int, quantities: list[str]) -> tuple[Numbers, Numbers]:
@@ -76,11 +78,11 @@ def _qml_study(replications: int) -> Callable[[], Found]:
 
 
 def _particle_study(replications: int) -> Callable[[], Found]:
-    design = _design()
+    truth = _truth()
 
     def filter_twice(key: Any, panel: jt.Panel) -> dict[str, Any]:
         def loglik(key: Any) -> Any:
-            return jt.loglik(design.model, design.params, panel, "particle", key=key, particles=500)
+            return jt.loglik(jt.CIR(), truth, panel, "particle", key=key, particles=500)
 
         return {"loglik": jax.vmap(loglik)(jax.random.split(key))}
 
@@ -97,7 +99,7 @@ def _particle_study(replications: int) -> Callable[[], Found]:
 
 def _fit(chains: int, draws: int, months: int) -> Callable[[], Found]:
     design = _design(months)
-    panel = jt.simulate(design.model, design.params, design.maturities, months, 1 / 12, key=0).panel
+    panel = jt.simulate(design.model, _truth(), design.maturities, months, 1 / 12, key=0).panel
 
     def run() -> Found:
         fit = jt.sample(design.model, panel, key=0, chains=chains, draws=draws, progress=False)

@@ -11,6 +11,9 @@ _EVENTS = "/jax/core/compile/"
 class CompileTime:
     """The length of the union of the reported spans, which nest, and overlap between threads."""
 
+    # The cache takes any change in the `__dict__` of one of jaxterm's objects for a patch.
+    __slots__ = ("_lock", "_spans", "seconds")
+
     def __init__(self) -> None:
         self.seconds = 0.0
         self._spans: collections.deque[tuple[float, float]] = collections.deque(maxlen=100_000)

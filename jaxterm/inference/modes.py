@@ -73,7 +73,7 @@ class _Job:
         waves = [ranks] if self.settings.chains >= _GPU_CHAINS else ranks[:, None]
         for wave in waves:
             fits, columns = np.nonzero(self.promising[:, wave])
-            pairs = fits, wave[columns]
+            pairs: Pairs = fits, wave[columns]
             found = self.candidates.vector[pairs], self.candidates.whitener[pairs]
             pairs = take(pairs, ~self.basins.contain(fits, *found))
             if not len(pairs[0]):

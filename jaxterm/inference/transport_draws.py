@@ -59,7 +59,7 @@ def draw_factors(
 ) -> Float[np.ndarray, "fits chains draws _dates factors"]:
     """Factors given each vector, blank dates too, for targets that integrate them out."""
     chains = np.arange(vectors.shape[1])
-    if not is_lone_fit() or takes_gpu_branches() or len(chains) % 2:
+    if not is_lone_fit() or takes_gpu_branches() or len(seeds) > 1 or len(chains) % 2:
         return _factors_of_fits(seeds, targets, chains, vectors)
     # With no other fit to work on, two cores share this one's chains.
     halves = [x.reshape(2, -1, *x.shape[1:]) for x in (chains, vectors[0])]
@@ -126,6 +126,7 @@ def draw_with_care(targets: Target, settings: Settings, chains: Chains) -> Runs:
         if not again.any() or settings.progress.must_stop():
             break
         part = take(chains, again)
-        part = part.tuned(step=part.tuning.step / np.where(part.tuning.retry, 2, 1), retry=True)
+        has_retried = np.asarray(part.tuning.retry)
+        part = part.tuned(step=part.tuning.step / np.where(has_retried, 2, 1), retry=True)
         chains, runs = put((chains, runs), again, run(take(targets, again), part))
     return runs

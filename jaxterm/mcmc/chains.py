@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import Float, PyTree
 
-from jaxterm._runtime.batching import as_batch, for_each, is_lone_fit, row
+from jaxterm._runtime.batching import as_batch, count_rows, for_each, is_lone_fit, joined, row
 from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.seeds import KeyData, key_of, seed_of
 from jaxterm.checks import array_module, is_traced
@@ -254,12 +254,13 @@ def advance(
             trace=trace, moments=outcome.moments if traced or plan.adapt else None
         )
 
+    def by_teams(index: int) -> _Outcome:
+        target, own = row((targets, chains), index)
+        return as_batch(_pooled(_each_team(target, own, plan, *_in_teams(own), pick=wanted)))
+
     if is_lone_fit() and not traced and not takes_gpu_branches():
-        # With no other fit to work on, the cores share this one's teams.
-        one = row(chains)
-        outcome = as_batch(
-            _pooled(_each_team(row(targets), one, plan, *_in_teams(one), pick=wanted))
-        )
+        # With no other fit to work on, the cores share the teams. Its rows are its rival modes.
+        outcome = joined([by_teams(index) for index in range(count_rows(chains))])
     else:
         outcome = _each_fit(targets, chains, plan, pick=wanted)
     xp = array_module(outcome)

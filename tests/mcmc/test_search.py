@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm._runtime.batching import as_batch, row
+from jaxterm._runtime.batching import as_batch, joined, row
 from jaxterm.mcmc import learning, search, warm_up
 from jaxterm.mcmc.ascents import Climber
+from jaxterm.mcmc.chains import Plan, advance
 from jaxterm.special.lbfgs import Maximum
 from tests import small
 from tests.mcmc.warming import SEEDS, at_best_candidate
@@ -56,6 +57,15 @@ def test_a_mode_with_its_factors_swapped_is_relabelled_with_its_spread():
     np.testing.assert_allclose(found[0][0], standard)
     np.testing.assert_allclose(found[1][0], whitener[order], atol=1e-9)
     assert differs[0] and not search.relabelled(as_batch(target), *found)[0][0]
+
+
+def test_each_row_of_a_lone_fit_advances_its_own_chains():
+    targets, state, _ = at_best_candidate(small.CIR)
+    rows = [state.chains, state.chains._replace(position=-state.chains.position)]
+    together = advance(joined([targets] * 2), joined(rows), Plan())[1].vector
+    alone = [advance(targets, chains, Plan())[1].vector for chains in rows]
+    np.testing.assert_array_equal(together, np.concatenate(alone))
+    assert not np.array_equal(*alone)
 
 
 @pytest.mark.parametrize("is_far", [False, True])

@@ -72,7 +72,8 @@ def test_weights_carry_the_draws_to_a_revised_history():
     # Few old draws may be left, so the weights are checked by themselves too.
     targets = aligned(*(jt.Target(small.CIR, fit.panel) for fit in (old, updated)))
     weights = softmax(reweigh(jax.random.key(0), *targets, old.params, old.states).log_weights)
-    error = before.std() * np.sqrt(np.sum(weights**2) * before.size / 400 + 1 / 400)
+    effective = old.summary().loc["noise", ["ess_bulk", "ess_tail"]].min()
+    error = before.std() * np.sqrt((np.sum(weights**2) * before.size + 1) / effective)
     assert abs(np.sum(weights * before) - 0.94 * before.mean()) < 4.5 * error < 0.06 * before.mean()
 
 

@@ -27,7 +27,7 @@ runpy.run_module("jaxterm", run_name="__main__")
 def result(values, errors=0.0, rounding=0.0, platform="cpu", count=100):
     numbers = {"values": values, "errors": errors, "rounding": rounding}
     numbers = {n: np.broadcast_to(x, np.shape(values)).tolist() for n, x in numbers.items()}
-    return numbers | {"platform": platform, "kind": platform, "count": count, "seconds": [9, 2]}
+    return numbers | {"platform": platform, "kind": platform, "amount": count, "seconds": [9, 2]}
 
 
 def test_exact_numbers_must_agree_to_rounding_and_others_within_their_error():
