@@ -24,7 +24,7 @@ _MOST_CAREFUL_RUNS = 16
 # Between equal modes a chance agreement of few runs would do harm, so they get at least this many.
 _RUNS_FOR_EQUALS = 4
 
-Numbers = Int[np.ndarray, " fits"]
+Numbers = Int[np.ndarray, " _"]
 # Some basins, as the number of each one's fit and the rank of the candidate that led to it.
 Pairs = tuple[Numbers, ...]
 ByMode = Float[np.ndarray, "fits modes"]

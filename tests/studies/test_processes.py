@@ -174,8 +174,8 @@ class Unlucky(Function):
     def run(self, batch):
         folder = Path(self.folder)
         with (folder / "calls").open("a") as log:
-            print(os.getpid(), np.mean(batch.yields[0]), file=log)
-        if batch.count < len(batch.yields) and (folder / "fail").exists():
+            print(os.getpid(), np.mean(batch.tables[0]), file=log)
+        if len(batch) < 3 and (folder / "fail").exists():
             raise OSError("always")
         for mishap in ("die-once", "fail-once"):
             try:
