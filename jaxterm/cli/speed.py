@@ -77,7 +77,7 @@ def _rate(run: Run) -> float:
 def _print_run(label: str, run: Run, unit: str) -> None:
     cold, warm = run["seconds"]
     times = f"in {warm:.3g} s ({cold:.3g} s with compiling)"
-    print(f"  {label}: {run['count']:,.0f} {unit} {times}, {_rate(run):,.1f} a second", flush=True)
+    print(f"  {label}: {run['amount']:,.0f} {unit} {times}, {_rate(run):,.1f} a second", flush=True)
 
 
 def _run_case(name: str, small: bool) -> bool:
