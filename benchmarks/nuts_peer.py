@@ -23,7 +23,7 @@ from jaxterm.inference.diagnostics import describe
 from jaxterm.special.bessel import poisson_gamma_logpdf
 
 _CHUNK = 250
-_PATIENCE = 240  # the seconds after which vmapped chains take no further round
+_PATIENCE = 60  # the seconds after which vmapped chains take no further round
 # The default prior of log kappa, log sigma, log drift and kappa_q; and that of log noise.
 _MEANS, _SDS = np.array([*np.log([0.5, 0.1, 0.01]), 0.3]), np.array([1.25, 0.75, 1.5, 1.5])
 _NOISE = np.log(2e-3), 1.5

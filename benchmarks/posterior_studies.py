@@ -20,7 +20,7 @@ TRUTHS = {
     2: {"kappa": [0.2, 1.0], "theta": [0.03, 0.02], "sigma": [0.05, 0.1], "kappa_q": [0.05, 0.8]},
 }
 # By the number of factors: the replications of this checkout, of the release, and of the peer.
-SIZES = {1: (256, 64, 16), 2: (64, 24, 8)}
+SIZES = {1: (256, 48, 16), 2: (32, 12, 4)}
 
 
 def design(factors: int) -> jt.studies.Design:
