@@ -18,6 +18,14 @@ from jaxterm.cli import main
 from tests.marks import validate_but
 
 RELEASE = Path(__file__).parent / "formats" / "c146f1d"
+# How a study calls its parts. No release's manual has shown these members.
+_INTERNAL = {
+    "studies.Design.batch",
+    "studies.QML.solve",
+    "studies.Sampler.sample",
+    "studies.Sampler.search_size",
+    "studies.Windows.batch",
+}
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -101,7 +109,8 @@ def frozen(name):
 
 
 def test_no_name_member_or_argument_has_gone_or_moved():
-    old, new = frozen("names"), interface()["names"]
+    old = {name: x for name, x in frozen("names").items() if name not in _INTERNAL}
+    new = interface()["names"]
     faults = [f"{name} is gone" for name in old if name not in new]
     for name in filter(lambda name: old[name] is not None and name in new, old):
         found = ["not a function"] if new[name] is None else broken_calls(old[name], new[name])

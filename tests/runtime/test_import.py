@@ -67,7 +67,8 @@ def test_the_import_loads_all_the_code_that_a_stored_program_may_use():
     loaded = run("import sys, jaxterm; print(*sys.modules)")
     paths = (path.relative_to(ROOT).with_suffix("") for path in ROOT.glob("jaxterm/**/[!_]*.py"))
     names = {".".join(path.parts) for path in paths if path.parts[1] != "cli"}
-    assert names - set(loaded) <= {"jaxterm.studies.from_toml"}
+    # Only the command uses these two, and neither has a part in any program.
+    assert names - set(loaded) <= {"jaxterm.studies.from_toml", "jaxterm.data.atomic_folder"}
 
 
 FUSIONS = "--xla_cpu_experimental_ynn_fusion_type"
