@@ -2,7 +2,7 @@
 
 The special functions have theirs in tests/special, the closed forms in tests/models, missing
 yields in each likelihood's tests, the progress bar in tests/inference/test_sample.py, and the
-settings of a fresh process in test_import.py.
+settings of a fresh process in tests/runtime.
 """
 
 import jax
@@ -14,8 +14,8 @@ from scipy import stats
 import jaxterm as jt
 from tests.fits import given_fit
 from tests.models.test_cir import one_factor, textbook_yield
+from tests.runtime.processes import run
 from tests.special.test_bessel import exact_ncx2
-from tests.test_import import run
 
 CIR, VASICEK = jt.CIR(), jt.Vasicek()
 

@@ -216,7 +216,7 @@ def test_an_expanding_windows_statistics_are_of_its_own_last_date():
     for index, end in enumerate((60, 90, 120)):
         panel = jt.Panel(small.panel().yields[:end], small.MATURITIES, 1 / 12)
         expected = jt.smooth(small.CIR, jt.qml(small.CIR, panel).params, panel, "kalman").mean
-        assert table.estimate[index, "last[0]"] == pytest.approx(expected[-1, 0], rel=1e-4)
+        assert table.estimate[index, "last[0]"] == pytest.approx(float(expected[-1, 0]), rel=1e-4)
 
 
 @pytest.mark.slow
