@@ -13,6 +13,7 @@ import numpy as np
 import jaxterm as jt
 from benchmarks.harness import Report, in_new_process, peak_gigabytes
 from benchmarks.release import ROOT, in_version, release
+from jaxterm.mcmc.search import search_size
 
 MATURITIES, MONTHS = [0.25, 1, 5, 10], 120
 TRUTHS = {
@@ -20,7 +21,7 @@ TRUTHS = {
     2: {"kappa": [0.2, 1.0], "theta": [0.03, 0.02], "sigma": [0.05, 0.1], "kappa_q": [0.05, 0.8]},
 }
 # By the number of factors: the replications of this checkout, of the release, and of the peer.
-SIZES = {1: (256, 48, 16), 2: (32, 12, 4)}
+SIZES = {1: (256, 48, 16), 2: (12, 12, 4)}
 
 
 def design(factors: int) -> jt.studies.Design:
@@ -63,6 +64,17 @@ def memory(replications: int) -> float:
     return peak_gigabytes()
 
 
+def compare_searches(replications: int) -> None:
+    """Print how a study's brief search differs from that of `jt.sample`, on the same panels."""
+    warnings.simplefilter("ignore", jt.JaxtermWarning)
+    samplers = jt.studies.Sampler(), jt.studies.Sampler(starts=search_size(jt.CIR(), None))
+    brief, whole = (jt.study(design(1), x, key=0, replications=replications) for x in samplers)
+    verdicts = int((brief.runs.status != whole.runs.status).sum())
+    gaps = (brief.estimates.estimate - whole.estimates.estimate).abs() / whole.estimates.se
+    print(f"With the whole search, {verdicts} of {replications} verdicts differ.")
+    print(f"Means differ by {gaps.median():.3f} sd at the median, and at most {gaps.max():.3f}.")
+
+
 def main() -> None:
     report = Report(f"Studies of exact posteriors of CIR, {MONTHS} months by 4 maturities")
     for factors in map(int, sys.argv[1:] or TRUTHS):
@@ -79,6 +91,7 @@ def main() -> None:
             report.at_least("Over the release's", new["rate"] / old["rate"], 5)
             few, many = (in_new_process(memory, size) for size in (100, 1000))
             report.at_most(f"Memory of 1,000 over the {few:.2f} GB of 100", many / few, 1.1)
+            in_new_process(compare_searches, int(ours))
         else:
             print(f"Over the release's: {new['rate'] / old['rate']:.3g}")
     report.finish()

@@ -46,9 +46,9 @@ from jaxterm.studies.designs import Source
 from jaxterm.studies.each import fit_each
 
 _LARGEST_EVIDENCE_SE = 0.5
-# A core takes as many replications as have about this many factors in all their chains. Beyond
-# that, a gradient's arrays outgrow its cache.
-_FACTORS_ON_A_CORE, _MOST_ON_A_CORE = 4096, 8
+# A core takes as many replications as have about this many levels of a factor in all their chains.
+# Beyond that, a gradient's arrays outgrow its cache.
+_LEVELS_ON_A_CORE, _MOST_ON_A_CORE = 4096, 8
 
 Columns = Float[np.ndarray, "replications chains draws quantities"]
 
@@ -123,8 +123,12 @@ class Sampler(Estimator):
 
     def cpu_width(self, design: Source) -> int:
         like = self._like(design)
-        factors = self.chains * like.data.dates * like.model.factors
-        return int(np.clip(_FACTORS_ON_A_CORE // factors, 1, _MOST_ON_A_CORE))
+        # With several factors, one replication's trajectories are often a few times as long as
+        # another's, and a block would wait for its slowest.
+        if like.model.factors > 1:
+            return 1
+        levels = self.chains * like.data.dates
+        return int(np.clip(_LEVELS_ON_A_CORE // levels, 1, _MOST_ON_A_CORE))
 
     def posteriors(
         self, batch: Batch, seeds: Seeds, is_weighed: bool
