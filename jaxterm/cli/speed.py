@@ -17,21 +17,12 @@ from jaxterm.cli.speed_cases import CASES
 Run = dict[str, Any]
 # A normal error is this many standard deviations once in 26 million.
 _MOST_ERRORS = 5.5
-# Other names of two cases.
-_ALIASES = {"kalman": "gradients", "study": "qml-study"}
 
 
 def register(commands: Commands) -> None:
     """Add the subcommand."""
     parser = add_command(commands, "speed", "time this machine's GPU against its CPU", run)
-    parser.add_argument(
-        "--only",
-        nargs="+",
-        type=lambda name: _ALIASES.get(name, name),
-        choices=CASES,
-        default=list(CASES),
-        help="the cases",
-    )
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES), help="the cases")
     parser.add_argument("--small", action="store_true", help="check the numbers at small sizes")
 
 

@@ -140,12 +140,12 @@ def _gradients(count: int) -> Callable[[], Found]:
 _REPLICATIONS, _DRAWS = "replications", "effective draws"
 CASES = {
     "sampler-study": Case(_sampler_study, _REPLICATIONS, {"gpu": 10_000, "cpu": 32, "small": 4}),
-    "qml-study": Case(_qml_study, _REPLICATIONS, {"gpu": 10_000, "cpu": 512, "small": 8}),
+    "study": Case(_qml_study, _REPLICATIONS, {"gpu": 10_000, "cpu": 512, "small": 8}),
     "particle-study": Case(_particle_study, _REPLICATIONS, {"gpu": 4096, "cpu": 64, "small": 16}),
     # A fit's size is its number of months.
     "few-chains": Case(lambda n: _fit(4, 1000, n), _DRAWS, {"gpu": 360, "cpu": 360, "small": 48}),
     "many-chains": Case(lambda n: _fit(256, 25, n), _DRAWS, {"gpu": 360, "cpu": 360, "small": 48}),
-    "gradients": Case(_gradients, "gradients", {"gpu": 4096, "cpu": 128, "small": 4}),
+    "kalman": Case(_gradients, "gradients", {"gpu": 4096, "cpu": 128, "small": 4}),
 }
 
 

@@ -49,21 +49,21 @@ def test_rates_are_compared_and_a_mismatch_or_a_crash_fails(on_gpu, status, monk
     def measured(name, small, JAX_PLATFORMS="gpu", **_):
         if JAX_PLATFORMS == "cpu":
             return result([[1.0]])
-        if name == "qml-study" and on_gpu is None:
+        if name == "study" and on_gpu is None:
             raise subprocess.CalledProcessError(1, "python")
-        return result([[on_gpu if name == "qml-study" else 1.0]], platform="gpu", count=350)
+        return result([[on_gpu if name == "study" else 1.0]], platform="gpu", count=350)
 
     monkeypatch.setattr(speed, "_measured", measured)
-    assert main(["speed", "--only", "study", "gradients"]) == status
+    assert main(["speed", "--only", "study", "kalman"]) == status
     printed = capsys.readouterr().out
-    assert re.search(r"gradients\n.*175.0 a second.*3\.5 times.*agree", printed, re.DOTALL)
-    assert ("failed: qml-study." in printed) == bool(status)
+    assert re.search(r"kalman\n.*175.0 a second.*3\.5 times.*agree", printed, re.DOTALL)
+    assert ("failed: study." in printed) == bool(status)
 
 
 def test_without_a_gpu_nothing_is_compared(monkeypatch, capsys):
     monkeypatch.setenv("JAXTERM_BRANCHES", "auto")
     monkeypatch.setattr(speed, "_measured", lambda *_: result([[1.0]]))
-    assert main(["speed", "--only", "gradients"]) == 0
+    assert main(["speed", "--only", "kalman"]) == 0
     assert "no GPU" in (printed := capsys.readouterr().out) and "agree" not in printed
 
 
