@@ -10,12 +10,11 @@ from pathlib import Path
 
 import pytest
 
+from tests.interface import BLOCK, pages
 from tests.marks import slow_but
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
-
+PAGES = pages(ROOT)
 
 EXAMPLES = [page for page in PAGES if BLOCK.search(page.read_text())]
 SLOW, LONG = ("custom-estimators", "researcher"), ("custom-models", "economist", "forecasts")

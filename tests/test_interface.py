@@ -1,88 +1,19 @@
-"""Every program written against the release c146f1d keeps working.
+"""Every program that follows the manual of the release 72e60b5 keeps working.
 
-In formats/c146f1d/, names.json and flags.json are that release's `interface()`, and examples.json
-the Python blocks of its docs. They are never made again.
+In formats/72e60b5/, names.json, flags.json and examples.json are what that manual shows, as
+`tests/interface.py` recorded it. They are never made again.
 """
 
-import argparse
-import dataclasses
-import inspect
 import json
 from pathlib import Path
-from unittest import mock
 
 import pytest
 
-import jaxterm as jt
-from jaxterm.cli import main
-from tests.marks import validate_but
+from tests.interface import arguments, examples, interface
 
-RELEASE = Path(__file__).parent / "formats" / "c146f1d"
-# How a study calls its parts. No release's manual has shown these members.
-_INTERNAL = {
-    "studies.Design.batch",
-    "studies.QML.solve",
-    "studies.Sampler.sample",
-    "studies.Sampler.search_size",
-    "studies.Windows.batch",
-}
+ROOT = Path(__file__).parents[1]
+RELEASE = ROOT / "tests" / "formats" / "72e60b5"
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
-
-
-def arguments(function, skip=0):
-    """Each argument's kind, and whether it has a default."""
-    parameters = list(inspect.signature(function).parameters.values())[skip:]
-    return {p.name: [p.kind.name, p.default is not p.empty] for p in parameters}
-
-
-def members(cls):
-    """Inherited ones too, but not those of Python's own types. A method has its arguments."""
-    foreign = {name for base in cls.__mro__ if base.__module__ == "builtins" for name in dir(base)}
-    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
-    found = {}
-    for name in sorted({*dir(cls), *(field.name for field in fields)} - foreign):
-        if not name.startswith("_"):
-            member = getattr(cls, name, None)
-            is_method = callable(member) and not inspect.isclass(member)
-            has_self = not isinstance(
-                inspect.getattr_static(cls, name, None), classmethod | staticmethod
-            )
-            found[name] = arguments(member, has_self) if is_method else None
-    if not issubclass(cls, Exception):
-        found["__init__"] = arguments(cls.__new__ if issubclass(cls, tuple) else cls.__init__, 1)
-    return found
-
-
-def flags(command, parser):
-    """Each flag, and each positional argument by its place, with the values that it takes."""
-    found, places = {}, iter(range(len(parser._actions)))
-    for action in parser._actions:
-        if isinstance(action, argparse._SubParsersAction):
-            for name, subparser in action.choices.items():
-                found |= flags(f"{command} {name}", subparser)
-            continue
-        takes = {
-            "nargs": action.nargs,
-            "required": action.required,
-            "choices": action.choices and list(action.choices),
-        }
-        found |= {f"{command} {name}": takes for name in action.option_strings or [next(places)]}
-    return found
-
-
-def interface():
-    names = {}
-    for prefix in ("", "datasets.", "plot.", "priors.", "special.", "studies."):
-        module = getattr(jt, prefix[:-1], jt)
-        for name in module.__all__:
-            value = getattr(module, name)
-            is_function = callable(value) and not inspect.isclass(value)
-            names[prefix + name] = arguments(value) if is_function else None
-            if inspect.isclass(value):
-                names |= {f"{prefix}{name}.{member}": x for member, x in members(value).items()}
-    with mock.patch.object(argparse.ArgumentParser, "parse_args", autospec=True) as parse:
-        main([])
-    return {"names": names, "flags": flags("jaxterm", parse.call_args.args[0])}
 
 
 def broken_calls(old, new):
@@ -109,8 +40,7 @@ def frozen(name):
 
 
 def test_no_name_member_or_argument_has_gone_or_moved():
-    old = {name: x for name, x in frozen("names").items() if name not in _INTERNAL}
-    new = interface()["names"]
+    old, new = frozen("names"), interface()["names"]
     faults = [f"{name} is gone" for name in old if name not in new]
     for name in filter(lambda name: old[name] is not None and name in new, old):
         found = ["not a function"] if new[name] is None else broken_calls(old[name], new[name])
@@ -147,11 +77,16 @@ def test_each_kind_of_break_is_noticed(new, faults):
     assert list(broken_calls(old, arguments(new))) == faults
 
 
+def _changed_pages():
+    """Those whose examples are no longer the start of today's, which tests/test_docs.py runs."""
+    today = examples(ROOT)
+    return [
+        page for page, old in frozen("examples").items() if today.get(page, [])[: len(old)] != old
+    ]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page",
-    validate_but(frozen("examples"), "data.md", "estimators.md", "information.md", "studies.md"),
-)
+@pytest.mark.parametrize("page", _changed_pages())
 def test_the_examples_of_the_release_run_unchanged(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(frozen("examples")[page]), page, "exec"), {"__name__": "docs"})

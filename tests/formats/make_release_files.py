@@ -5,8 +5,6 @@ It runs only on that commit: `PYTHONPATH=its/checkout python make_release_files.
 
 import gzip
 import json
-import re
-import runpy
 import sys
 import warnings
 from pathlib import Path
@@ -87,18 +85,6 @@ def _save(name, fit):
 def descriptions():
     lines = (json.dumps([name, to_recipe(x)]) + "\n" for name, x in calls.described().items())
     (FOLDER / "descriptions.jsonl").write_text("".join(lines))
-
-
-def interface():
-    root, block = Path(jt.__file__).parents[1], re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-    pages = sorted([root / "README.md", *(root / "docs").rglob("*.md")])
-    examples = {page.name: "\n".join(block.findall(page.read_text())) for page in pages}
-    lines = {name: code.splitlines() for name, code in examples.items() if code}
-    (FOLDER / "examples.json").write_text(json.dumps(lines, indent=0) + "\n")
-    listing = runpy.run_path(str(FOLDER.parents[1] / "test_interface.py"))["interface"]()
-    for name, entries in listing.items():
-        rows = ",\n".join(f"{json.dumps(key)}: {json.dumps(x)}" for key, x in entries.items())
-        (FOLDER / f"{name}.json").write_text(f"{{\n{rows}\n}}\n")
 
 
 def checkpoints(*names):
