@@ -16,7 +16,7 @@ from jaxterm.data.dates import PERIODS_IN_YEAR, maturity_label
 from jaxterm.data.frames import Dates, as_dates, as_numbers
 from jaxterm.data.plausibility import other_maturity_unit, sign_of_percent, step_conflict
 from jaxterm.data.timeline import DAYS_IN_YEAR
-from jaxterm.data.typos import find_typos
+from jaxterm.data.typos import change_of_units, find_typos
 from jaxterm.errors import DataWarning, InputError, warn
 from jaxterm.shapes import Array
 
@@ -35,8 +35,8 @@ class Panel(eqx.Module):
         units: `"percent"` divides by 100. `"decimal"` takes yields as they are, however large or
             odd. By default they are decimals, and refused if they look like percentages.
         maturity_unit: of `maturities`: `"years"`, `"months"`, `"weeks"`, `"days"` or
-            `"business-days"`. By default they are years, and refused if they look like months or
-            days.
+            `"business-days"`. By default they are years, and refused if they look like another
+            unit.
         series: surveys and macro series by name, each with a value or NaN for every date, in the
             same units. `jt.add_series` lines them up from a file or a frame.
     """
@@ -281,13 +281,18 @@ def _check_decimals(
         )
     # A zero may be a true quote.
     for row, column in np.argwhere(typos & (yields == 0))[:1]:
-        message = "is 0, far from the dates beside it; if it is missing, make it NaN."
+        message = "is 0, far from the yields beside it; if it is missing, make it NaN."
         warn(DataWarning(f"yields[{row}, {column}] {message}"))
     for row, column in np.argwhere(typos & (yields != 0)):
         raise InputError(
             f"yields[{row}, {column}] is {100 * yields[row, column]:g}%, out by a power of ten "
-            "from the dates beside it, as if its decimal point had slipped. Correct it or make it "
-            'NaN; if it is right, pass decimals with units="decimal".'
+            "from the yields beside it, as if its decimal point had slipped. Correct it or make "
+            'it NaN; if it is right, pass decimals with units="decimal".'
+        )
+    if switch := change_of_units(yields):
+        raise InputError(
+            f"The yields change a hundredfold at row {switch[0]}, as if they mixed percent and "
+            "decimals. Use the same units throughout."
         )
 
 

@@ -64,6 +64,8 @@ def other_maturity_unit(maturities: Vector) -> str | None:
     amounts, longest = set(maturities.tolist()), maturities.max()
     if longest in (90, 91) and not amounts & {2, 5, 10}:
         return "days"
+    if longest in (26, 52, 104) and 13 in amounts and 10 not in amounts:
+        return "weeks"
     if longest > LONGEST_YEARS:
         is_monthly = longest % 12 == 0 and bool(amounts & {3, 6, 12, 24, 36, 60, 120})
         return "months" if is_monthly or len(amounts) == 1 else "days"

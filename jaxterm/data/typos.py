@@ -17,10 +17,68 @@ _LEAST_RISE, _LEAST_FALL, _LEAST_STEPS = 0.01, 0.0025, 7
 _NEARBY = 15
 # A jump is the market's if another maturity has made this share of it.
 _SHARED = 0.5
+# No curve dips tenfold from yields above this. One of negative yields may well rise to zero.
+_CLEAR_OF_ZERO = 0.01
+# At its long end a curve may rise a hundredfold, but not to above this.
+_STEEPEST_RISE = 0.1
+# It takes this many dates to show that one maturity's steps follow another's.
+_FEWEST_DATES = 12
 
 
 def find_typos(yields: Rates) -> Mask:
-    """The decimal yields that are out by a power of ten from the nearest dates and maturities."""
+    """The decimal yields that are out by a power of ten from the nearest dates or maturities.
+
+    The columns must be in the order of their maturities.
+    """
+    return _out_of_their_series(yields) | _out_of_their_curve(yields)
+
+
+def change_of_units(yields: Rates) -> tuple[int, int] | None:
+    """The first cell of a row whose yields are all about 100 times, or 1/100 of, those before."""
+    with np.errstate(all="ignore"):
+        orders = np.abs(np.log10(yields[1:] / yields[:-1]))
+    compared = ~np.isnan(yields[1:] + yields[:-1])
+    hundredfold = (np.abs(orders - 2) < 0.1) & (np.fmax(yields[1:], yields[:-1]) > 0.005)
+    rows = (hundredfold == compared).all(axis=1) & (compared.sum(axis=1) > 1)
+    return next(((int(row) + 1, int(compared[row].argmax())) for row in np.flatnonzero(rows)), None)
+
+
+def _out_of_their_curve(yields: Rates) -> Mask:
+    """Yields of another order of size than their date's two nearest maturities.
+
+    This finds what the dates cannot: several slips in a row, or a whole column in other units.
+    """
+    typos, last = np.zeros(yields.shape, bool), yields.shape[1] - 1
+    if last < 2:
+        return typos
+    for column, values in enumerate(yields.T):
+        beside = [column - 1 if column > 0 else 2, column + 1 if column < last else last - 2]
+        # Both are NaN where either maturity is missing.
+        smaller, larger = yields[:, beside].min(axis=1), np.abs(yields[:, beside]).max(axis=1)
+        sizes = np.abs(values)
+        is_small = (_ONE_PLACE * sizes < smaller) & (smaller > _CLEAR_OF_ZERO)
+        is_large = (sizes > _TWO_PLACES * larger) & (sizes > _STEEPEST_RISE)
+        # The shortest yield may truly rest at zero while the others are high.
+        if column == 0 and is_small.any() and not _is_hundredth_of(values, yields[:, 1]):
+            is_small[:] = False
+        if (suspect := is_small | is_large).any():
+            gaps = np.where(is_small, smaller - sizes, sizes - larger)
+            step = min(_usual_step(yields, other) for other in beside)
+            typos[:, column] = suspect & (gaps > _LEAST_STEPS * step)
+    return typos
+
+
+def _is_hundredth_of(values: Vector, others: Vector) -> bool:
+    """Whether 100 times the values lie near the others, and move with them."""
+    gaps = 100 * values - others
+    if np.count_nonzero(~np.isnan(gaps)) < _FEWEST_DATES:
+        return False
+    is_near = typical_size(gaps) < _SHARED * typical_size(others)
+    return is_near and typical_size(np.diff(gaps)) < 0.9 * typical_size(np.diff(others))
+
+
+def _out_of_their_series(yields: Rates) -> Mask:
+    """Yields of another order of size than their two nearest dates, unless the market moved so."""
     moves = np.zeros(yields.shape)
     suspect = np.zeros(yields.shape, bool)
     for column, series in enumerate(yields.T):

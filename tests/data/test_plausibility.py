@@ -69,6 +69,7 @@ def test_a_count_is_no_step(dt):
         ([3, 12, 60], "months", 12),
         ([6, 24, 84], "months", 12),
         ([3, 6, 12], "months", 12),
+        ([13, 26, 52], "weeks", 52),
         ([30, 60, 90], "days", 365),
         ([91, 182, 364], "days", 365),
     ],
@@ -134,6 +135,51 @@ def test_a_slipped_decimal_point_is_named(row, factor, read):
     np.testing.assert_allclose(100 * read(content, typos="keep").yields, typed)
     clean[row, 0] = np.nan
     np.testing.assert_allclose(100 * read(content, typos="drop").yields, clean)
+
+
+@pytest.mark.parametrize(
+    ("rows", "column", "factor"),
+    [
+        (slice(47, 48), 1, 0.1),
+        (slice(47, 48), 2, 0.1),
+        (slice(20, 23), 1, 0.01),
+        (slice(46, 48), 2, 0.01),
+        (slice(0, 48), 0, 0.01),
+        (slice(0, 48), 1, 0.01),
+        (slice(0, 48), 2, 0.01),
+    ],
+    ids=range(7),
+)
+def test_slips_that_only_the_other_maturities_show_are_named(rows, column, factor, read):
+    typed, slipped = percent(4.0), np.zeros((48, 3), bool)
+    slipped[rows, column] = True
+    typed[slipped] *= factor
+    np.testing.assert_array_equal(find_typos(typed / 100), slipped)
+    with pytest.raises(jt.InputError, match=f"on line {rows.start + 2} is out by a power of ten"):
+        read(pd.DataFrame(typed, MONTHS, ["6M", "2Y", "7Y"]).to_csv())
+    with pytest.raises(jt.InputError, match=rf"yields\[{rows.start}, {column}\].*decimal point"):
+        jt.Panel(typed / 100, YEARS, 1 / 12)
+
+
+@pytest.mark.parametrize("column", range(3))
+def test_a_column_of_percentages_among_small_decimals_is_named(column):
+    yields = percent(0.3, 0.01, 0.005, 0.02) / 100
+    yields[:, column] *= 100
+    assert np.all(find_typos(yields) == (np.arange(3) == column))
+
+
+@pytest.mark.parametrize(("level", "column"), [(2.5, 0), (-2.5, 2)])
+def test_the_end_of_a_steep_curve_may_rest_at_zero(level, column):
+    yields = percent(level)
+    yields[:, column] = np.random.default_rng(1).choice([0.01, 0.02, 0.03, 0.04], 48)
+    assert not find_typos(yields / 100).any()
+
+
+def test_a_panel_that_changes_its_units_is_refused():
+    yields = percent(4.0) / 100
+    yields[30:] /= 100
+    with pytest.raises(jt.InputError, match="hundredfold at row 30"):
+        jt.Panel(yields, YEARS, 1 / 12)
 
 
 def test_a_lone_zero_gets_a_warning(read, recwarn):

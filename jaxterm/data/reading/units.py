@@ -15,7 +15,7 @@ from jaxterm.data.plausibility import (
     typical_slope,
 )
 from jaxterm.data.reading.account import Account, spell
-from jaxterm.data.typos import find_typos
+from jaxterm.data.typos import change_of_units, find_typos
 from jaxterm.errors import InputError
 
 # Decimals are assumed only below this level, with steps and slopes that are usually smaller.
@@ -97,7 +97,7 @@ def check_credible(rates: Rates, describe: Callable[[int, int], str], account: A
     zeros = typos & (rates == 0) & (choice is None)
     for row, column in np.argwhere(zeros)[:1]:
         account.warn(
-            f"{describe(row, column)} is far from the dates beside it. If it marks a missing "
+            f"{describe(row, column)} is far from the yields beside it. If it marks a missing "
             f"value, pass {spell('typos', 'drop')}."
         )
     cells = [describe(row, column) for row, column in np.argwhere(typos & ~zeros)]
@@ -105,7 +105,7 @@ def check_credible(rates: Rates, describe: Callable[[int, int], str], account: A
     if cells and choice is None:
         more = f" So are {len(cells) - 1} more." if cells[1:] else ""
         raise InputError(
-            f"{cells[0]} is out by a power of ten from the dates beside it, as if its decimal "
+            f"{cells[0]} is out by a power of ten from the yields beside it, as if its decimal "
             f"point had slipped.{more} Correct the file, or pass {spell('typos', 'drop', 'keep')}."
         )
     if choice == "drop":
@@ -128,22 +128,12 @@ def _check_sizes(rates: Rates, describe: Callable[[int, int], str], account: Acc
         if account.options.units is None:
             raise InputError(message)
         account.warn(message)
-    if switch := _change_of_units(rates):
+    if switch := change_of_units(rates):
         raise InputError(
             f"The yields change a hundredfold at {describe(*switch)}, as if the file mixed percent "
             "and decimals. Use the same units throughout, or read one part with start= or end= "
             "(--start, --end) and units= (--units)."
         )
-
-
-def _change_of_units(rates: Rates) -> tuple[int, int] | None:
-    """The first cell of a row whose yields are all about 100 times, or 1/100 of, those before."""
-    with np.errstate(all="ignore"):
-        orders = np.abs(np.log10(rates[1:] / rates[:-1]))
-    compared = ~np.isnan(rates[1:] + rates[:-1])
-    hundredfold = (np.abs(orders - 2) < 0.1) & (np.fmax(rates[1:], rates[:-1]) > 0.005)
-    rows = (hundredfold == compared).all(axis=1) & (compared.sum(axis=1) > 1)
-    return next(((int(row) + 1, int(compared[row].argmax())) for row in np.flatnonzero(rows)), None)
 
 
 def _largest_spike(rates: Rates) -> tuple[float, int, int] | None:
