@@ -16,6 +16,19 @@ from jaxterm.errors import InputError
 FileName: TypeAlias = str | os.PathLike[str]
 # Set in a process that was forked from one in which JAX had started.
 FORKED_FROM_JAX = threading.Event()
+# The most work that one call takes on. Past these, a number is more likely a slip than a wish.
+_LIMITS = {
+    "chains": 100_000,
+    "designs": 10_000,
+    "draws": 10_000_000,
+    "particles": 10_000_000,
+    "paths": 10_000_000,
+    "replications": 10_000_000,
+    "starts": 10_000,
+    "steps": 10_000_000,
+    "thin": 100_000,
+    "warmup": 10_000_000,
+}
 
 
 def require_unforked() -> None:
@@ -76,10 +89,16 @@ def as_floats(value: Any, name: str) -> Any:
 
 
 def require_count(value: object, name: str, least: int = 1) -> int:
-    """`value` as an int of at least `least`."""
+    """`value` as an int of at least `least`, and within any limit on counts of this name."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+    count = int(value)
+    if name in _LIMITS and count > _LIMITS[name]:
+        raise InputError(
+            f"{name} is {count:,}, past the limit of {_LIMITS[name]:,}; ask for fewer, or divide "
+            "the work among several calls."
+        )
+    return count
 
 
 def require_choice(value: object, name: str, choices: Collection[str]) -> str:

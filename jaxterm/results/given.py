@@ -6,13 +6,12 @@ from typing import ClassVar
 import numpy as np
 
 from jaxterm._runtime.compiling import cached_jit
-from jaxterm.checks import as_key, is_traced
+from jaxterm.checks import as_key, is_traced, require_count
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import DataFrame, pd
 from jaxterm.errors import ApproximationWarning, InputError, quietly
 from jaxterm.filters.smoothing import smooth
 from jaxterm.inference.draws import as_columns
-from jaxterm.inference.limits import require_limited
 from jaxterm.models import Model, Params
 from jaxterm.results.display import setup_text
 from jaxterm.results.fit import Fit
@@ -61,7 +60,7 @@ def at(
     """
     if is_traced((params, panel, key)):
         raise InputError("jt.at cannot run under jit or vmap; jt.smooth and model.yields can.")
-    key, draws = as_key(key), require_limited(draws, "draws", 10)
+    key, draws = as_key(key), require_count(draws, "draws", 10)
     with quietly(ApproximationWarning):
         smoothed = smooth(model, params, panel, key=key, paths=draws)
     likelihood, states = smoothed.likelihood, np.array(smoothed.paths)

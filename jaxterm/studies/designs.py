@@ -20,7 +20,6 @@ from jaxterm._runtime.seeds import KeyData, Seeds, key_of
 from jaxterm.checks import array_module, require_count
 from jaxterm.data.panel import Panel, Template
 from jaxterm.errors import InputError
-from jaxterm.inference.limits import require_limited
 from jaxterm.models import Model, ParameterSpace, Params
 from jaxterm.models.simulate import draw_panel
 from jaxterm.models.validation import check_estimation, check_model, check_params
@@ -91,7 +90,7 @@ class Source(eqx.Module):
         """A name for each replication, or just their number."""
         if replications is None:
             raise InputError("A simulated design needs replications=, the number of panels.")
-        return require_limited(replications, "replications")
+        return require_count(replications, "replications")
 
 
 @functools.partial(for_each, jit=ascent_jit, shared=(1, 2, 3, 4))
@@ -231,7 +230,7 @@ def grid(design: Design, **axes: Sequence[object]) -> dict[str, Design]:
         is_list = isinstance(values, Sequence | np.ndarray) and not isinstance(values, str)
         if not is_list or not len(values):
             raise InputError(f"The grid's {name} must list one or more values, not be {values!r}.")
-    require_limited(math.prod(map(len, axes.values())), "designs")
+    require_count(math.prod(map(len, axes.values())), "designs")
     designs = {}
     for values in itertools.product(*axes.values()):
         chosen = dict(zip(axes, values, strict=True))

@@ -8,12 +8,11 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from jaxterm.checks import require_choice
+from jaxterm.checks import require_choice, require_count
 from jaxterm.data.atomic import as_path
 from jaxterm.data.reading import read_yields
 from jaxterm.data.reading.further_series import add_series
 from jaxterm.errors import InputError
-from jaxterm.inference.limits import require_limited
 from jaxterm.inference.schema import built_in_classes
 from jaxterm.models import Model
 from jaxterm.shapes import ByName
@@ -119,7 +118,7 @@ def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
     designs: dict[str, Source] = {}
     for name, table in document["designs"].items():
         designs |= _designs(name, _value(table, f"designs.{name}"), locate)
-        require_limited(len(designs), "designs")
+        require_count(len(designs), "designs", 0)
     estimators = {
         n: _value(table, f"estimators.{n}") for n, table in document["estimators"].items()
     }

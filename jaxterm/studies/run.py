@@ -12,7 +12,6 @@ import numpy as np
 from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import as_key, is_traced, require_count, require_double_precision
 from jaxterm.errors import ConvergenceWarning, InputError, warn
-from jaxterm.inference.limits import require_limited
 from jaxterm.inference.workspace import Workspace, fingerprint
 from jaxterm.models import Model
 from jaxterm.studies.batch import Estimator
@@ -78,7 +77,7 @@ def study(
     require_double_precision()
     designs = _by_name(designs, Source, "designs")
     estimators = _by_name(estimators, Estimator, "estimators")
-    require_limited(len(designs), "designs")
+    require_count(len(designs), "designs")
     if is_traced(key):
         raise InputError("jt.study cannot run under jit or vmap; it vmaps the replications itself.")
     key_data = seed_of(as_key(key))
@@ -96,7 +95,7 @@ def study(
         count = labels if isinstance(labels, int) else len(labels)
         cell = {"design": design_name, "estimator": name, "replications": count}
         plan.append(cell if isinstance(labels, int) else cell | {"windows": labels})
-    require_limited(sum(cell["replications"] for cell in plan), "replications")
+    require_count(sum(cell["replications"] for cell in plan), "replications")
 
     workspace = None if out is None else Workspace(out, "study")
     stored = workspace and workspace.pieces()

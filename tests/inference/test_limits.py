@@ -27,11 +27,31 @@ def test_too_many_draws_or_chains(sizes, message, tmp_path):
 
 @pytest.mark.parametrize(("designs", "replications"), [(1, 10**10), (3, 5 * 10**6)])
 def test_too_many_replications(designs, replications):
-    with pytest.raises(jt.InputError, match="replications are past the limit of 10,000,000"):
+    with pytest.raises(jt.InputError, match=r"replications is .* limit of 10,000,000"):
         jt.study(dict.fromkeys(range(designs), DESIGN), QML(), key=0, replications=replications)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda n: jt.qml(small.CIR, small.panel(), starts=n),
+        lambda n: jt.mle(small.CIR, small.panel(), key=0, starts=n),
+        lambda n: jt.sample(small.CIR, small.panel(), key=0, starts=n),
+        lambda n: jt.sample(small.CIR, small.panel(), key=0, thin=n),
+        lambda n: jt.sample(small.CIR, small.panel(), key=0, method="single-move", warmup=n),
+        lambda n: jt.loglik(small.CIR, small.TRUTH, small.panel(), key=0, particles=n),
+        lambda n: jt.smooth(small.CIR, small.TRUTH, small.panel(), key=0, paths=n),
+        lambda n: jt.simulate(small.CIR, small.TRUTH, small.MATURITIES, n, 1 / 12, key=0),
+        lambda n: Design(small.CIR, small.TRUTH, small.MATURITIES, n, 1 / 12),
+    ],
+    ids=range(9),
+)
+def test_other_counts_have_limits_too(call):
+    with pytest.raises(jt.InputError, match="is 1,000,000,000, past the limit"):
+        call(10**9)
 
 
 def test_too_many_designs():
     axes = dict.fromkeys(["kappa", "theta", "sigma", "kappa_q", "noise"], range(1, 41))
-    with pytest.raises(jt.InputError, match="102,400,000 designs are past the limit of 10,000"):
+    with pytest.raises(jt.InputError, match="designs is 102,400,000, past the limit of 10,000"):
         grid(DESIGN, **axes)
