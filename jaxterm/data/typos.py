@@ -56,7 +56,7 @@ def _out_of_their_curve(yields: Rates) -> Mask:
         # Both are NaN where either maturity is missing.
         smaller, larger = yields[:, beside].min(axis=1), np.abs(yields[:, beside]).max(axis=1)
         sizes = np.abs(values)
-        is_small = (_ONE_PLACE * sizes < smaller) & (smaller > _CLEAR_OF_ZERO)
+        is_small = (_ONE_PLACE * sizes < smaller) & (smaller > _CLEAR_OF_ZERO) & (values >= 0)
         is_large = (sizes > _TWO_PLACES * larger) & (sizes > _STEEPEST_RISE)
         # The shortest yield may truly rest at zero while the others are high.
         if column == 0 and is_small.any() and not _is_hundredth_of(values, yields[:, 1]):
