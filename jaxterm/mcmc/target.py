@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
+from jaxterm._runtime.mappings import make_room_to_compile
 from jaxterm.checks import as_key
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import SamplingAlgorithm, blackjax
@@ -208,8 +209,9 @@ def algorithm(
 
 
 def concrete_target(model: Model, panel: Panel, prior: ByName | None = None) -> Target:
-    """The target of an estimator that makes decisions on the host."""
+    """The target of an estimator that makes decisions on the host, and is about to begin."""
     require_concrete(panel)
+    make_room_to_compile()
     target = Target(model, panel, prior)
     check_movement(model, panel)
     return target

@@ -9,6 +9,7 @@ import numpy as np
 from jaxterm._runtime.batching import batches_of, for_each
 from jaxterm._runtime.compiling import brief_jit
 from jaxterm._runtime.device import takes_gpu_branches
+from jaxterm._runtime.mappings import make_room_to_compile
 from jaxterm._runtime.seeds import KeyData, key_of
 from jaxterm._runtime.threads import free_threads
 from jaxterm.errors import quietly
@@ -121,6 +122,8 @@ def _run_or_halve(cell: Cell, indices: np.ndarray, width: int) -> Outcome:
 def run_chunk(cell: Cell, start: int) -> Arrays:
     """Simulate and estimate the replications from `start` on, over all local devices."""
     indices = np.arange(start, min(start + cell.chunk, cell.replications))
+    if start == 0:
+        make_room_to_compile()
     with quietly():
         quantities, values, status = _run_or_halve(cell, indices, cell.chunk)
     return {"quantities": np.array(quantities, str), "values": values, "status": status.astype(str)}
