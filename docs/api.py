@@ -41,6 +41,8 @@ def attached_function(member):
     if found is None or (found.is_alias and not found.target_path.startswith("jaxterm.")):
         return None
     for name in rest:
+        if name not in found.all_members:  # a field of an instance
+            return None
         found = found.all_members[name]
     return attached_function(found.final_target if found.is_alias else found)
 
