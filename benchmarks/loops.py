@@ -16,6 +16,8 @@ def lowered(function: Callable, *arguments: object, platform: str = "cuda") -> s
 
 def loop_lengths(text: str) -> list[int | None]:
     """The steps of each loop, or None where the test that ends it looks at more than a counter."""
+    # JAX 0.12 gives a cumulative sum a loop as its definition. It counts as one operation.
+    text = re.sub(r"func.func private @chlo\.scan.*?(?=func\.func|\Z)", "", text, flags=re.DOTALL)
     constants, lengths = {}, []
     pattern = r"(%\w+) = stablehlo.constant dense<(\d+)>|cond \{(.*?)\} do \{"
     for name, value, test in re.findall(pattern, text, re.DOTALL):
