@@ -23,6 +23,8 @@ _CLEAR_OF_ZERO = 0.01
 _STEEPEST_RISE = 0.1
 # It takes this many dates to show that one maturity's steps follow another's.
 _FEWEST_DATES = 12
+# Their gap is then below this share of the other's level, and moves less than that yield does.
+_NEAR_LEVEL, _NEAR_STEPS = 0.5, 0.9
 
 
 def find_typos(yields: Rates) -> Mask:
@@ -73,8 +75,8 @@ def _is_hundredth_of(values: Vector, others: Vector) -> bool:
     gaps = 100 * values - others
     if np.count_nonzero(~np.isnan(gaps)) < _FEWEST_DATES:
         return False
-    is_near = typical_size(gaps) < _SHARED * typical_size(others)
-    return is_near and typical_size(np.diff(gaps)) < 0.9 * typical_size(np.diff(others))
+    is_near = typical_size(gaps) < _NEAR_LEVEL * typical_size(others)
+    return is_near and typical_size(np.diff(gaps)) < _NEAR_STEPS * typical_size(np.diff(others))
 
 
 def _out_of_their_series(yields: Rates) -> Mask:

@@ -118,7 +118,7 @@ def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
     designs: dict[str, Source] = {}
     for name, table in document["designs"].items():
         designs |= _designs(name, _value(table, f"designs.{name}"), locate)
-        require_count(len(designs), "designs", 0)
+        require_count(len(designs), "designs")
     estimators = {
         n: _value(table, f"estimators.{n}") for n, table in document["estimators"].items()
     }

@@ -27,7 +27,8 @@ def test_too_many_draws_or_chains(sizes, message, tmp_path):
 
 @pytest.mark.parametrize(("designs", "replications"), [(1, 10**10), (3, 5 * 10**6)])
 def test_too_many_replications(designs, replications):
-    with pytest.raises(jt.InputError, match=r"replications is .* limit of 10,000,000"):
+    message = f"replications is {designs * replications:,}, past the limit of 10,000,000"
+    with pytest.raises(jt.InputError, match=message):
         jt.study(dict.fromkeys(range(designs), DESIGN), QML(), key=0, replications=replications)
 
 
