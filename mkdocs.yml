@@ -70,6 +70,7 @@ nav:
       - likelihoods.md
       - studies.md
       - custom-models.md
+      - own-parts.md
       - custom-estimators.md
   - Reference:
       - command-line.md

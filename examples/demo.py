@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import jaxterm as jt
-from jaxterm.cli.tables import print_fit
+from jaxterm.cli.common import print_fit
 
 panel = jt.datasets.irates(start="1964-01-01")
 fit = jt.sample(jt.Gaussian(factors=3, errors="persistent"), panel, key=0, progress=True)

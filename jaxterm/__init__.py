@@ -14,37 +14,38 @@ from jaxterm.errors import (
     InputError,
     JaxtermWarning,
 )
+from jaxterm.estimators.compare import Comparison, compare
+from jaxterm.estimators.estimate import Estimate
+from jaxterm.estimators.euler_densities import EulerDensities, euler_densities
+from jaxterm.estimators.evidence import Evidence, evidence
+from jaxterm.estimators.fit import Fit, at
+from jaxterm.estimators.information import Information, information
+from jaxterm.estimators.load import load
+from jaxterm.estimators.mle import mle
+from jaxterm.estimators.qml import qml
+from jaxterm.estimators.sample import sample
 from jaxterm.filters.loglik import Likelihood, likelihood, loglik
 from jaxterm.filters.smoothing import Factors, filter, smooth
 from jaxterm.inference.driver import Mode
 from jaxterm.mcmc.target import Target
 from jaxterm.models import priors
-from jaxterm.models.affine import Affine
-from jaxterm.models.cir import CIR
-from jaxterm.models.diffusion import Diffusion
 from jaxterm.models.diffusion_model import DiffusionModel
-from jaxterm.models.gaussian import Gaussian
-from jaxterm.models.measurement import Measurement
-from jaxterm.models.observed import Observed
+from jaxterm.models.errors.measurement import Measurement
+from jaxterm.models.families.affine import Affine
+from jaxterm.models.families.cir import CIR
+from jaxterm.models.families.gaussian import Gaussian
+from jaxterm.models.families.observed import Observed
+from jaxterm.models.families.vasicek import Vasicek
+from jaxterm.models.observables.observable import Observable
+from jaxterm.models.observables.series import Survey
 from jaxterm.models.parameters import Parameter, Params
-from jaxterm.models.series import Survey
+from jaxterm.models.processes.diffusion import Diffusion
+from jaxterm.models.processes.process import State
 from jaxterm.models.simulate import Simulation, simulate
-from jaxterm.models.vasicek import Vasicek
 from jaxterm.results import plot
-from jaxterm.results.compare import Comparison, compare
-from jaxterm.results.conditions import Condition
-from jaxterm.results.estimate import Estimate
-from jaxterm.results.euler_densities import EulerDensities, euler_densities
-from jaxterm.results.evidence import Evidence, evidence
-from jaxterm.results.fit import Fit
-from jaxterm.results.forecasts import Scenarios
-from jaxterm.results.given import at
-from jaxterm.results.information import Information, information
-from jaxterm.results.loading import load
-from jaxterm.results.mle import mle
+from jaxterm.results.forecasts.conditions import Condition
+from jaxterm.results.forecasts.scenarios import Scenarios
 from jaxterm.results.posterior import Posterior
-from jaxterm.results.qml import qml
-from jaxterm.results.sample import sample
 from jaxterm.studies.backtest import backtest
 from jaxterm.studies.backtest_result import Backtest, compare_backtests
 from jaxterm.studies.run import study
@@ -73,6 +74,7 @@ __all__ = [
     "Likelihood",
     "Measurement",
     "Mode",
+    "Observable",
     "Observed",
     "Panel",
     "Parameter",
@@ -80,6 +82,7 @@ __all__ = [
     "Posterior",
     "Scenarios",
     "Simulation",
+    "State",
     "Survey",
     "Target",
     "Vasicek",

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxterm as jt
-from jaxterm.models.space import ParameterSpace
+from jaxterm.models.priors.space import ParameterSpace
 
 
 def chain(key, target, draws, thin=1):

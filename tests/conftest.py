@@ -28,13 +28,13 @@ os.environ["XLA_FLAGS"] = flags.strip()
 # After the settings above, and before any test module can start a back end.
 shape_checks = import_module("tests.shape_checks")
 shape_checks.install()
-mappings = import_module("jaxterm._runtime.mappings")
+cache = import_module("jaxterm._runtime.cache")
 
 
 @pytest.fixture(autouse=True)
 def _room_to_compile():
     """Many tests compile without passing through an estimator, which would see to this."""
-    mappings.make_room_to_compile()
+    cache.make_room_to_compile()
 
 
 @pytest.fixture(autouse=True)

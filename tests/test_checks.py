@@ -10,7 +10,7 @@ import pytest
 
 import jaxterm as jt
 from jaxterm.checks import as_floats, as_key
-from jaxterm.data.csv_output import write_csv
+from jaxterm.storage.atomic import write_csv
 
 
 @pytest.mark.parametrize("seed", [0, 7, -1, 2**32, 2**63 - 1, -(2**63), np.int8(-3)])

@@ -16,10 +16,10 @@ from jaxterm.filters.routes import quasi_loglik, route
 from jaxterm.filters.steady import is_steady, steady_loglik
 from jaxterm.inference.diagnostics import describe
 from jaxterm.mcmc.adaptation import start_chains
-from jaxterm.mcmc.design import Design as Moves
+from jaxterm.mcmc.design import Blueprint
 from jaxterm.mcmc.search import Candidate
 from jaxterm.models import Observations, dynamics_by_date
-from jaxterm.models.space import ParameterSpace
+from jaxterm.models.priors.space import ParameterSpace
 from jaxterm.studies import QML
 from tests import shadow, small
 from tests.marks import slow_but
@@ -73,7 +73,7 @@ def step(build, model, x):
             np.ones(size), np.zeros(()), np.eye(size), np.ones((model.factors, DATES))
         )
         given = as_batch((seed_of(KEY), target, start))
-        tuning = row(start_chains(*given, 1, Moves.usual(target)).tuning)
+        tuning = row(start_chains(*given, 1, Blueprint.usual(target)).tuning)
     kernel = build(target, tuning)
     return kernel.step(KEY, kernel.init(x[0] * np.ones(target.size)))
 
@@ -179,7 +179,7 @@ def test_with_persistent_errors_they_agree_too(name, monkeypatch):
     yields = np.array(small.panel().yields[:101])
     yields[rng.uniform(size=yields.shape) < 0.3] = yields[40:50] = np.nan
     quarterly = np.where(np.arange(101) % 3, np.nan, rng.normal(0.03, 0.003, 101))
-    series = {one.name: quarterly for one in model.series}
+    series = dict.fromkeys(model.series, quarterly)
     steps = rng.uniform(0.004, 0.2, 100)
     data = Observations.from_arrays(yields, np.array(small.MATURITIES), steps, series)
 

@@ -15,6 +15,9 @@ ROOT = Path(__file__).parents[1]
 RELEASE = ROOT / "tests" / "formats" / "72e60b5"
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
+# Each has an upgrade step in the changelog.
+CHANGED = ("Measurement.log_density", "Measurement.draw")
+
 
 def broken_calls(old, new):
     """Why a call that suited the `old` arguments may not suit the `new` ones."""
@@ -42,6 +45,9 @@ def frozen(name):
 def test_no_name_member_or_argument_has_gone_or_moved():
     old, new = frozen("names"), interface()["names"]
     faults = [f"{name} is gone" for name in old if name not in new]
+    for name in CHANGED:
+        assert f"`{name}" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
+        assert list(broken_calls(old.pop(name), new[name]))
     for name in filter(lambda name: old[name] is not None and name in new, old):
         found = ["not a function"] if new[name] is None else broken_calls(old[name], new[name])
         faults += [f"{name}: {fault}" for fault in found]

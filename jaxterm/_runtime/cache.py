@@ -6,6 +6,7 @@ Entries are code that is run, so only the user's own files in the user's own fol
 
 import contextlib
 import functools
+import gc
 import os
 import stat
 import tempfile
@@ -19,6 +20,7 @@ from jaxterm.errors import printable, warn
 MOST_BYTES = 2**30
 _OFF = {"0", "off", "false", "no"}
 _SUFFIX = "-cache"
+_IN_USE, _ALLOWED = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
 def is_jax_caching() -> bool:
@@ -97,3 +99,18 @@ def write(folder: Path, name: str, content: bytes) -> None:
             os.replace(draft, folder / f"{name}{_SUFFIX}")
         finally:
             Path(draft).unlink(missing_ok=True)
+
+
+def make_room_to_compile() -> None:
+    """Drop all compiled programs if half of the memory mappings are used. Call it between fits.
+
+    XLA maps memory for each kernel on a CPU, which makes some 1,600 mappings for the simplest fit.
+    Linux usually allows a process 65,530, and beyond its limit XLA aborts the process.
+    """
+    try:
+        in_use, allowed = _IN_USE.read_bytes().count(b"\n"), int(_ALLOWED.read_text())
+    except OSError:  # only Linux has this limit
+        return
+    if 2 * in_use > allowed:
+        jax.clear_caches()
+        gc.collect()

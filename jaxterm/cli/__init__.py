@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import NoReturn
 
 from jaxterm.cli import backtest, compare, fit, from_fit, inspect, speed, study, update
-from jaxterm.cli.streams import steadfast_streams
+from jaxterm.cli.common import steadfast_streams
 from jaxterm.errors import InputError, printable
 
 _COMMANDS: tuple[ModuleType, ...] = (

@@ -4,12 +4,22 @@ import argparse
 import warnings
 from pathlib import Path
 
-from jaxterm.cli.common import Commands, add_command, begin_work, say_where
-from jaxterm.cli.data_options import add_data_options, comma_separated, reader_keywords
-from jaxterm.cli.model_options import add_model_options, build_model
+from jaxterm.cli.common import (
+    Commands,
+    add_command,
+    begin_work,
+    print_doubts,
+    print_table,
+    say_where,
+)
+from jaxterm.cli.options import (
+    add_data_options,
+    add_model_options,
+    build_model,
+    comma_separated,
+    reader_keywords,
+)
 from jaxterm.cli.outputs import Output, add_output
-from jaxterm.cli.tables import print_doubts, print_table
-from jaxterm.data.csv_output import write_csv
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading import read_yields
 from jaxterm.data.reading.further_series import add_series
@@ -17,9 +27,10 @@ from jaxterm.errors import DataWarning
 from jaxterm.models import Model
 from jaxterm.results.display import model_name
 from jaxterm.results.report.of_backtest import in_percent
+from jaxterm.storage.atomic import write_csv
 from jaxterm.studies.backtest import backtest
-from jaxterm.studies.loading import holds_backtest
 from jaxterm.studies.origins import POINT_METHODS
+from jaxterm.studies.result import holds_backtest
 
 _FILES = ("backtest.csv", "forecasts.csv", "term_premia.csv", "backtest.html")
 _SHOWN = ["count", "rmse", "rmse_random_walk", "rmse_diebold_li", "p_random_walk", "coverage"]

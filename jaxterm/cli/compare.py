@@ -4,19 +4,24 @@ import argparse
 import os
 from pathlib import Path
 
-from jaxterm.cli.common import Commands, add_command, begin_work, say_where
+from jaxterm.cli.common import (
+    Commands,
+    add_command,
+    begin_work,
+    print_doubts,
+    print_table,
+    say_where,
+)
 from jaxterm.cli.fit_folder import fit_file
 from jaxterm.cli.outputs import Output, add_output
-from jaxterm.cli.tables import print_doubts, print_table
-from jaxterm.data.atomic import as_path
-from jaxterm.data.csv_output import write_csv
 from jaxterm.errors import InputError
-from jaxterm.results.compare import compare
-from jaxterm.results.loading import load
+from jaxterm.estimators.compare import compare
+from jaxterm.estimators.load import load
 from jaxterm.results.report.of_backtest import in_percent
+from jaxterm.storage.atomic import as_path, write_csv
 from jaxterm.studies.backtest_result import compare_backtests
-from jaxterm.studies.loading import holds_backtest
-from jaxterm.studies.loading import load as load_study
+from jaxterm.studies.result import holds_backtest
+from jaxterm.studies.result import load as load_study
 
 # The tables of a comparison of fits, and their files.
 _TABLES = {

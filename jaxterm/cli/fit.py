@@ -4,20 +4,18 @@ import argparse
 import warnings
 
 from jaxterm.checks import as_key
-from jaxterm.cli.common import Commands, add_command, begin_work
-from jaxterm.cli.data_options import add_data_options, read_panel
-from jaxterm.cli.fit_folder import Request, fit_output, fuller_of, write_fit
-from jaxterm.cli.model_options import add_model_options, build_model
+from jaxterm.cli.common import Commands, add_command, begin_work, print_table
+from jaxterm.cli.fit_folder import Identity, fit_output, fuller_of, write_fit
+from jaxterm.cli.options import add_data_options, add_model_options, build_model, read_panel
 from jaxterm.cli.outputs import add_output
-from jaxterm.cli.tables import print_table
 from jaxterm.errors import DataWarning
-from jaxterm.inference.limits import check_sampling
+from jaxterm.estimators.estimate import Estimate
+from jaxterm.estimators.mle import mle
+from jaxterm.estimators.qml import qml
+from jaxterm.estimators.runs import METHODS
+from jaxterm.estimators.sample import sample
+from jaxterm.inference.driver import check_sampling
 from jaxterm.mcmc.target import concrete_target
-from jaxterm.results.estimate import Estimate
-from jaxterm.results.mle import mle
-from jaxterm.results.qml import qml
-from jaxterm.results.sample import sample
-from jaxterm.results.sampling import METHODS
 
 
 def register(commands: Commands) -> None:
@@ -51,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
     concrete_target(model, panel)
     sizes = arguments.chains, arguments.draws
     check_sampling(*sizes)
-    request = Request(model, panel, {}, as_key(arguments.seed), arguments.method, *sizes)
+    request = Identity(model, panel, {}, as_key(arguments.seed), arguments.method, *sizes)
     output = fit_output(arguments.out, arguments, request)
     begin_work()
     # Only now, so that they do not bury the message about a bad flag.

@@ -8,26 +8,25 @@ from typing import NamedTuple
 
 import jax
 
-from jaxterm.cli.common import say_where
+from jaxterm.cli.common import print_fit, say_where
 from jaxterm.cli.outputs import Output
-from jaxterm.cli.tables import print_fit
-from jaxterm.data.atomic import WriteError
-from jaxterm.data.csv_output import write_csv
 from jaxterm.data.panel import Panel
 from jaxterm.errors import DataWarning, InputError
+from jaxterm.estimators.estimate import Estimate
+from jaxterm.estimators.fit import Fit
+from jaxterm.estimators.load import load
 from jaxterm.inference.progress import was_cut_short
-from jaxterm.inference.workspace import Workspace, fingerprint
 from jaxterm.models import Model
 from jaxterm.results.display import model_name
-from jaxterm.results.estimate import Estimate
-from jaxterm.results.fit import Fit
-from jaxterm.results.loading import load
 from jaxterm.shapes import ByName, Key
+from jaxterm.storage.atomic import WriteError, write_csv
+from jaxterm.storage.folders import Workspace
+from jaxterm.storage.schema import fingerprint
 
 _FILES = ("fit.nc", "summary.csv", "report.html", "mle.csv")
 
 
-class Request(NamedTuple):
+class Identity(NamedTuple):
     """What makes two fits the same work."""
 
     model: Model
@@ -39,7 +38,7 @@ class Request(NamedTuple):
     draws: int
 
     @classmethod
-    def of(cls, fit: Fit) -> "Request":
+    def of(cls, fit: Fit) -> "Identity":
         """The one that this fit answers."""
         sizes = len(fit.states), fit._full_draws
         return cls(fit.model, fit.panel, fit.prior, fit.key, fit.method, *sizes)
@@ -64,7 +63,7 @@ def _stored(folder: Path) -> Fit | None:
 
 
 def fit_output(
-    folder: Path, arguments: argparse.Namespace, request: Request, inputs: Collection[object] = ()
+    folder: Path, arguments: argparse.Namespace, request: Identity, inputs: Collection[object] = ()
 ) -> Output:
     """The folder, if the fit that `request` asks for may go there."""
 
@@ -74,7 +73,7 @@ def fit_output(
             return False
         if (fit := _stored(folder)) is None:
             return False
-        return Request.of(fit).digest() == request.digest() and fit.thin <= arguments.max_thin
+        return Identity.of(fit).digest() == request.digest() and fit.thin <= arguments.max_thin
 
     inputs = [arguments.file, *arguments.series, *inputs]
     return Output(folder, _FILES, inputs, arguments.overwrite, is_same_work)

@@ -3,18 +3,24 @@
 import argparse
 from pathlib import Path
 
-from jaxterm.cli.common import Commands, add_command, begin_work, say_where
-from jaxterm.cli.data_options import comma_separated
+from jaxterm.cli.common import (
+    Commands,
+    add_command,
+    begin_work,
+    print_problems,
+    print_table,
+    say_where,
+)
 from jaxterm.cli.fit_folder import fit_file
+from jaxterm.cli.options import comma_separated
 from jaxterm.cli.outputs import add_output, check_places, check_writable
-from jaxterm.cli.tables import print_problems, print_table
-from jaxterm.data.atomic import as_path
 from jaxterm.data.dates import maturity_label
 from jaxterm.errors import InputError
+from jaxterm.estimators.fit import Fit
+from jaxterm.estimators.load import load
 from jaxterm.models.validation import issue
-from jaxterm.results.conditions import Condition
-from jaxterm.results.fit import Fit
-from jaxterm.results.loading import load
+from jaxterm.results.forecasts.conditions import Condition
+from jaxterm.storage.atomic import as_path
 
 _GIVEN = (
     "a condition in percent, such as 10Y@1Y=5, short_rate@6M,1Y=4,3.5 or the range 2Y@1Y=3:4, of "

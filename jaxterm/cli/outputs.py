@@ -14,10 +14,10 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-from jaxterm.data.atomic import as_path, writing_to
-from jaxterm.data.atomic_folder import atomic_files
 from jaxterm.errors import InputError
-from jaxterm.inference.workspace import OtherWork
+from jaxterm.storage.atomic import as_path, writing_to
+from jaxterm.storage.atomic_folder import atomic_files
+from jaxterm.storage.folders import OtherWork
 
 Result = TypeVar("Result")
 # A job that is to replace another runs here, so that the other stays whole until it is finished.

@@ -6,16 +6,20 @@ import itertools
 import re
 from pathlib import Path
 
-from jaxterm.cli.common import Commands, add_command, begin_work, say_where
+from jaxterm.cli.common import (
+    Commands,
+    add_command,
+    begin_work,
+    print_doubts,
+    print_table,
+    say_where,
+)
 from jaxterm.cli.outputs import Output, add_output
-from jaxterm.cli.tables import print_doubts, print_table
-from jaxterm.data.atomic import as_path, atomic_write
-from jaxterm.data.csv_output import write_csv
 from jaxterm.errors import InputError
-from jaxterm.inference.workspace import Workspace
+from jaxterm.storage.atomic import as_path, atomic_write, write_csv
+from jaxterm.storage.folders import Workspace
 from jaxterm.studies.from_toml import read_study
-from jaxterm.studies.loading import load
-from jaxterm.studies.result import StudyResult
+from jaxterm.studies.result import StudyResult, load
 from jaxterm.studies.run import study
 
 _TABLES = ("estimates.csv", "summary.csv", "failures.csv", "ranks.csv")

@@ -9,18 +9,18 @@ import numpy as np
 
 from jaxterm.checks import as_key
 from jaxterm.cli.common import Commands, add_command, begin_work
-from jaxterm.cli.data_options import add_data_options, reader_keywords
-from jaxterm.cli.fit_folder import Request, fit_file, fit_output, write_fit
+from jaxterm.cli.fit_folder import Identity, fit_file, fit_output, write_fit
+from jaxterm.cli.options import add_data_options, reader_keywords
 from jaxterm.cli.outputs import add_output
-from jaxterm.data.atomic import as_path
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading import read_yields
 from jaxterm.data.reading.further_series import add_series
 from jaxterm.data.timeline import STEPS
 from jaxterm.errors import DataWarning
-from jaxterm.results.fit import Fit
-from jaxterm.results.loading import load
-from jaxterm.results.revisions import Changes, changes, check_maturities
+from jaxterm.estimators.fit import Fit
+from jaxterm.estimators.load import load
+from jaxterm.estimators.update import Changes, changes, check_maturities
+from jaxterm.storage.atomic import as_path
 
 
 def register(commands: Commands) -> None:
@@ -78,7 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
         is_current = changes(old.model, old.panel, panel) == Changes(0, 0, "")
         output = None
         if arguments.out or not is_current:
-            request = Request.of(old)
+            request = Identity.of(old)
             if not is_current:
                 request = request._replace(panel=panel, key=as_key(arguments.seed))
             folder = arguments.out or _usual_folder(source, old.panel, panel)

@@ -18,7 +18,7 @@ from jaxterm.data.plausibility import other_maturity_unit, sign_of_percent, step
 from jaxterm.data.timeline import DAYS_IN_YEAR
 from jaxterm.data.typos import change_of_units, find_typos
 from jaxterm.errors import DataWarning, InputError, warn
-from jaxterm.shapes import Array
+from jaxterm.shapes import Array, Elements
 
 
 class Panel(eqx.Module):
@@ -88,17 +88,30 @@ class Panel(eqx.Module):
         series: Any = None,
     ) -> Self:
         """A panel of decimals and years that jaxterm made or stored, so no units are doubted."""
-        panel, years = object.__new__(cls), as_maturities(maturities)
+        years = as_maturities(maturities)
         table = _as_table(yields, years.size)
-        panel.__setstate__(_fields(table, years, dt, dates, _as_series(series, len(table), 1)))
+        return cls._of_fields(**_fields(table, years, dt, dates, _as_series(series, len(table), 1)))
+
+    @classmethod
+    def _of_fields(cls, **fields: object) -> Self:
+        """A panel with these fields, unchecked."""
+        panel = object.__new__(cls)
+        panel.__setstate__(fields)
         return panel
 
     def _with(self, **fields: object) -> Self:
         """A copy with some fields replaced, unchecked."""
-        panel = object.__new__(type(self))
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        panel.__setstate__(own | fields)
-        return panel
+        return self._of_fields(**own | fields)
+
+    def _require_series(self, name: str) -> None:
+        """Refuse this panel for a model that needs a series which it lacks."""
+        if name not in self.series:
+            has = f"only {', '.join(self.series)}" if self.series else "none"
+            raise InputError(
+                f"The model needs the series {name!r}, and the panel has {has}; add it with "
+                "jt.add_series (--series on the command line)."
+            )
 
     def __setstate__(self, fields: dict[str, object]) -> None:
         for name, value in {"series": {}, "_real_time": {}, "_averaged": False, **fields}.items():
@@ -108,6 +121,11 @@ class Panel(eqx.Module):
     def dates(self) -> Dates | None:
         """The calendar dates as `datetime64[D]`, or None if the panel has none."""
         return None if self._days is None else np.asarray(self._days).astype("datetime64[D]")
+
+    @property
+    def days(self) -> Elements | None:
+        """The dates as days since 1970, which unlike `dates` can be read under `jit`."""
+        return None if self._days is None else 1.0 * self._days
 
     def __repr__(self) -> str:
         concrete = isinstance(self.yields, Array) and not is_traced(self)
@@ -151,8 +169,8 @@ def _fields(
     if is_traced(years):
         table = jnp.asarray(table)
     else:
-        for twice in years[order][1:][np.diff(years[order]) == 0]:
-            raise InputError(f"The maturity {twice:g} is repeated; keep one column for each.")
+        if len(wrong := years[order][1:][np.diff(years[order]) == 0]):
+            raise InputError(f"The maturity {wrong[0]:g} is repeated; keep one column for each.")
     return {
         "yields": table[:, order],
         "maturities": years[order],
@@ -192,9 +210,8 @@ def as_maturities(maturities: object) -> Float[Array, " maturities"]:
     if years.ndim > 1:
         raise InputError(f"maturities has shape {years.shape}; pass a flat list of years.")
     years = years.reshape(-1)
-    if not is_traced(years):
-        for maturity in years[~(np.isfinite(years) & (years >= 0))]:
-            raise InputError(f"A maturity is {maturity}; give maturities in years, 0 or more.")
+    if not is_traced(years) and len(wrong := years[~(np.isfinite(years) & (years >= 0))]):
+        raise InputError(f"A maturity is {wrong[0]}; give maturities in years, 0 or more.")
     return years
 
 
@@ -228,8 +245,8 @@ def as_steps(dt: object, dates: int) -> Float[Array, "..."]:
     if is_traced(years):
         return years
     steps = np.atleast_1d(years)
-    for step in steps[~(np.isfinite(steps) & (steps > 0))]:
-        raise InputError(f"dt holds {step}; every step must be a positive number of years.")
+    if len(wrong := steps[~(np.isfinite(steps) & (steps > 0))]):
+        raise InputError(f"dt holds {wrong[0]}; every step must be a positive number of years.")
     return years.reshape(-1)[:1].reshape(()) if np.unique(steps).size == 1 else years
 
 
@@ -258,7 +275,8 @@ def _check_shape(yields: Float[Array, "..."], count: int) -> None:
 
 
 def _check_values(yields: Float[np.ndarray, "dates maturities"]) -> None:
-    for row, column in np.argwhere(np.isinf(yields)):
+    if len(wrong := np.argwhere(np.isinf(yields))):
+        row, column = wrong[0]
         raise InputError(
             f"yields[{row}, {column}] is {yields[row, column]}; mark a missing yield with NaN."
         )
@@ -283,7 +301,8 @@ def _check_decimals(
     for row, column in np.argwhere(typos & (yields == 0))[:1]:
         message = "is 0, far from the yields beside it; if it is missing, make it NaN."
         warn(DataWarning(f"yields[{row}, {column}] {message}"))
-    for row, column in np.argwhere(typos & (yields != 0)):
+    if len(wrong := np.argwhere(typos & (yields != 0))):
+        row, column = wrong[0]
         raise InputError(
             f"yields[{row}, {column}] is {100 * yields[row, column]:g}%, out by a power of ten "
             "from the yields beside it, as if its decimal point had slipped. Correct it or make "
@@ -300,7 +319,8 @@ def _as_days(dates: object, count: int) -> Int[np.ndarray, " dates"]:
     days = as_dates(dates)
     if days.shape != (count,) or np.isnat(days).any():
         raise InputError(f"dates must hold one valid date for each of the {count} rows of yields.")
-    for row in np.flatnonzero(days[1:] <= days[:-1]):
+    if len(wrong := np.flatnonzero(days[1:] <= days[:-1])):
+        row = wrong[0]
         raise InputError(
             f"The date {days[row + 1]} follows {days[row]}; sort the rows oldest first, with "
             "one row for each date."

@@ -31,13 +31,14 @@ def _joined(early: Span, late: Span) -> Span:
     before, _ = sm.invert(early.covariance)
     spread, _ = sm.invert(before + late.precision)
     kept, surprise = sm.matmul(spread, before), late.score - sm.matvec(late.precision, early.offset)
-    reach = sm.matmul(kept, early.matrix)
+    response = sm.matmul(kept, early.matrix)
     return Span(
         late.offset + sm.matvec(late.matrix, early.offset + sm.matvec(spread, surprise)),
-        sm.matmul(late.matrix, reach),
+        sm.matmul(late.matrix, response),
         late.covariance + sm.sandwich(late.matrix, spread),
-        early.score + sm.matvec(sm.transpose(reach), surprise),
-        early.precision + sm.matmul(sm.transpose(reach), sm.matmul(late.precision, early.matrix)),
+        early.score + sm.matvec(sm.transpose(response), surprise),
+        early.precision
+        + sm.matmul(sm.transpose(response), sm.matmul(late.precision, early.matrix)),
     )
 
 
@@ -46,13 +47,13 @@ def _joined_if_singular(early: Span, late: Span) -> Span:
     surprise = late.score - late.precision @ early.offset
     system = jnp.eye(len(surprise)) + early.covariance @ late.precision
     both = jnp.linalg.solve(system, jnp.c_[early.matrix, early.covariance])
-    reach, spread = jnp.split(both, 2, axis=1)
+    response, spread = jnp.split(both, 2, axis=1)
     return Span(
         late.offset + late.matrix @ (early.offset + spread @ surprise),
-        late.matrix @ reach,
+        late.matrix @ response,
         late.covariance + late.matrix @ spread @ late.matrix.T,
-        early.score + surprise @ reach,
-        early.precision + reach.T @ late.precision @ early.matrix,
+        early.score + surprise @ response,
+        early.precision + response.T @ late.precision @ early.matrix,
     )
 
 
@@ -60,9 +61,9 @@ def _accumulated(join: Callable[[Span, Span], Span], spans: Span) -> tuple[Path,
     """The scan of Hillis and Steele (1986), which is one loop of a known length."""
     dates = spans.offset.shape[-1]
 
-    def double(spans: Span, reach: Count) -> tuple[Span, None]:
-        longer = join(jax.tree.map(lambda x: jnp.roll(x, reach, axis=-1), spans), spans)
-        has_more = jnp.arange(dates) >= reach
+    def double(spans: Span, lag: Count) -> tuple[Span, None]:
+        longer = join(jax.tree.map(lambda x: jnp.roll(x, lag, axis=-1), spans), spans)
+        has_more = jnp.arange(dates) >= lag
         return jax.tree.map(lambda a, b: jnp.where(has_more, a, b), longer, spans), None
 
     spans, _ = jax.lax.scan(double, spans, 2 ** jnp.arange((dates - 1).bit_length()))

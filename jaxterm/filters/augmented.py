@@ -5,7 +5,7 @@ make it a quasi-likelihood: a date's first K whitened prediction errors, which m
 factors' step, are scored as normal, and the rest by the shocks' own law.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +16,20 @@ from jaxtyping import PyTree
 
 from jaxterm._runtime.device import by_device
 from jaxterm.filters.associative import Span, singular_filtered_moments
-from jaxterm.filters.kalman import Filtered, Gaussian, truncate
-from jaxterm.models import Model, Observations, Params, dynamics_by_date, lagged, steps_by_date
-from jaxterm.models.linear_form import LinearForm
+from jaxterm.filters.kalman import Belief, Filtered, truncate
+from jaxterm.models import Model, Observations, Params, dynamics_by_date, steps_by_date
+from jaxterm.models.equations import Residuals
 from jaxterm.models.observations import scan_dates
 from jaxterm.shapes import Array
 from jaxterm.special import small_matrix as sm
+from jaxterm.special.banded import lagged
 
 
 class _Step(NamedTuple):
     """One date of the filter."""
 
-    predicted: Gaussian
-    filtered: Gaussian
+    predicted: Belief
+    filtered: Belief
     matrix: Array  # the transition into the date
     heard: Array  # the slope of what is seen, with zeros for what is not
     root: Array  # of the covariance of the prediction errors
@@ -36,21 +37,53 @@ class _Step(NamedTuple):
     gain: Array  # their covariance with the state
 
 
-def augmented_filter(model: Model, params: Params, data: Observations) -> Filtered:
-    """Run over all dates. The state lists the factors and then the errors."""
-    law, size, shape = model.measurement, model.factors, data.yields.shape
-    gaps, slope, seen, series_noise = LinearForm.of(model, params, data)
-    count = len(data.yields)
-    carried = law.autocorrelation(params, jnp.broadcast_to(steps_by_date(data), shape))
-    carried *= np.arange(data.dates) > 0
-    fresh = law.scale(model, params, data.maturities)[:, None] ** 2 * (1 - carried**2)
-    is_shock = (seen.cumsum(0) > model.priced_factors) & (np.arange(len(seen)) < count)[:, None]
-    variance, by_date = jnp.r_[np.zeros(count), series_noise**2], slope.shape[2] > 1
-    nothing = Gaussian(jnp.zeros(size + count), jnp.zeros((size + count,) * 2))
+class _Rows(NamedTuple):
+    """Measurement equations, with a row for each of their series and dates last.
 
-    def step(belief: Gaussian, inputs: PyTree) -> _Step:
+    Errors are over their multipliers. Those that are independent and normal stay out of the state.
+    """
+
+    gaps: Array
+    slope: Array  # (rows, K, T), or (rows, K, 1) if it is the same on all dates
+    seen: Array
+    log_multiplier: Array
+    variance: Array  # (rows,), of an error that is not in the state
+    # The recursion of the errors that are in the state. Their rows come first.
+    carried: Array
+    fresh: Array  # a variance
+
+    @classmethod
+    def of(cls, residuals: Residuals) -> Self:
+        law, data, scale = residuals.law, residuals.data, residuals.scale
+        gaps, slope = residuals.linear_form()
+        seen = jnp.broadcast_to(data.seen, data.yields.shape)
+        log_multiplier = seen * jnp.log(law.multipliers(residuals.params, data))
+        known = gaps, slope.swapaxes(0, 1), seen, log_multiplier
+        if law.is_normal and law.is_independent:
+            return cls(*known, scale[:, 0] ** 2, gaps[:0], gaps[:0])
+        steps = law.recursion(residuals.params, scale, steps_by_date(data))
+        steps = steps.afresh_unless(np.arange(data.dates) > 0, scale)
+        return cls(*known, jnp.zeros(len(gaps)), steps.carried, steps.size**2)
+
+
+def _stacked(parts: list[_Rows]) -> _Rows:
+    dates = max(part.slope.shape[2] for part in parts)
+    parts = [
+        x._replace(slope=jnp.broadcast_to(x.slope, (*x.slope.shape[:2], dates))) for x in parts
+    ]
+    return _Rows(*map(jnp.concatenate, zip(*parts, strict=True)))
+
+
+def augmented_filter(model: Model, params: Params, data: Observations) -> Filtered:
+    """Run over all dates. The state lists the factors and then the yields' errors."""
+    rows = _stacked([_Rows.of(one) for one in model.residuals(params, data)])
+    gaps, slope, seen, log_multiplier, variance, carried, fresh = rows
+    size, count, by_date = model.factors, len(carried), slope.shape[2] > 1
+    nothing = Belief(jnp.zeros(size + count), jnp.zeros((size + count,) * 2))
+
+    def step(belief: Belief, inputs: PyTree) -> _Step:
         dynamics, carried, fresh, gaps, seen, own = inputs
-        rows = jnp.c_[(own if by_date else slope[..., 0]).T, np.eye(len(gaps), count)]
+        rows = jnp.c_[own if by_date else slope[..., 0], np.eye(len(gaps), count)]
         matrix = block_diag(sm.dense(dynamics.matrix), jnp.diag(carried))
         shocks = block_diag(sm.dense(dynamics.covariance(belief.mean[:size])), jnp.diag(fresh))
         mean = matrix @ belief.mean + jnp.pad(dynamics.offset, (0, count))
@@ -60,11 +93,11 @@ def augmented_filter(model: Model, params: Params, data: Observations) -> Filter
         both = jnp.c_[heard @ spread, seen * gaps - heard @ mean]
         both = solve_triangular(root, both, lower=True)
         gain, surprise = both[:, :-1], both[:, -1]
-        filtered = Gaussian(mean + surprise @ gain, spread - gain.T @ gain)
-        return _Step(Gaussian(mean, spread), filtered, matrix, heard, root, surprise, gain)
+        filtered = Belief(mean + surprise @ gain, spread - gain.T @ gain)
+        return _Step(Belief(mean, spread), filtered, matrix, heard, root, surprise, gain)
 
     def date_by_date(inputs: PyTree) -> PyTree:
-        def carry_on(belief: Gaussian, inputs: PyTree) -> tuple[Gaussian, PyTree]:
+        def carry_on(belief: Belief, inputs: PyTree) -> tuple[Belief, PyTree]:
             found = step(belief, inputs)
             kept = found.filtered._replace(mean=truncate(model, found.filtered.mean))
             return kept, _outputs(found)
@@ -73,7 +106,7 @@ def augmented_filter(model: Model, params: Params, data: Observations) -> Filter
 
     def all_at_once(inputs: PyTree) -> PyTree:
         spans = jax.vmap(lambda one: _as_span(step(nothing, one)), -1, -1)(inputs)
-        before = Gaussian(*map(lagged, singular_filtered_moments(spans)))
+        before = Belief(*map(lagged, singular_filtered_moments(spans)))
         return jax.vmap(lambda *one: _outputs(step(*one)), -1, -1)(before, inputs)
 
     dynamics = dynamics_by_date(model, params, data)
@@ -84,7 +117,9 @@ def augmented_filter(model: Model, params: Params, data: Observations) -> Filter
     else:
         outputs = by_device(inputs, cpu=date_by_date, gpu=all_at_once)
     predicted, filtered, matrix, surprise, sd = outputs
-    terms = jnp.where(is_shock, law.shock_logpdf(params, surprise), norm.logpdf(surprise))
+    is_shock = (seen.cumsum(0) > model.priced_factors) & (np.arange(len(seen)) < count)[:, None]
+    by_law = model.measurement.shock_logpdf(params, surprise)
+    terms = jnp.where(is_shock, by_law, norm.logpdf(surprise)) - log_multiplier
     return Filtered(predicted, filtered, jnp.sum(seen * terms - jnp.log(sd), axis=0), matrix)
 
 

@@ -8,7 +8,7 @@ from jaxterm.errors import InputError
 from jaxterm.filters.methods import Inversion, Kalman, Method, Particle, Quadrature
 from jaxterm.filters.proposals import PROPOSALS
 from jaxterm.filters.quadrature import DEFAULT_NODES
-from jaxterm.filters.routes import route
+from jaxterm.filters.routes import require_moments, route
 from jaxterm.models import Model
 from jaxterm.shapes import Key, Seed
 
@@ -32,7 +32,7 @@ def exact_method(model: Model) -> str:
 
 def _why_no_quadrature(model: Model) -> str | None:
     if not model.is_linear_normal:
-        return "needs independent normal errors, and no lower bound"
+        return "needs independent normal errors, linear observables and no lower bound"
     if model.factors not in DEFAULT_NODES:
         return f"serves up to {max(DEFAULT_NODES)} factors, and this model has {model.factors}"
     return None if model.independent_factors else "needs independent factors, and these are not"
@@ -45,13 +45,15 @@ def choose_method(model: Model, method: Any, **options: Any) -> Method:
         implied = (name for name, known in _OPTIONS.items() if options.keys() & set(known))
         method = next(implied, exact_method(model))
     require_choice(method, "method", _OPTIONS)
-    for option in sorted(options.keys() - set(_OPTIONS[method])):
+    if wrong := options.keys() - set(_OPTIONS[method]):
+        option = min(wrong)
         owner = next(name for name, known in _OPTIONS.items() if option in known)
         raise InputError(
             f'{option}= is an option of method="{owner}", not of "{method}"; drop it, or change '
             "the method."
         )
     if method == "kalman":
+        require_moments(model)
         return Kalman()
     if (method == "inversion") != (inverts := exact_method(model) == "inversion"):
         has = "has" if inverts else "has no"
@@ -108,4 +110,4 @@ def key_for(method: Method, key: Seed | None) -> Key | None:
 
 def is_kalman_exact(model: Model) -> bool:
     """Whether the Kalman filter gives the likelihood itself, not a quasi-likelihood."""
-    return route(model).loglik is not None and not model.square_root_factors
+    return route(model).loglik is not None and model.has_normal_steps

@@ -8,22 +8,15 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import PyTree
 
-from jaxterm.filters.kalman import Filtered, Gaussian, truncate
-from jaxterm.filters.particle import History, ancestral_paths, systematic_resample
+from jaxterm.filters.kalman import Belief, Filtered, truncate
+from jaxterm.filters.particle import Genealogy, ancestral_paths, systematic_resample
 from jaxterm.filters.proposals import Cloud
 from jaxterm.filters.quadrature import Lattice, forward
-from jaxterm.models import (
-    Model,
-    Observations,
-    Params,
-    State,
-    dynamics_by_date,
-    lagged,
-    steps_by_date,
-)
+from jaxterm.models import Model, Observations, Params, State, dynamics_by_date, steps_by_date
 from jaxterm.models.observations import scan_dates
 from jaxterm.shapes import Array, Elements, Indices, Key, Line, Nodes, Paths, Rows, Scalar, Table
 from jaxterm.special import small_matrix as sm
+from jaxterm.special.banded import lagged
 
 
 class Bands(NamedTuple):
@@ -35,7 +28,7 @@ class Bands(NamedTuple):
     high: Array
 
 
-def normal_bands(model: Model, law: Gaussian, coverage: Scalar) -> Bands:
+def normal_bands(model: Model, law: Belief, coverage: Scalar) -> Bands:
     """The bands of a normal law, dates last, with square-root factors held at or above zero."""
     centre, sd = law.mean[: model.factors], jnp.sqrt(sm.diagonal(law.covariance)[: model.factors])
     reach = ndtri((1 + coverage) / 2) * sd
@@ -64,7 +57,7 @@ def smooth_kalman(
     data: Observations,
     result: Filtered,
     paths: int,
-) -> tuple[Gaussian, Paths | None]:
+) -> tuple[Belief, Paths | None]:
     """The smoother of Rauch, Tung and Striebel, and (paths, T, K) draws by backward sampling."""
     size = len(result.filtered.mean)
     mean, covariance = truncate(model, result.filtered.mean), sm.dense(result.filtered.covariance)
@@ -78,12 +71,12 @@ def smooth_kalman(
     later = lagged(sm.dense(result.predicted.covariance), -1)
     spread = covariance - sm.sandwich(gain, later)
 
-    def step(later: Gaussian, inputs: tuple[Elements, ...]) -> tuple[Gaussian, Gaussian]:
+    def step(later: Belief, inputs: tuple[Elements, ...]) -> tuple[Belief, Belief]:
         offset, gain, spread = inputs
-        law = Gaussian(offset + gain @ later.mean, spread + sm.sandwich(gain, later.covariance))
+        law = Belief(offset + gain @ later.mean, spread + sm.sandwich(gain, later.covariance))
         return law, law
 
-    nothing = Gaussian(jnp.zeros(size), jnp.zeros((size, size)))
+    nothing = Belief(jnp.zeros(size), jnp.zeros((size, size)))
     smoothed = scan_dates(step, nothing, (offset, gain, spread), reverse=True)
     if key is None or not paths:
         return smoothed, None
@@ -133,7 +126,7 @@ def draw_lattice_paths(key: Key, lattice: Lattice, level: Nodes, paths: int) -> 
     return drawn.swapaxes(0, 1)
 
 
-def smooth_ancestral(key: Key, history: History, paths: int) -> tuple[Nodes, Elements, Paths]:
+def smooth_ancestral(key: Key, history: Genealogy, paths: int) -> tuple[Nodes, Elements, Paths]:
     """Points (T, K, N), their weights, and (paths, T, K) draws, from the particles' own ancestors.
 
     This is equation 11 of the paper on CIR by particle filter. It costs nothing, but after many
@@ -145,18 +138,19 @@ def smooth_ancestral(key: Key, history: History, paths: int) -> tuple[Nodes, Ele
 
 
 def smooth_backward(
-    key: Key, model: Model, params: Params, data: Observations, history: History, paths: int
+    key: Key, model: Model, params: Params, data: Observations, history: Genealogy, paths: int
 ) -> tuple[Nodes, Elements, Paths]:
-    """The same by backward simulation (Godsill, Doucet and West, 2004), in time T N paths.
+    """Points, weights and draws by backward simulation (Godsill, Doucet and West, 2004).
 
-    A point's weight is its probability of being picked, averaged over the paths.
+    A point's weight is its probability of being picked, averaged over the paths. The time goes as
+    T N paths.
     """
 
     def step(later: Cloud, inputs: PyTree) -> tuple[Cloud, tuple[Line, Table]]:
         cloud, log_weights, dt, uniforms, is_last = inputs
         before = State.from_rows(*(x[:, None] for x in cloud))
         after = State.from_rows(*(x[..., None] for x in later))
-        link = jnp.where(is_last, 0.0, model.transition_logpdf(params, before, after, dt))
+        link = jnp.where(is_last, 0.0, model.step_logpdf(params, before, after, dt))
         weights = jax.nn.softmax(log_weights + link)
         picked = Cloud(*(x[:, _choose(weights, uniforms)] for x in cloud))
         return picked, (weights.mean(0), picked.level)

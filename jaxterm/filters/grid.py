@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxterm.filters.guide import Guide, boundary_shapes, linearize
-from jaxterm.models import Dynamics, Model, Params, is_bounded, lagged
+from jaxterm.models import Dynamics, Model, Params, is_bounded
 from jaxterm.shapes import Array, Elements, Line, Nodes, Scalar, States
 from jaxterm.special import small_matrix as sm
+from jaxterm.special.banded import lagged
 from jaxterm.special.elementary import fast_log
 
 # A range that comes closer to zero than this share of its length is extended to zero.
@@ -33,7 +34,7 @@ _HARMONICS = {2: 7, 3: 3}
 class Outline(NamedTuple):
     """What the guide says about each date's posterior, besides where it is."""
 
-    pull: Array  # the slope of the log likelihood of later yields; it only scales the arithmetic
+    gradient: Array  # of the log likelihood of later yields; it only scales the arithmetic
     detail: Array  # (T, K, K), the covariance of the finest feature that the grid must resolve
     slice_variance: Array  # of each factor when the others are held, as they are at zero
     slice_rarity: Array  # roughly, minus the log probability that another factor is at zero
@@ -47,7 +48,7 @@ class Ranges(NamedTuple):
     outline: Outline
 
 
-class Grid(NamedTuple):
+class Mesh(NamedTuple):
     """Nodes, and weights with respect to the measure of `State`."""
 
     level: Array
@@ -113,20 +114,20 @@ def _detuned_lengths(model: Model, ranges: Ranges, nodes: int) -> States:
     return length * jnp.asarray(stretches)[merit.argmax(-1)]
 
 
-def lay_grid(model: Model, params: Params, ranges: Ranges, nodes: int) -> Grid:
+def lay_grid(model: Model, params: Params, ranges: Ranges, nodes: int) -> Mesh:
     """This many nodes in each range."""
     low, length = ranges.low[..., None], _detuned_lengths(model, ranges, nodes)[..., None]
     level = low + length * np.linspace(0, 1, nodes)
     spacing = jnp.broadcast_to(fast_log(length / (nodes - 1)), level.shape)
     if not model.square_root_factors:
-        return Grid(level, level, spacing)
+        return Mesh(level, level, spacing)
     bounded = is_bounded(model)
     log_unit, unit_weight = jax.vmap(_rule_from_zero, (0, None))(
         boundary_shapes(model, params)[:, 0], nodes
     )
     from_zero = bounded & (low == 0)
     log_level = fast_log(jnp.where(bounded & ~from_zero, level, length))
-    return Grid(
+    return Mesh(
         jnp.where(from_zero, length * jnp.exp(log_unit), level),
         jnp.where(from_zero, log_level + log_unit, log_level),
         jnp.where(from_zero, unit_weight, spacing - jnp.where(bounded, log_level, 0.0)),
@@ -147,7 +148,7 @@ def first_ranges(model: Model, guide: Guide, steps: Dynamics, reach: float) -> R
     precision = sm.add(sm.invert(guide.smoothed.covariance)[0], sm.invert(step.covariance)[0])
     rarity = jnp.where(is_bounded(model), (guide.level / sd) ** 2 / 2, jnp.inf)
     outline = Outline(
-        pull=guide.future.slope(guide.level),
+        gradient=guide.future.slope(guide.level),
         detail=sm.dense(sm.invert(precision)[0]),
         slice_variance=1 / sm.diagonal(precision),
         slice_rarity=jnp.where(sm.identity(model.factors, 1), jnp.inf, rarity).min(1),

@@ -16,19 +16,12 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxterm.filters.boundary import CutNormal, Step, mixture_moments, spike_beside
-from jaxterm.filters.kalman import Gaussian
-from jaxterm.models import (
-    Dynamics,
-    Model,
-    Observations,
-    Params,
-    dynamics_by_date,
-    is_bounded,
-    lagged,
-)
+from jaxterm.filters.kalman import Belief
+from jaxterm.models import Dynamics, Model, Observations, Params, dynamics_by_date, is_bounded
 from jaxterm.models.observations import scan_dates
 from jaxterm.shapes import Array, Columns, Count, Elements, Flag, Path
 from jaxterm.special import small_matrix as sm
+from jaxterm.special.banded import lagged
 
 _MOST_ITERATIONS = 60
 _SETTLED = 0.1  # the largest move, in standard deviations, at which the iteration stops
@@ -62,7 +55,7 @@ class Potential(NamedTuple):
 class Guide(NamedTuple):
     """The approximation, dates last."""
 
-    smoothed: Gaussian
+    smoothed: Belief
     future: Potential  # what later yields say about each date's factors
     bounds: Potential  # stands in for the bounds at zero
     level: Array  # (K, T), the path of linearisation, with no square-root factor below zero
@@ -88,7 +81,7 @@ def step_scale(model: Model, dynamics: Dynamics) -> Columns:
 
 def linearize(
     model: Model, dynamics: Dynamics, previous: Columns, level: Columns
-) -> tuple[Gaussian, Columns]:
+) -> tuple[Belief, Columns]:
     """The normal that stands in for a step from `previous` to near `level`, both (K, ...).
 
     With m the step's mean and s its scale, sqrt(x + s) - sqrt(m + s) is taken to be normal and
@@ -96,16 +89,16 @@ def linearize(
     """
     mean, covariance = dynamics.mean(previous), dynamics.covariance(previous)
     if not model.square_root_factors:
-        return Gaussian(mean, covariance), jnp.ones_like(mean)
+        return Belief(mean, covariance), jnp.ones_like(mean)
     bounded, scale = is_bounded(model), step_scale(model, dynamics)
     gain = jnp.sqrt(jnp.where(bounded, (level + scale) / (jnp.abs(mean) + scale), 1.0))
     # From zero a step has an exponential tail, far wider than its variance suggests.
     covariance = sm.add(covariance, sm.Diagonal(jnp.where(bounded, 2 * scale**2, 0.0)))
     mean = jnp.where(bounded, level + 2 * (level + scale) * (1 / gain - 1), mean)
-    return Gaussian(mean, sm.sandwich(sm.Diagonal(gain), covariance)), gain
+    return Belief(mean, sm.sandwich(sm.Diagonal(gain), covariance)), gain
 
 
-def true_step(shape: Columns, scale: Columns, mean: Columns, normal: Gaussian) -> Step:
+def true_step(shape: Columns, scale: Columns, mean: Columns, normal: Belief) -> Step:
     """Each factor's step of this mean, beside the normal that stands in for it."""
     rate = jnp.maximum(mean / scale - shape, 0.0)
     return Step(shape, scale, rate, normal.mean, sm.diagonal(normal.covariance))
@@ -121,7 +114,7 @@ def without_bound(
 
 def linear_smoother(
     model: Model, dynamics: Dynamics, level: Path, evidence: Potential, horizon: bool = True
-) -> tuple[Gaussian, Potential]:
+) -> tuple[Belief, Potential]:
     """The smoothed law, and what later dates say, with steps linearised at the path `level`.
 
     With `horizon` off, each date hears only of the next one.
@@ -146,16 +139,16 @@ def linear_smoother(
         earlier = Potential((precision + sm.transpose(precision)) / 2, score)
         return earlier, (future, centre, response, covariance)
 
-    def forward(law: Gaussian, inputs: PyTree) -> tuple[Gaussian, Gaussian]:
+    def forward(law: Belief, inputs: PyTree) -> tuple[Belief, Belief]:
         offset, response, covariance = inputs
         spread = sm.sandwich(response, law.covariance)
-        law = Gaussian(offset + sm.matvec(response, law.mean), sm.add(spread, covariance))
+        law = Belief(offset + sm.matvec(response, law.mean), sm.add(spread, covariance))
         return law, law
 
     vector, square = jnp.zeros(model.factors), jnp.zeros((model.factors, model.factors))
     inputs = (evidence, step_precision, sm.matmul(step_precision, matrix), matrix, offset)
     future, *conditional = scan_dates(backward, Potential(square, vector), inputs, reverse=True)
-    return scan_dates(forward, Gaussian(vector, square), conditional), future
+    return scan_dates(forward, Belief(vector, square), conditional), future
 
 
 def measured(model: Model, params: Params, data: Observations, banded: bool = False) -> Potential:
@@ -206,7 +199,7 @@ def build_guide(model: Model, params: Params, data: Observations, spikes: bool) 
 
     vector, square = jnp.zeros_like(evidence.score), jnp.zeros_like(evidence.precision)
     start = Guide(
-        Gaussian(vector + jnp.inf, square),
+        Belief(vector + jnp.inf, square),
         Potential(square, vector),
         Potential(sm.Diagonal(vector), vector),
         vector + dynamics.offset[:, :1],

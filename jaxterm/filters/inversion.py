@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxterm.filters.kalman import Filtered, Gaussian
+from jaxterm.filters.kalman import Belief, Filtered
 from jaxterm.models import Dynamics, Model, Observations, Params, State, is_bounded
 from jaxterm.models.observations import last_seen
-from jaxterm.models.step_laws import normal_logpdf
+from jaxterm.models.processes.step_laws import normal_logpdf
 from jaxterm.shapes import Array, ByDate, Path, Scalar
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log
@@ -45,7 +45,7 @@ class Revealed(NamedTuple):
 def reveal(model: Model, params: Params, data: Observations) -> Revealed:
     """Solve the error-free yields for the factors."""
     exact, dates = np.array(model.error_free), np.arange(data.dates)
-    intercept, slope = model.loadings(params, data.maturities)
+    intercept, slope = model.observable.rates(model, params, data.maturities).rough()
     errors = data.yields - intercept[:, None]
     known = jnp.broadcast_to(data.seen[exact].all(0), dates.shape)
     level = jnp.where(known, jnp.linalg.inv(slope[exact]) @ errors[exact], 0.01)
@@ -95,9 +95,9 @@ def inversion_filter(model: Model, params: Params, data: Observations) -> Filter
     )
     log_density = normal_logpdf(revealed.level - mean, covariance)
     known = revealed.known
-    filtered = Gaussian(jnp.where(known, revealed.level, mean), jnp.where(known, 0, covariance))
+    filtered = Belief(jnp.where(known, revealed.level, mean), jnp.where(known, 0, covariance))
     return Filtered(
-        Gaussian(mean, covariance), filtered, revealed.total(model, log_density, log_density)
+        Belief(mean, covariance), filtered, revealed.total(model, log_density, log_density)
     )
 
 
@@ -115,5 +115,5 @@ def _loglik_above(lowest: float, model: Model, params: Params, revealed: Reveale
     jacobian = now.log_level.sum(-1)
     opening = jax.tree.map(lambda x: x[jnp.argmax(revealed.known)], now)
     first = model.initial_logpdf(params, opening) - jacobian
-    step = model.transition_logpdf(params, last, now, revealed.elapsed) - jacobian
+    step = model.step_logpdf(params, last, now, revealed.elapsed) - jacobian
     return revealed.total(model, first, step).sum()

@@ -13,13 +13,14 @@ import numpy as np
 
 from jaxterm._runtime.device import by_device
 from jaxterm.filters.associative import filtered_moments
-from jaxterm.models import Dynamics, Model, Observations, Params, dynamics_by_date, lagged
+from jaxterm.models import Dynamics, Model, Observations, Params, dynamics_by_date
 from jaxterm.models.observations import scan_dates
 from jaxterm.shapes import Array, Blocks, ByFactor, Columns, Elements, Matrices, Path, Table
 from jaxterm.special import small_matrix as sm
+from jaxterm.special.banded import lagged
 
 
-class Gaussian(NamedTuple):
+class Belief(NamedTuple):
     """A normal law of the factors, factor axes first."""
 
     mean: Array
@@ -29,26 +30,26 @@ class Gaussian(NamedTuple):
 class Filtered(NamedTuple):
     """The filter's output, dates last."""
 
-    predicted: Gaussian
-    filtered: Gaussian  # before negative means are set to zero
+    predicted: Belief
+    filtered: Belief  # before negative means are set to zero
     loglik: Array  # (T,), each date's term
     # The transition into each date, if the state holds more than the factors, which come first.
     matrix: Array | None = None
 
 
-def predict(dynamics: Dynamics, belief: Gaussian) -> Gaussian:
+def predict(dynamics: Dynamics, belief: Belief) -> Belief:
     """The law of the next date's factors."""
     spread = sm.sandwich(dynamics.matrix, belief.covariance)
-    return Gaussian(dynamics.mean(belief.mean), sm.add(spread, dynamics.covariance(belief.mean)))
+    return Belief(dynamics.mean(belief.mean), sm.add(spread, dynamics.covariance(belief.mean)))
 
 
-def update(prior: Gaussian, precision: Matrices, score: Columns) -> tuple[Gaussian, Elements]:
+def update(prior: Belief, precision: Matrices, score: Columns) -> tuple[Belief, Elements]:
     """The law after a cross-section, and log p(yields) - log p(yields | x = its mean)."""
     prior_precision, prior_log_det = sm.invert(prior.covariance)
     covariance, log_det = sm.invert(sm.add(prior_precision, precision))
     move = sm.matvec(covariance, score - sm.matvec(precision, prior.mean))
     surprise = sm.dot(move, sm.matvec(prior_precision, move)) + prior_log_det + log_det
-    return Gaussian(prior.mean + move, covariance), -surprise / 2
+    return Belief(prior.mean + move, covariance), -surprise / 2
 
 
 def truncate(model: Model, mean: Columns) -> Columns:
@@ -57,7 +58,7 @@ def truncate(model: Model, mean: Columns) -> Columns:
     return jnp.where(bounded.reshape(-1, *[1] * (mean.ndim - 1)) & (mean < 0), 0.0, mean)
 
 
-def _step(dynamics: Dynamics, belief: Gaussian, precision: Matrices, score: Columns) -> Filtered:
+def _step(dynamics: Dynamics, belief: Belief, precision: Matrices, score: Columns) -> Filtered:
     predicted = predict(dynamics, belief)
     return Filtered(predicted, *update(predicted, precision, score))
 
@@ -65,19 +66,17 @@ def _step(dynamics: Dynamics, belief: Gaussian, precision: Matrices, score: Colu
 def date_by_date(model: Model, dynamics: Dynamics, precision: Blocks, score: Path) -> Filtered:
     """The least work, which suits a CPU. `loglik` still lacks the yields' density at the mean."""
 
-    def step(
-        belief: Gaussian, inputs: tuple[Dynamics, Table, ByFactor]
-    ) -> tuple[Gaussian, Filtered]:
+    def step(belief: Belief, inputs: tuple[Dynamics, Table, ByFactor]) -> tuple[Belief, Filtered]:
         result = _step(inputs[0], belief, *inputs[1:])
         return result.filtered._replace(mean=truncate(model, result.filtered.mean)), result
 
-    nothing = Gaussian(jnp.zeros(model.factors), jnp.zeros((model.factors, model.factors)))
+    nothing = Belief(jnp.zeros(model.factors), jnp.zeros((model.factors, model.factors)))
     return scan_dates(step, nothing, (dynamics, precision, score))
 
 
 def all_at_once(dynamics: Dynamics, precision: Blocks, score: Path) -> Filtered:
-    """The same for Gaussian factors by the shortest chain of steps, which suits a GPU."""
-    before = Gaussian(*map(lagged, filtered_moments(dynamics, precision, score)))
+    """`date_by_date` for Gaussian factors by the shortest chain of steps, which suits a GPU."""
+    before = Belief(*map(lagged, filtered_moments(dynamics, precision, score)))
     return _step(dynamics, before, precision, score)
 
 

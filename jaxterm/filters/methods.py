@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxterm.filters import factors, quadrature
-from jaxterm.filters.extended import around_mode
 from jaxterm.filters.factors import Bands
 from jaxterm.filters.inversion import inversion_loglik, reveal
-from jaxterm.filters.particle import Run, independent_noise, particle_filter
+from jaxterm.filters.particle import Pass, independent_noise, particle_filter
 from jaxterm.filters.proposals import PROPOSALS
-from jaxterm.filters.routes import quasi_loglik, route
+from jaxterm.filters.routes import around_mode, quasi_loglik, route
 from jaxterm.filters.score import reweighted_change
 from jaxterm.models import Model, Observations, Params
 from jaxterm.shapes import Array, ByDate, Elements, Key, Scalar
@@ -133,7 +132,7 @@ class Particle(Method):
     threshold: float = eqx.field(static=True, default=0.5)
     ordered: bool = eqx.field(static=True, default=False)
 
-    def run(self, model: Model, params: Params, data: Observations, noise: PyTree) -> Run:
+    def run(self, model: Model, params: Params, data: Observations, noise: PyTree) -> Pass:
         """One pass, without derivatives. `noise` is a key, or gives each date's random numbers."""
         params, data = jax.lax.stop_gradient((params, data))
         data = around_mode(model, params, data)
@@ -154,7 +153,7 @@ class Particle(Method):
         history, paths = run.history, None
         if not request.smoothed:
             points, weights = history.cloud.level, jnp.exp(history.log_weights)[:, None]
-        elif request.ancestral or model.measurement.has_memory or model.measurement.has_own_density:
+        elif request.ancestral or not model.has_independent_errors:
             # Backward simulation needs yields that depend on their own date's factors alone.
             points, weights, paths = factors.smooth_ancestral(path_key, history, request.paths or 1)
         else:
@@ -171,7 +170,7 @@ def _evaluation(value: Scalar, error: Scalar, ess: ByDate, resamplings: Scalar) 
     return Evaluation(value, error, ess, resamplings.astype(int))
 
 
-def _summary(run: Run) -> tuple[Elements, ...]:
+def _summary(run: Pass) -> tuple[Elements, ...]:
     return run.value, run.error, run.ess, run.resampled.sum(dtype=float)
 
 

@@ -10,87 +10,67 @@ import jax
 import jax.numpy as jnp
 
 from jaxterm.filters.kalman import truncate
-from jaxterm.filters.reduction import (
-    System,
-    applied,
-    draw_by_reduction,
-    flipped,
-    inverse_cholesky,
-    product,
-)
-from jaxterm.models import Dynamics, Measured, Model, Observations, Params, dynamics_by_date, lagged
-from jaxterm.shapes import Array, Blocks, Columns, Key, Matrices, Path, Scalar
+from jaxterm.models import Dynamics, InformationForm, Model, Observations, Params, dynamics_by_date
+from jaxterm.shapes import Array, Key, Path, Scalar
 from jaxterm.special import small_matrix as sm
-from jaxterm.special.elementary import fast_log, softly_positive
-from jaxterm.special.storing import hidden_one
+from jaxterm.special.banded import System, draw_by_reduction, lagged
+from jaxterm.special.elementary import fast_log, hidden_one, softly_positive
 
 
 class NormalSteps(NamedTuple):
-    """The steps, whitened: root x_t - reach x_(t-1) - drift is standard normal."""
+    """The steps, whitened: root x_t - matrix x_(t-1) - drift is standard normal."""
 
     root: Array  # (K, K, T)
-    reach: Array  # (K, K, T)
+    matrix: Array  # (K, K, T)
     drift: Array  # (K, T)
 
     def shocks(self, level: Path) -> Path:
         """The whitened steps of a (K, T) path."""
-        return applied(self.root, level) - applied(self.reach, lagged(level)) - self.drift
+        return (
+            sm.fast_matvec(self.root, level)
+            - sm.fast_matvec(self.matrix, lagged(level))
+            - self.drift
+        )
 
-    def posterior(self, measured: Measured | None, one: Scalar) -> System:
-        """The path's law under these steps, given the yields if there are any."""
-        root, reach = flipped(self.root), flipped(self.reach)
-        block = product(root, self.root) + lagged(product(reach, self.reach), -1)
-        force = applied(root, self.drift) - lagged(applied(reach, self.drift), -1)
-        link = product(root, self.reach)
-        if measured is not None:
-            block, force = measured.precision + block, measured.score + force
-            link = link if measured.link is None else link + measured.link
-        return System(block / one, link / one, force / one)
-
-
-def assumed_covariance(
-    model: Model,
-    params: Params,
-    data: Observations,
-    dynamics: Dynamics,
-    measured: Measured,
-    one: Scalar,
-) -> Blocks:
-    """The covariance that the step into each date is given, from `dynamics_by_date`."""
-    covariance = sm.dense(dynamics.base_covariance)
-    if not model.square_root_factors:
-        return covariance
-    alone = measured if measured.link is None else model.measure(params, data, banded=False)
-    return sm.dense(dynamics.covariance(lagged(rough_levels(dynamics, alone) / one)))
-
-
-def whitened_steps(
-    offset: Columns, matrix: Matrices, covariance: Matrices, one: Scalar
-) -> NormalSteps:
-    """Normal steps with these moments. `one` is as in `reduction`."""
-    root = inverse_cholesky(covariance / one)
-    return NormalSteps(root, product(root, matrix / one) / one, applied(root, offset / one) / one)
+    def posterior(self, measured: InformationForm, one: Scalar) -> System:
+        """The path's law under these steps, given the yields."""
+        root, matrix = sm.transpose(self.root), sm.transpose(self.matrix)
+        block = sm.fast_matmul(root, self.root) + lagged(sm.fast_matmul(matrix, self.matrix), -1)
+        information = sm.fast_matvec(root, self.drift) - lagged(
+            sm.fast_matvec(matrix, self.drift), -1
+        )
+        link = sm.fast_matmul(root, self.matrix)
+        link = link if measured.link is None else link + measured.link
+        return System(
+            (measured.precision + block) / one, link / one, (measured.score + information) / one
+        )
 
 
 def normal_steps(
-    model: Model, params: Params, data: Observations, measured: Measured, one: Scalar
+    model: Model, params: Params, data: Observations, measured: InformationForm, one: Scalar
 ) -> NormalSteps:
-    """The normal stand-ins for a model's steps."""
+    """The normal stand-ins for a model's steps. `one` is a `hidden_one`."""
     # An Euler step from zero has no variance, so would not do.
     process = model.without_euler() if model.square_root_factors else model
     dynamics = dynamics_by_date(process, params, data)
-    covariance = assumed_covariance(model, params, data, dynamics, measured, one)
-    return whitened_steps(dynamics.offset, sm.dense(dynamics.matrix), covariance, one)
+    covariance = dynamics.base_covariance
+    if model.square_root_factors:
+        alone = measured if measured.link is None else model.measure(params, data, banded=False)
+        covariance = dynamics.covariance(lagged(rough_levels(dynamics, alone) / one))
+    root, matrix = sm.inverse_cholesky(sm.dense(covariance) / one), sm.dense(dynamics.matrix) / one
+    return NormalSteps(
+        root, sm.fast_matmul(root, matrix) / one, sm.fast_matvec(root, dynamics.offset / one) / one
+    )
 
 
-def rough_levels(dynamics: Dynamics, measured: Measured) -> Path:
+def rough_levels(dynamics: Dynamics, measured: InformationForm) -> Path:
     """Each date's factors given its own yields and the stationary law, bent to stay positive."""
-    root = inverse_cholesky(sm.dense(dynamics.base_covariance)[..., :1])
-    prior = product(flipped(root), root)
-    root = inverse_cholesky(prior + measured.precision)
-    spread = product(flipped(root), root)
-    score = applied(prior, dynamics.offset[:, :1]) + measured.score
-    level = applied(jnp.broadcast_to(spread, (len(score), *score.shape)), score)
+    root = sm.inverse_cholesky(sm.dense(dynamics.base_covariance)[..., :1])
+    prior = sm.fast_matmul(sm.transpose(root), root)
+    root = sm.inverse_cholesky(prior + measured.precision)
+    spread = sm.fast_matmul(sm.transpose(root), root)
+    score = sm.fast_matvec(prior, dynamics.offset[:, :1]) + measured.score
+    level = sm.fast_matvec(jnp.broadcast_to(spread, (len(score), *score.shape)), score)
     return softly_positive(level, sm.diagonal(spread) / 4)
 
 
@@ -102,10 +82,10 @@ def smoother_surrogate(model: Model, params: Params, data: Observations) -> tupl
     measured, one = model.measure(params, data), hidden_one()
     steps = normal_steps(model, params, data, measured, one)
     system = steps.posterior(measured, one)
-    mean, log_jacobian = draw_by_reduction(system, jnp.zeros_like(system.force), one)
+    mean, log_jacobian = draw_by_reduction(system, jnp.zeros_like(system.information), one)
     level = truncate(model, mean)
-    stiffness = sm.diagonal(system.block)
-    misfit = jnp.sum(steps.shocks(mean) ** 2 + (level - mean) ** 2 * stiffness) / 2
+    precision = sm.diagonal(system.block)
+    misfit = jnp.sum(steps.shocks(mean) ** 2 + (level - mean) ** 2 * precision) / 2
     log_jacobian += fast_log(sm.diagonal(steps.root)).sum()
     return measured.log_density(mean) - misfit + log_jacobian, level
 
@@ -114,4 +94,4 @@ def draw_smoothed(model: Model, params: Params, data: Observations, key: Key) ->
     """A draw of the path under these normal steps, from its precision (Rue, 2001)."""
     measured, one = model.measure(params, data), hidden_one()
     system = normal_steps(model, params, data, measured, one).posterior(measured, one)
-    return draw_by_reduction(system, jax.random.normal(key, system.force.shape), one)[0]
+    return draw_by_reduction(system, jax.random.normal(key, system.information.shape), one)[0]

@@ -26,7 +26,7 @@ from jaxterm.shapes import Array, Count, Indices, Key, Line, Scalar, Table
 _EDGE = 2.0**-53
 
 
-class History(NamedTuple):
+class Genealogy(NamedTuple):
     """Every date's particles, dates first. Under `jit` it is not stored unless it is used."""
 
     cloud: Cloud  # (T, K, N)
@@ -34,13 +34,13 @@ class History(NamedTuple):
     parents: Array  # (T, N), each particle's place on the date before
 
 
-class Run(NamedTuple):
+class Pass(NamedTuple):
     """The result of one pass."""
 
     value: Array  # the log of the estimate; -inf if every weight vanished on some date
     ess: Array  # (T,), after each date, of the weights that decide whether to resample
     resampled: Array  # (T,), whether that was done after each date
-    history: History
+    history: Genealogy
 
     @property
     def error(self) -> Scalar:
@@ -97,7 +97,7 @@ def particle_filter(
     particles: int,
     threshold: float | Scalar,
     ordered: bool = False,
-) -> Run:
+) -> Pass:
     """Run over all dates, resampling when the effective share of particles is below `threshold`.
 
     With `ordered`, particles are sorted by their first factor before they are resampled, so that
@@ -125,7 +125,7 @@ def particle_filter(
         cloud, log_ratio = proposal.move(date, cloud, randomness)
         fit, memory = density.score(date, memory, cloud.level)
         increment, log_weights, _ = _normalize(log_weights + log_ratio + fit)
-        history = History(cloud, log_weights, parents)
+        history = Genealogy(cloud, log_weights, parents)
         return (cloud, memory, log_weights), (increment, ess, resampled, history)
 
     # The first date's step ignores where it starts.
@@ -135,7 +135,7 @@ def particle_filter(
     increments, ess, resampled, history = by_date
     value = density.constant + increments.sum()
     ess = jnp.append(ess[1:], 1 / jnp.sum(jnp.exp(2 * log_weights)))
-    return Run(
+    return Pass(
         jnp.where(jnp.isfinite(value), value, -jnp.inf),
         jnp.where(increments > -jnp.inf, ess, 0.0),
         jnp.append(resampled[1:], False),
@@ -143,7 +143,7 @@ def particle_filter(
     )
 
 
-def ancestral_paths(history: History, last: Indices | None = None) -> Cloud:
+def ancestral_paths(history: Genealogy, last: Indices | None = None) -> Cloud:
     """The paths, (T, K, ...), that led to the last date's particles: all, or those at `last`."""
 
     def step(places: Indices, date: tuple[Cloud, Indices]) -> tuple[Indices, Cloud]:

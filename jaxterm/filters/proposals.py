@@ -27,7 +27,7 @@ from jaxterm.filters.guide import (
     true_step,
     without_bound,
 )
-from jaxterm.filters.kalman import Gaussian
+from jaxterm.filters.kalman import Belief
 from jaxterm.models import (
     Model,
     Observations,
@@ -35,12 +35,12 @@ from jaxterm.models import (
     State,
     dynamics_by_date,
     is_bounded,
-    lagged,
     steps_by_date,
 )
 from jaxterm.models.observations import on_date
 from jaxterm.shapes import Array, Count, Elements, Indices, Line, Table
 from jaxterm.special import small_matrix as sm
+from jaxterm.special.banded import lagged
 from jaxterm.special.elementary import fast_log
 
 # The share of draws from an exponential tail, for a factor at zero. It bounds the weights there.
@@ -78,7 +78,7 @@ def step_logpdf(
 ) -> Line:
     """The model's log density of the step into `date`, or on the first date of `current` alone."""
     state, dt = State.from_rows(*current), steps_by_date(data)[date]
-    step = model.transition_logpdf(params, State.from_rows(*previous), state, dt)
+    step = model.step_logpdf(params, State.from_rows(*previous), state, dt)
     return jnp.where(date == 0, model.initial_logpdf(params, state), step)
 
 
@@ -90,7 +90,7 @@ def bootstrap(model: Model, params: Params, data: Observations) -> Proposal:
         state = jax.lax.cond(
             date == 0,
             lambda: model.draw_initial(noise.key, params, (count,)),
-            lambda: model.draw_transition(noise.key, params, State.from_rows(*previous), dt),
+            lambda: model.draw_step(noise.key, params, State.from_rows(*previous), dt),
         )
         return Cloud(state.level.T, state.log_level.T), jnp.zeros(count)
 
@@ -116,7 +116,7 @@ def auxiliary(model: Model, params: Params, data: Observations) -> Proposal:
 
 def _draw_in_turn(
     model: Model,
-    law: Gaussian,
+    law: Belief,
     order: Indices,
     uniforms: Table,
     near_zero: Callable[[Count, Line, Line], tuple[CutNormal, Spike, Elements, Elements]],
@@ -135,13 +135,13 @@ def _draw_in_turn(
         value = mean + jnp.sqrt(variance) * ndtri(uniforms[factor])
         return value, value, norm.logpdf(value, mean, jnp.sqrt(variance))
 
-    def draw_each(draw: Callable, law: Gaussian, factors: Indices) -> PyTree:
-        def step(law: Gaussian, factor: Count) -> PyTree:
+    def draw_each(draw: Callable, law: Belief, factors: Indices) -> PyTree:
+        def step(law: Belief, factor: Count) -> PyTree:
             mean, column = law.mean[factor], sm.dense(law.covariance)[factor]
             drawn = draw(factor, mean, column[factor])
-            lean = column / column[factor]
-            covariance = sm.dense(law.covariance) - lean[:, None] * column
-            return Gaussian(law.mean + lean * (drawn[0] - mean), covariance), drawn
+            coefficients = column / column[factor]
+            covariance = sm.dense(law.covariance) - coefficients[:, None] * column
+            return Belief(law.mean + coefficients * (drawn[0] - mean), covariance), drawn
 
         return jax.lax.scan(step, law, factors)
 
@@ -156,7 +156,7 @@ def _draw_in_turn(
     return Cloud(level[place], log_level[place[:bounded]]), sm.total(log_density)
 
 
-def _nearest_zero_first(model: Model, law: Gaussian) -> Indices:
+def _nearest_zero_first(model: Model, law: Belief) -> Indices:
     """(K, T) orders. Once the factors that a bound bends are drawn, the rest are nearly normal."""
     height = jnp.nan_to_num(law.mean / jnp.sqrt(sm.diagonal(law.covariance)))
     return jnp.argsort(jnp.where(is_bounded(model), height, jnp.inf), axis=0)
@@ -174,7 +174,7 @@ def measurement(model: Model, params: Params, data: Observations) -> Proposal:
     # The relative ridge keeps factors with equal loadings from making the precision singular.
     ridge = sm.Diagonal(_RIDGE * sm.diagonal(evidence.precision))
     covariance, _ = sm.invert(sm.add(evidence.precision, ridge))
-    laws = Gaussian(sm.matvec(covariance, evidence.score), covariance)
+    laws = Belief(sm.matvec(covariance, evidence.score), covariance)
     orders = _nearest_zero_first(model, laws)
     scales = step_scale(model, guide_dynamics(model, params, data))
     fallback = bootstrap(model, params, data)
@@ -236,9 +236,11 @@ def lookahead(model: Model, params: Params, data: Observations, horizon: bool = 
         likely = jnp.maximum(anchor + follow * expected, 0.0)
         normal, _ = linearize(model, dynamics, previous.level, likely)
         covariance, _ = sm.invert(sm.add(sm.invert(normal.covariance)[0], known.precision))
-        pull = known.slope(normal.mean)
-        pull = pull if known.link is None else pull + sm.matvec(known.link, previous.level)
-        law = Gaussian(normal.mean + sm.matvec(covariance, pull), covariance)
+        gradient = known.slope(normal.mean)
+        gradient = (
+            gradient if known.link is None else gradient + sm.matvec(known.link, previous.level)
+        )
+        law = Belief(normal.mean + sm.matvec(covariance, gradient), covariance)
         exact = true_step(shape, scale, expected, normal)
 
         def near_zero(factor: Count, mean: Line, variance: Line) -> PyTree:

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxterm.filters.grid import Grid, Ranges, first_ranges, fit_ranges, lay_grid
+from jaxterm.filters.grid import Mesh, Ranges, first_ranges, fit_ranges, lay_grid
 from jaxterm.filters.guide import build_guide, guide_dynamics, measured
 from jaxterm.models import Model, Observations, Params, State, steps_by_date
 from jaxterm.shapes import (
@@ -57,7 +57,7 @@ class Integral(NamedTuple):
 class Lattice(NamedTuple):
     """The model on a grid, dates first, scaled so that no product overflows or vanishes.
 
-    Each node is weighted by the pull of later yields and the step out of it by the inverse, so
+    Each node is weighted by what later yields say and the step out of it by the inverse, so
     what is carried from date to date peaks inside the grid however badly the model fits.
     """
 
@@ -65,7 +65,7 @@ class Lattice(NamedTuple):
     log_factor: Array  # (T, K, N), the terms of the log weight that involve one factor
     deviation: Array  # (T, K, N), of the nodes from a central one
     precision: Array  # (T, K, K), of the yields; it supplies the terms that involve two factors
-    tilt: Array  # (T, K, N), the part of `log_factor` that is due to the pull
+    tilt: Array  # (T, K, N), the part of `log_factor` that is due to those yields
     constant: Array
 
 
@@ -83,13 +83,13 @@ def _initial_by_factor(model: Model, params: Params, level: Table, log_level: Ta
 
 
 def build_lattice(
-    model: Model, params: Params, data: Observations, grid: Grid, pull: States
+    model: Model, params: Params, data: Observations, grid: Mesh, gradient: States
 ) -> Lattice:
     """Evaluate every density that the sweep needs."""
     level, log_level, log_weight = grid
     centre = jax.lax.stop_gradient(level[..., level.shape[-1] // 2])
     deviation = level - centre[..., None]
-    tilt = jax.lax.stop_gradient(pull[..., None] * deviation)
+    tilt = jax.lax.stop_gradient(gradient[..., None] * deviation)
 
     # Recomputing a date's densities for the gradient is cheaper than storing their dozen parts.
     @jax.checkpoint
@@ -97,7 +97,7 @@ def build_lattice(
         before, log_before, after, log_after, tilt, dt = inputs
         previous = _state(model, before[:, None], log_before[:, None])
         current = _state(model, after[..., None], log_after[..., None])
-        log_step = model.transition_logpdf_by_factor(params, previous, current, dt) - tilt[:, None]
+        log_step = model.step_logpdf_by_factor(params, previous, current, dt) - tilt[:, None]
         peak = jax.lax.stop_gradient(jnp.maximum(log_step.max(-1), -1e300))
         return jnp.exp(log_step - peak[..., None]), peak
 
@@ -188,7 +188,7 @@ def _place(
     def refit(carry: tuple[Ranges, Integral, Flag, Count]) -> PyTree:
         ranges, _, _, passes = carry
         grid = lay_grid(model, params, ranges, round(_COARSE * nodes))
-        lattice = build_lattice(model, params, data, grid, ranges.outline.pull)
+        lattice = build_lattice(model, params, data, grid, ranges.outline.gradient)
         value, mass = smoothed_mass(lattice)
         mass = jnp.maximum(mass, filtered_mass(lattice)) if filtering else mass
         fitted, lost = fit_ranges(model, ranges, grid.level, mass, negligible)
@@ -209,11 +209,11 @@ def _place(
 
 def integrate(
     model: Model, params: Params, data: Observations, nodes: int, filtering: bool = False
-) -> tuple[Integral, Grid, Lattice]:
+) -> tuple[Integral, Mesh, Lattice]:
     """The log likelihood with this many nodes per factor, and what it was computed on."""
     ranges, coarse = _place(model, params, data, nodes, filtering)
     grid = lay_grid(model, params, ranges, nodes)
-    lattice = build_lattice(model, params, data, grid, ranges.outline.pull)
+    lattice = build_lattice(model, params, data, grid, ranges.outline.gradient)
     value, _ = forward(lattice)
     error = jnp.abs(jax.lax.stop_gradient(value) - coarse.value) + coarse.error
     return Integral(value, jnp.where(jnp.isnan(error), jnp.inf, error)), grid, lattice

@@ -1,10 +1,13 @@
 """Which algorithms suit a model. No filter or sampler has to tell models apart itself."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
+
+from jaxterm.errors import InputError
 from jaxterm.filters.augmented import augmented_filter
-from jaxterm.filters.extended import extended_filter, extended_smoother
 from jaxterm.filters.inversion import (
     inversion_filter,
     inversion_loglik,
@@ -17,6 +20,50 @@ from jaxterm.filters.steady import is_steady, steady_loglik
 from jaxterm.filters.surrogate import least_squares_surrogate
 from jaxterm.models import Model, Observations, Params
 from jaxterm.shapes import Key, Path, Scalar
+
+# Under a lower bound, on US yields since 1990, each pass about halves the gap that is left. Smooth
+# observables need fewer. The smoother is only a guide.
+_FILTER_PASSES, _SMOOTHER_PASSES = 12, 6
+_Result = TypeVar("_Result")
+_Linear = Callable[[Model, Params, Observations], _Result]
+
+
+def _iterated(
+    run: _Linear[_Result], level_of: Callable[[_Result], Path], passes: int
+) -> _Linear[_Result]:
+    """`run`, repeated with the observables' tangent at the factors that the last pass found.
+
+    Round a filter, the fixed point is the iterated extended Kalman filter; round a smoother, it is
+    the path's mode (Bell, 1994). The number of passes is fixed, so the result is smooth.
+    """
+
+    def repeated(model: Model, params: Params, data: Observations) -> _Result:
+        def one_pass(around: Path, _: None) -> tuple[Path, _Result]:
+            result = run(model, params, data._replace(around=around))
+            return level_of(result)[: model.factors], result
+
+        unknown = jnp.full((model.factors, data.dates), jnp.nan)
+        return jax.tree.map(lambda x: x[-1], jax.lax.scan(one_pass, unknown, length=passes)[1])
+
+    return repeated
+
+
+def extended_filter(linear: _Linear[Filtered]) -> _Linear[Filtered]:
+    """The iterated form of a Kalman filter."""
+    return _iterated(linear, lambda result: result.filtered.mean, _FILTER_PASSES)
+
+
+def extended_surrogate(linear: _Linear[tuple[Scalar, Path]]) -> _Linear[tuple[Scalar, Path]]:
+    """The iterated form of a surrogate likelihood with its factors."""
+    return _iterated(linear, lambda result: result[1], _SMOOTHER_PASSES)
+
+
+def around_mode(model: Model, params: Params, data: Observations) -> Observations:
+    """The data, set so that a model that is not linear is approximated at the path's mode."""
+    if model.is_linear:
+        return data
+    smoother = extended_surrogate(smoother_surrogate)
+    return data._replace(around=smoother(model, *jax.lax.stop_gradient((params, data)))[1])
 
 
 class Route(NamedTuple):
@@ -46,19 +93,34 @@ def _smoother_loglik(model: Model, params: Params, data: Observations) -> Scalar
 
 
 def route(model: Model, complete: bool = True) -> Route:
-    """The algorithms for this process and this measurement, on a panel with or without gaps."""
-    law = model.measurement
+    """The algorithms that the parts' declarations allow, on a panel with or without gaps."""
     if model.error_free:
         return _INVERSION
-    run = kalman_filter if law.is_independent_normal else augmented_filter
-    if model.shadow_bound:
-        return Route(extended_filter(run), extended_smoother)
-    if model.square_root_factors == model.factors:
-        return Route(run, least_squares_surrogate)
+    is_white = model.has_normal_errors and model.has_independent_errors
+    run = kalman_filter if is_white else augmented_filter
+    are_all_roots = model.square_root_factors == model.factors
+    surrogate = least_squares_surrogate if are_all_roots else smoother_surrogate
+    if not model.is_linear:
+        return Route(extended_filter(run), extended_surrogate(surrogate))
     # An error that lasts across a gap ties distant dates, which no narrow band holds.
-    if model.square_root_factors or not law.is_normal or (law.has_memory and not complete):
-        return Route(run, smoother_surrogate)
-    return Route(run, smoother_surrogate, "kalman", _smoother_loglik, draw_smoothed)
+    if model.has_normal_steps and (is_white or (model.has_normal_errors and complete)):
+        return Route(run, surrogate, "kalman", _smoother_loglik, draw_smoothed)
+    return Route(run, surrogate)
+
+
+def require_moments(model: Model) -> None:
+    """Refuse a model of which a filter on the first two moments would pass over a part."""
+    if not model.follows_diffusion:
+        raise InputError(
+            f"QML and the Kalman filter know only the diffusion's moments, not the transition law "
+            f"of {type(model).__name__}. Use jt.mle, jt.sample, or jt.loglik with no method."
+        )
+    if not model.measurement.follows_recursion:
+        raise InputError(
+            f"QML and the Kalman filter cannot use {type(model.measurement).__name__}.log_density. "
+            'Use jt.mle, jt.sample or method="particle". If it only changes what the yields '
+            "measure, as a spread does, write a jt.Observable, which they can use."
+        )
 
 
 def quasi_loglik(model: Model, params: Params, data: Observations) -> Scalar:

@@ -17,10 +17,10 @@ The estimate is a ratio of two unbiased ones, so it is consistent, with a bias o
 import jax
 import jax.numpy as jnp
 
-from jaxterm.filters.extended import around_mode
 from jaxterm.filters.guide import build_guide, guide_dynamics, linear_smoother, measured
-from jaxterm.filters.particle import Run, ancestral_paths
+from jaxterm.filters.particle import Pass, ancestral_paths
 from jaxterm.filters.proposals import Cloud, step_logpdf
+from jaxterm.filters.routes import around_mode
 from jaxterm.filters.yields_density import yields_density
 from jaxterm.models import Model, Observations, Params, is_bounded
 from jaxterm.models.observations import on_date
@@ -44,7 +44,7 @@ def _shifted(model: Model, cloud: Cloud, shift: Columns, sd: Columns) -> tuple[C
     return Cloud(level, cloud.log_level + log_growth), (log_slope - log_growth).sum(0)
 
 
-def reweighted_change(model: Model, params: Params, data: Observations, run: Run) -> Scalar:
+def reweighted_change(model: Model, params: Params, data: Observations, run: Pass) -> Scalar:
     """Zero, with the derivatives of the log likelihood as `run`, which has none, estimates them."""
     data = around_mode(model, params, data)
     guide = build_guide(model, *jax.lax.stop_gradient((params, data)), spikes=True)

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, PyTree
 
-from jaxterm.models import Model, Observations, Params, dynamics_by_date, lagged
+from jaxterm.models import Model, Observations, Params, dynamics_by_date
 from jaxterm.shapes import Array, Blocks, Elements, Matrices, Path, Scalar
 from jaxterm.special import small_matrix as sm
+from jaxterm.special.banded import lagged
 from jaxterm.special.bessel import poisson_gamma_logpdf
-from jaxterm.special.elementary import fast_log, log_gamma
-from jaxterm.special.storing import hidden_one
+from jaxterm.special.elementary import fast_log, hidden_one, log_gamma
 
 _LOG_TAU = math.log(math.tau)
 _RIDGE = 1e-2
@@ -42,8 +42,8 @@ def bounded_least_squares(precision: Blocks, score: Path, bounded: int) -> Path:
         inverse = sm.invert(jnp.where(free, frozen_precision, sm.identity(size, 1)))[0]
         inverse = jnp.where(free, inverse, 0.0)
         point = sm.matvec(inverse, frozen_score)
-        pull = frozen_score - sm.matvec(frozen_precision, point)
-        return ~may_hold | jnp.where(carry[0], point > 0, pull > 0), inverse, point
+        gradient = frozen_score - sm.matvec(frozen_precision, point)
+        return ~may_hold | jnp.where(carry[0], point > 0, gradient > 0), inverse, point
 
     start = (jnp.ones(score.shape, bool), jnp.zeros((size, *score.shape)), jnp.zeros(score.shape))
     _, inverse, point = jax.lax.fori_loop(0, bounded + 1, pivot, start)
@@ -56,7 +56,7 @@ def _square_root_steps(
 ) -> Elements:
     """The log density of steps to `level`, which is known to within a variance of `blur`.
 
-    `one` is as in `reduction`.
+    `one` is a `hidden_one`.
     """
     shape, scale, mean, level, blur = (x / one for x in (shape, scale, mean, level, blur))
     scale = (scale + blur / jnp.sqrt(mean**2 + blur)) / one
@@ -82,10 +82,10 @@ def _copula(
     """
     covariance = sm.add(sm.Diagonal(variances), error)
     precision, log_det = sm.invert(jax.lax.stop_gradient(covariance))
-    pull = sm.matvec(precision, jax.lax.stop_gradient(steps))
-    weights = pull[:, None] * pull - precision
+    gradient = sm.matvec(precision, jax.lax.stop_gradient(steps))
+    weights = gradient[:, None] * gradient - precision
     alone = variances + sm.diagonal(error)
-    by_factor = steps**2 / alone + fast_log(alone) - 2 * pull * steps + 1
+    by_factor = steps**2 / alone + fast_log(alone) - 2 * gradient * steps + 1
     joint = jnp.sum(counted * weights * covariance) - jnp.sum(counted * log_det)
     return (joint + jnp.sum(counted * by_factor)) / 2
 

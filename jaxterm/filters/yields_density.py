@@ -1,5 +1,6 @@
 """The exact density of one date's yields, for many particles."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,12 +10,10 @@ import numpy as np
 
 from jaxterm.filters.guide import Potential
 from jaxterm.models import Model, Observations, Params
-from jaxterm.models.lower_bound import Lift
-from jaxterm.models.observations import last_seen, on_date
-from jaxterm.models.series import SeenSeries
+from jaxterm.models.equations import Residuals
+from jaxterm.models.observations import on_date
 from jaxterm.shapes import Count, Line, Scalar, Table
-
-_Lift = Callable[[Count, Table], Table]
+from jaxterm.special import small_matrix as sm
 
 
 class YieldsDensity(NamedTuple):
@@ -27,64 +26,52 @@ class YieldsDensity(NamedTuple):
 
 
 def yields_density(model: Model, params: Params, data: Observations) -> YieldsDensity:
-    """That of the yields and of any series."""
-    lift, count = _lift(model, params, data), len(data.yields)
-    alone = _without_series(model, params, data, lambda date, x: lift(date, x)[:count])
-    if not model.series:
-        return alone
-    law, *by_date = SeenSeries.of(model, params, data)
+    """That of all the model's equations."""
+    parts = [_of_equation(one) for one in model.residuals(params, data)]
+    ends = np.cumsum([part.memory for part in parts])
 
     def score(date: Count, before: Table, level: Table) -> tuple[Line, Table]:
-        (fit, memory), (values, seen) = alone.score(date, before, level), on_date(date, by_date)
-        series = SeenSeries(law, values - lift(date, level)[count:], seen)
-        return fit + series.log_density(level), memory
+        pairs = zip(parts, jnp.split(before, ends[:-1]), strict=True)
+        fits, memories = zip(*(part.score(date, own, level) for part, own in pairs), strict=True)
+        return sm.total(fits), jnp.concatenate(memories)
 
-    return alone._replace(score=score)
-
-
-def _lift(model: Model, params: Params, data: Observations) -> _Lift:
-    """What any lower bound adds to the yields and series, from a date and the particles' levels."""
-    if not model.shadow_bound:
-        return lambda *_: np.zeros((len(data.yields) + len(model.series), 1))
-    lift = Lift.of(model, params, data.maturities)
-    bound = jnp.asarray(model.shadow_bound.by_date(params, data.days))
-    return lambda date, level: lift.at(level, bound[date])
+    return YieldsDensity(sm.total(part.constant for part in parts), int(ends[-1]), score)
 
 
-def _without_series(model: Model, params: Params, data: Observations, lift: _Lift) -> YieldsDensity:
-    """The cheapest form that the model's measurement allows."""
-    law = model.measurement
-    if model.is_linear_normal:
-        precision, score, _, constant, *_ = law.given(model, params, data)
-        evidence = Potential(jnp.broadcast_to(precision, (model.factors, *score.shape)), score)
+def _of_equation(residuals: Residuals) -> YieldsDensity:
+    """The cheapest form that the equation allows."""
+    law, params, data = residuals.law, residuals.params, residuals.data
+    if residuals.has_closed_form and law.is_independent:
+        precision, score, _, constant, *_ = residuals.information_form()
+        evidence = Potential(jnp.broadcast_to(precision, (len(score), *score.shape)), score)
         return YieldsDensity(
             constant, 0, lambda t, none, x: (on_date(t, evidence).log_value(x), none)
         )
 
-    def given_last_level(date: Count, before: Table, level: Table) -> tuple[Line, Table]:
-        pair = data.pair(date)
+    def errors_on(date: Count, level: Table) -> Table:
+        values, bound = on_date(date, (data.yields, residuals.bound))
+        return values - residuals.rates.at(level, bound)
 
-        def term(levels: Table) -> Scalar:
-            added = jnp.c_[lift(date - 1, levels[:, :1]), lift(date, levels[:, 1:])]
-            return law.log_density(
-                model, params, pair._replace(yields=pair.yields - added), levels
-            )[1]
+    def by_own_density(date: Count, before: Table, level: Table) -> tuple[Line, Table]:
+        pair, errors = data.pair(date), errors_on(date, level)
+        terms = jax.vmap(functools.partial(law.date_terms, residuals.process, params, pair), 1)
+        return terms(jnp.stack([before, errors], -1))[:, 1], errors
 
-        return jax.vmap(term, 1)(jnp.stack([before, level], -1)), level
+    if not law.follows_recursion:
+        return YieldsDensity(jnp.zeros(()), len(data.yields), by_own_density)
+    seen = jnp.broadcast_to(data.seen, data.yields.shape)
+    by_date = (
+        seen,
+        law.multipliers(params, data) + 0 * seen,
+        law.across_gaps(params, residuals.scale, data)[0],
+    )
 
-    if law.has_own_density:
-        return YieldsDensity(jnp.zeros(()), model.factors, given_last_level)
-    intercept, slope = model.loadings(params, data.maturities)
-    last, years = last_seen(data.seen, data)
-    carried = (last >= 0) * law.autocorrelation(params, years)
-    size = law.scale(model, params, data.maturities)[:, None] * jnp.sqrt(1 - carried**2)
-    seen = jnp.broadcast_to(data.seen, size.shape)
-    by_date = (data.yields - intercept[:, None], seen, carried, size)
+    def by_recursion(date: Count, before: Table, level: Table) -> tuple[Line, Table]:
+        seen, multiplier, recursion = on_date(date, by_date)
+        errors = errors_on(date, level) / multiplier
+        shocks = recursion.shock(errors, 0.0 if law.is_independent else before)
+        terms = law.shock_logpdf(params, shocks) - recursion.log_size - jnp.log(multiplier)
+        memory = before if law.is_independent else jnp.where(seen > 0, errors, before)
+        return jnp.sum(seen * terms, axis=0), memory
 
-    def given_last_errors(date: Count, before: Table, level: Table) -> tuple[Line, Table]:
-        gaps, seen, carried, size = on_date(date, by_date)
-        errors = gaps - slope @ level - lift(date, level)
-        terms = seen * law.shock_logpdf(params, (errors - carried * before) / size)
-        return terms.sum(0), jnp.where(seen > 0, errors, before)
-
-    return YieldsDensity(-jnp.sum(seen * jnp.log(size)), len(slope), given_last_errors)
+    return YieldsDensity(jnp.zeros(()), 0 if law.is_independent else len(seen), by_recursion)

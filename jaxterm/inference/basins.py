@@ -18,7 +18,7 @@ from jaxterm.shapes import Flags, Squares, VectorByFit
 
 # Modes within this many nats (and four standard errors) of the best are weighed more carefully.
 _RIVAL_NATS = 8.0
-# One that a first glance puts this far behind is not tuned.
+# One that a short annealing run puts this far behind is not tuned.
 _HOPELESS_NATS = 25.0
 _MOST_CAREFUL_RUNS = 16
 # Between equal modes a chance agreement of few runs would do harm, so they get at least this many.

@@ -23,15 +23,14 @@ from jaxterm._runtime.seeds import seed_of
 from jaxterm.filters.methods import Method
 from jaxterm.inference.driver import key_stream
 from jaxterm.inference.marginal import Marginal, logliks
-from jaxterm.mcmc.gibbs import runner
-from jaxterm.mcmc.gibbs.blocked_sampler import parameter_blocks
-from jaxterm.mcmc.gibbs.chart import Chart
-from jaxterm.mcmc.gibbs.composer import GibbsTarget
-from jaxterm.mcmc.gibbs.runner import Sweeps
-from jaxterm.mcmc.papers import PAPERS
+from jaxterm.mcmc.autocorrelation import newey_west_variance
+from jaxterm.mcmc.papers import PAPERS, runner
+from jaxterm.mcmc.papers.blocked_sampler import parameter_blocks
+from jaxterm.mcmc.papers.chart import Chart
+from jaxterm.mcmc.papers.composer import GibbsTarget
+from jaxterm.mcmc.papers.runner import Sweeps
 from jaxterm.mcmc.target import Target
 from jaxterm.shapes import Array, Key, Path, Scalar, Table, Vector, Vectors
-from jaxterm.special.newey_west import newey_west_variance
 
 _REDUCED_WARMUP, _NEWEY_WEST_LAGS, _LIKELIHOOD_RUNS = 300, 100, 25
 

@@ -12,7 +12,7 @@ from jaxterm._runtime.batching import as_batch, for_each, in_parts, row
 from jaxterm._runtime.compiling import nth_key, threaded_jit
 from jaxterm.inference.diagnostics import Description, describe_each
 from jaxterm.models import ParameterSpace
-from jaxterm.models.space import element_names
+from jaxterm.models.priors.space import element_names
 from jaxterm.shapes import Drawn, Key, Vectors
 
 # Vectors are named this many at a time, so that their number is no part of a program.

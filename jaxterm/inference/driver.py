@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ from jaxtyping import Int, PyTree
 
 from jaxterm._runtime.batching import count_rows, put, row, take
 from jaxterm._runtime.compiling import nth_key
-from jaxterm.inference.checkpoint import Checkpoint
+from jaxterm.checks import require_count
+from jaxterm.errors import InputError
 from jaxterm.inference.convergence import POLICY, Policy, divergent_share
 from jaxterm.inference.diagnostics import Description
 from jaxterm.inference.draws import Advance, Draws, Stepper, described, named_draws
@@ -33,7 +35,8 @@ class Settings:
     thin: int | None  # None doubles it, up to `max_thin`, until the chains converge
     max_thin: int
     progress: Progress
-    checkpoint: Checkpoint | None = None
+    # From a kernel and its first thinning, to an `advance` that reads and fills a checkpoint.
+    remembering: Callable[[Stepper, int], Advance] | None = None
     policy: Policy = POLICY
     keeps_factors: bool = True
     weighs_lone_mode: bool = True  # whose mass only an evidence or an update reads
@@ -144,8 +147,8 @@ def run_chains(
     long again, and every second draw is dropped. So the result keeps the size that was asked for.
     """
     thin, policy, progress = settings.thin or 1, settings.policy, settings.progress
-    checkpoint, fits = settings.checkpoint, np.arange(count_rows(spaces))
-    advance = stepper.advance if checkpoint is None else checkpoint.remembering(stepper, thin)
+    remembering, fits = settings.remembering, np.arange(count_rows(spaces))
+    advance = stepper.advance if remembering is None else remembering(stepper, thin)
     state, draws = collect(advance, fits, state, settings.draws, thin, progress)
     runs = Runs(draws, np.full(len(fits), thin), described(spaces, draws.vector)[1])
     # A kernel that needs very long trajectories gets fewer of them, which bounds the wait.
@@ -175,3 +178,24 @@ def run_chains(
 def key_stream(key: Key) -> Iterator[Key]:
     """As many keys as a method turns out to need."""
     return (nth_key(key, i) for i in itertools.count())
+
+
+def check_sampling(chains: object, draws: object, floats: int = 1) -> None:
+    """Refuse chains or draws past their limits, or more of them than the memory can hold.
+
+    Args:
+        floats: in one draw of one chain, which is about the dates times the factors.
+    """
+    count = require_count(chains, "chains") * require_count(draws, "draws", FEWEST_DRAWS)
+    if (needed := 8 * count * floats) > (memory := _memory()):
+        raise InputError(
+            f"{chains:,} chains of {draws:,} draws need {needed / 1e9:,.0f} GB, past the limit of "
+            f"this machine's {memory / 1e9:,.0f} GB; ask for fewer draws, and thin them."
+        )
+
+
+def _memory() -> float:
+    """The machine's, in bytes. Windows does not tell it in this way."""
+    if not hasattr(os, "sysconf"):
+        return float("inf")
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

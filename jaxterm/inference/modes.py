@@ -24,8 +24,8 @@ from jaxterm.inference.transport_draws import draw_with_care
 from jaxterm.mcmc.adaptation import calibrated, designs_for, start_chains
 from jaxterm.mcmc.annealing import Estimates, LogMass, anneal, bennett
 from jaxterm.mcmc.chains import Chains, Moments, Plan, advance
-from jaxterm.mcmc.design import Design
-from jaxterm.mcmc.learning import history_for, learning, should_leap
+from jaxterm.mcmc.design import Blueprint
+from jaxterm.mcmc.learning import history_for, learning, needs_proposal
 from jaxterm.mcmc.search import (
     Candidate,
     are_promising,
@@ -35,7 +35,7 @@ from jaxterm.mcmc.search import (
     search_size,
 )
 from jaxterm.mcmc.target import Target, padded
-from jaxterm.mcmc.warm_up import MANY_CHAINS, Stage, WarmUp, run_stages, settling, tuning
+from jaxterm.mcmc.warm_up import MANY_CHAINS, Stage, WarmUp, burn_in, run_stages, tuning
 from jaxterm.shapes import Flags, Key, VectorByFit
 
 NO_MODE = (
@@ -46,7 +46,7 @@ _FEWEST_LIGHT_DRAWS = 200
 # So many chains repay only a device on which the number of steps in sequence sets the time.
 _GPU_CHAINS = 128
 # The chunks of each kind of annealing run. Many chains make a rough one from a single chunk.
-_GLANCE, _ROUGH, _CAREFUL = 1, 4, 8
+_SHORT, _ROUGH, _CAREFUL = 1, 4, 8
 # The branches of a fit's random numbers. The last is the first of two for each rank of candidate.
 _SEARCH, _MIXING, _STARTS = range(3)
 
@@ -56,7 +56,7 @@ class _Job:
     """Fits that share a design, and what is known of their modes."""
 
     settings: Settings
-    design: Design
+    design: Blueprint
     seeds: Seeds
     targets: Target
     candidates: Candidate
@@ -81,9 +81,9 @@ class _Job:
             if self.basins.exists.any() and self.settings.progress.must_stop():
                 break
             with self._abreast(pairs):
-                pairs, chains, glanced = self._tuned(pairs)
+                pairs, chains, screened = self._tuned(pairs)
             for rank in wave:
-                self._admit(*take((pairs, chains, glanced), pairs[1] == rank))
+                self._admit(*take((pairs, chains, screened), pairs[1] == rank))
         has_rivals = self.basins.exists.sum(1) > 1
         self._weigh_roughly(has_rivals | self.settings.weighs_lone_mode)
 
@@ -97,7 +97,7 @@ class _Job:
         with progress.stage(name, len(stages)) as tick:
             return run_stages(targets, state, stages, progress.must_stop, tick)
 
-    def _settled(self, pairs: Pairs, candidate: Candidate, attempt: int) -> WarmUp:
+    def _burnt_in(self, pairs: Pairs, candidate: Candidate, attempt: int) -> WarmUp:
         (fits, ranks), count = pairs, self.settings.chains
         targets, seeds = take(self.targets, fits), np.empty_like(self.seeds[fits])
         for rank in np.unique(ranks).tolist():
@@ -105,11 +105,11 @@ class _Job:
             seeds[ranks == rank] = nth_seeds(self.seeds[fits[ranks == rank]], branch)
         chains = start_chains(seeds, targets, candidate, count, self.design)
         state = WarmUp.of(targets, self.design, chains)
-        return self._run("Warming up", targets, state, settling(count))
+        return self._run("Warming up", targets, state, burn_in(count))
 
-    def _settled_in_standard_order(self, pairs: Pairs) -> tuple[Pairs, WarmUp]:
+    def _burnt_in_standard_order(self, pairs: Pairs) -> tuple[Pairs, WarmUp]:
         """Chains at these candidates, without those that have come to a known mode."""
-        state = self._settled(pairs, Candidate(*(x[pairs] for x in self.candidates)), 0)
+        state = self._burnt_in(pairs, Candidate(*(x[pairs] for x in self.candidates)), 0)
         # Factors that changed places on the way would make a known mode look new.
         transport, targets = state.chains.tuning.transport, take(self.targets, pairs[0])
         swapped, centre, whitener = relabelled(targets, transport.centre, transport.whitener)
@@ -118,7 +118,7 @@ class _Job:
         if (again := swapped & ~is_known).any():
             level = fitted_levels(take(targets, again), centre[again])
             same = Candidate(*take((centre, self.candidates.value[pairs], whitener), again), level)
-            state = put(state, again, self._settled(take(pairs, again), same, 1))
+            state = put(state, again, self._burnt_in(take(pairs, again), same, 1))
         transport = state.chains.tuning.transport
         is_known |= self.basins.contain(pairs[0], transport.centre, transport.whitener)
         return take((pairs, state), ~is_known)
@@ -126,23 +126,24 @@ class _Job:
     def _tuned(self, pairs: Pairs) -> tuple[Pairs, Chains, LogMass]:
         """The candidates that lead to new modes, and their chains.
 
-        A mode that is hopeless at a glance is not tuned, and has that mass. The others' is NaN.
+        A mode that a short annealing run shows to be hopeless is not tuned, and has that run's
+        mass. The others' is NaN.
         """
-        pairs, state = self._settled_in_standard_order(pairs)
+        pairs, state = self._burnt_in_standard_order(pairs)
         fits = pairs[0]
-        glanced = LogMass(np.full(len(fits), -np.inf), np.full(len(fits), np.nan))
+        screened = LogMass(np.full(len(fits), -np.inf), np.full(len(fits), np.nan))
         if (has_rival := self.basins.exists[fits].any(1)).any():
             self._weigh_roughly(np.isin(np.arange(len(self.seeds)), fits))
             rivalled = fits[has_rival]
-            estimates = anneal(take(self.targets, rivalled), take(state.chains, has_rival), _GLANCE)
+            estimates = anneal(take(self.targets, rivalled), take(state.chains, has_rival), _SHORT)
             is_hopeless = are_hopeless(estimates, take(self.basins.mass, rivalled))
             rows = np.flatnonzero(has_rival)[is_hopeless]
-            glanced = put(glanced, rows, bennett(estimates[is_hopeless]))
-        if (due := np.isnan(glanced.se)).any():
+            screened = put(screened, rows, bennett(estimates[is_hopeless]))
+        if (due := np.isnan(screened.se)).any():
             stages = tuning(self.settings.chains)
             tuned = self._run("Warming up", take(self.targets, fits[due]), take(state, due), stages)
             state = put(state, due, tuned)
-        return pairs, state.chains, glanced
+        return pairs, state.chains, screened
 
     def _admit(self, pairs: Pairs, chains: Chains, mass: LogMass) -> None:
         """Enter those of these modes, all of one rank, that are still distinct."""
@@ -150,11 +151,11 @@ class _Job:
         region = pairs[0], transport.centre, transport.whitener
         is_known = basins.contain(*region) | basins.lie_within(*region)
         is_new = ~is_known & np.isfinite(chains.position).all((1, 2))
-        # Leaps are likely to reach the other candidates, which then need no warm-up.
-        leaps = is_new & ~basins.exists[pairs[0]].any(1) & should_leap(chains.tuning)
+        # Independence steps are likely to visit the other candidates, which then need no warm-up.
+        is_slow = is_new & ~basins.exists[pairs[0]].any(1) & needs_proposal(chains.tuning)
         basins.add(*take((pairs, chains), is_new))
         basins.record_mass(*take((pairs, mass), is_new))
-        self._sample(take(pairs, leaps))
+        self._sample(take(pairs, is_slow))
 
     def _anneal(self, pairs: Pairs, chunks: int, attempt: int) -> Estimates:
         return anneal(take(self.targets, pairs[0]), self.basins.chains(pairs), chunks, attempt)
@@ -162,7 +163,7 @@ class _Job:
     def _weigh_roughly(self, fits: Flags) -> None:
         pairs = np.nonzero(self.basins.is_unweighed & fits[:, None])
         progress = self.settings.progress
-        chunks = _GLANCE if self.settings.chains >= MANY_CHAINS else _ROUGH
+        chunks = _SHORT if self.settings.chains >= MANY_CHAINS else _ROUGH
         if len(pairs[0]) and not progress.must_stop():
             with progress.stage("Weighing modes"), self._abreast(pairs):
                 self.basins.record_mass(pairs, bennett(self._anneal(pairs, chunks, 1)))
@@ -179,16 +180,16 @@ class _Job:
         basins.mass = put(basins.mass, fits, refined)
 
     def _sample(self, pairs: Pairs) -> None:
-        """Draw from these modes. Slow chains first learn to leap."""
+        """Draw from these modes. Slow chains first fit a proposal for independence steps."""
         if not len(pairs[0]):
             return
         targets, chains = take(self.targets, pairs[0]), self.basins.chains(pairs)
-        if (is_slow := should_leap(chains.tuning)).any():
+        if (is_slow := needs_proposal(chains.tuning)).any():
             some, slow = take((targets, chains), is_slow)
             value = np.where(self.promising, self.candidates.value, -np.inf)
             nearby = take(self.candidates._replace(value=value), pairs[0][is_slow])
             state = WarmUp.of(some, self.design, slow, history_for(slow, nearby))
-            learnt = self._run("Learning to leap", some, state, learning(some, state))
+            learnt = self._run("Fitting a proposal", some, state, learning(some, state))
             chains = put(chains, is_slow, learnt.chains)
         self.basins.record_runs(pairs, draw_with_care(targets, self.settings, chains))
 
@@ -241,7 +242,7 @@ class _Job:
         return found._replace(fits=fits)
 
 
-def _compile_ahead(targets: Target, count: int, design: Design) -> Future[None]:
+def _compile_ahead(targets: Target, count: int, design: Blueprint) -> Future[None]:
     """Start to compile a chunk for a lone fit's chains, by running one that makes no transition."""
     size, seeds = targets.space.size, np.zeros((1, 2), np.uint32)
     level = np.ones((targets.model.factors, targets.data.dates))
@@ -269,7 +270,7 @@ def sample_posteriors(
     `starts` and `guesses` are as in `find_candidates`.
     """
     with settings.progress.stage("Searching for modes"):
-        likely, has_spare_core = Design.likely(targets), is_lone_fit() and free_threads() > 1
+        likely, has_spare_core = Blueprint.likely(targets), is_lone_fit() and free_threads() > 1
         ahead = [_compile_ahead(targets, settings.chains, likely)] if has_spare_core else []
         candidates = find_candidates(nth_seeds(seeds, _SEARCH), targets, starts, guesses=guesses)
         promising = are_promising(targets.model, candidates)

@@ -17,11 +17,10 @@ from jaxterm.inference.draws import Draws, Stepper, lone_advance
 from jaxterm.inference.driver import Run, Settings, run_chains
 from jaxterm.inference.quasi_likelihood import climb_kalman
 from jaxterm.mcmc.ascents import draw_starts
-from jaxterm.mcmc.gibbs import runner
-from jaxterm.mcmc.gibbs.chart import Chart
-from jaxterm.mcmc.gibbs.composer import GibbsState, GibbsTarget
-from jaxterm.mcmc.gibbs.euler_bridge import BridgeTarget
-from jaxterm.mcmc.papers import INNER_POINTS, PAPERS, check_served
+from jaxterm.mcmc.papers import INNER_POINTS, PAPERS, check_served, runner
+from jaxterm.mcmc.papers.chart import Chart
+from jaxterm.mcmc.papers.composer import GibbsState, GibbsTarget
+from jaxterm.mcmc.papers.euler_bridge import BridgeTarget
 from jaxterm.mcmc.search import filtered_level, promising_candidates, search_size
 from jaxterm.mcmc.target import Target
 from jaxterm.models import ParameterSpace

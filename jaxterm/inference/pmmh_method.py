@@ -17,8 +17,8 @@ from jaxterm.inference.transport_draws import has_visited
 from jaxterm.mcmc.particle_marginal import (
     CHUNK,
     ParticleChain,
-    Proposal,
-    Trace,
+    Record,
+    Walk,
     advance,
     checked_filter,
     unweighed_chain,
@@ -27,7 +27,7 @@ from jaxterm.mcmc.search import is_same_mode, promising_candidates, search_size
 from jaxterm.mcmc.target import Target
 from jaxterm.shapes import Key, Vectors
 
-# Warm-up stages, in transitions per parameter summed over the chains. The first one only settles.
+# Warm-up stages, in transitions per parameter summed over the chains. The first is a burn-in.
 _STAGES = (60, 80, 160)
 # After the first stage, a mode whose chains are this far behind the best is dropped.
 _HOPELESS_NATS = 25.0
@@ -46,14 +46,14 @@ def _start_chains(key: Key, method: Particle, target: Target, vectors: Vectors) 
 class _Basin:
     """A mode with chains in it."""
 
-    kernel: Proposal
+    kernel: Walk
     chains: ParticleChain
     height: float = -np.inf  # the chains' typical log target
     log_mass: float = -np.inf
     log_mass_se: float = np.nan
 
     def learn(
-        self, step: Callable[[Proposal, ParticleChain], tuple[ParticleChain, Trace]], effort: int
+        self, step: Callable[[Walk, ParticleChain], tuple[ParticleChain, Record]], effort: int
     ) -> None:
         """Run one stage of warm-up, and refit the kernel to all but its first third."""
         count, size = self.chains.vector.shape
@@ -97,7 +97,7 @@ def sample_by_pmmh(
     space, starts = target.space, search_size(target.model, starts)
     keys = key_stream(key)
 
-    def step(kernel: Proposal, chains: ParticleChain) -> tuple[ParticleChain, Trace]:
+    def step(kernel: Walk, chains: ParticleChain) -> tuple[ParticleChain, Record]:
         return advance(next(keys), method, target, kernel, chains, 1)
 
     with settings.progress.stage("Searching for modes"):
@@ -107,7 +107,7 @@ def sample_by_pmmh(
         centre, whitener = np.asarray(candidate.vector), np.asarray(candidate.whitener)
         vectors = np.tile(centre, (settings.chains, 1))
         chains = _start_chains(next(keys), method, target, vectors)
-        basins.append(_Basin(Proposal(centre, whitener, float(correlation)), chains))
+        basins.append(_Basin(Walk(centre, whitener, float(correlation)), chains))
     with settings.progress.stage("Warming up", len(_STAGES)) as tick:
         for effort in _STAGES:
             for basin in basins:

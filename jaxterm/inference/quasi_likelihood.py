@@ -10,7 +10,7 @@ import jax
 from jaxterm._runtime.batching import for_each, is_lone_fit
 from jaxterm._runtime.compiling import brief_jit
 from jaxterm._runtime.device import takes_gpu_branches
-from jaxterm.filters.routes import quasi_loglik, quickest, route
+from jaxterm.filters.routes import quasi_loglik, quickest, require_moments, route
 from jaxterm.inference.verdict import Optimum
 from jaxterm.mcmc.ascents import (
     Climber,
@@ -54,6 +54,7 @@ def _score_outer(target: Target, point: Vector) -> Square:
 
 
 def _climber(targets: Target, starts: Points, is_near: bool) -> Climber:
+    require_moments(targets.model)
     abreast = starts.shape[1]
     if is_lone_fit() and not takes_gpu_branches():
         # Two halves can climb on two cores.

@@ -18,20 +18,8 @@ from jaxterm.mcmc.chains import Chains, Plan, advance
 from jaxterm.mcmc.search import is_same_mode
 from jaxterm.mcmc.target import Target, join_position, with_blanks
 from jaxterm.mcmc.warm_up import is_rough
-from jaxterm.shapes import (
-    Array,
-    Drawn,
-    Indices,
-    Paths,
-    Position,
-    Square,
-    States,
-    Vector,
-    Vectors,
-)
+from jaxterm.shapes import Array, Drawn, Indices, Paths, Position, Square, States, Vector, Vectors
 
-# All chains wait while one retries a trajectory, so more than these do so only after divergences.
-_MOST_CHAINS_TO_RETRY = 16
 _RERUNS = 2
 # The usual trajectory overshoots a quarter turn, which sharpens means but slows the tails. With
 # fewer draws than this in all, the tails decide the verdict, so a nearly normal posterior gets
@@ -119,14 +107,13 @@ def draw_with_care(targets: Target, settings: Settings, chains: Chains) -> Runs:
 
     if settings.chains * settings.draws < _FEW_DRAWS:
         shortening = np.where(is_rough(chains), 1.0, _TOWARDS_QUARTER_TURN)
-        chains = chains.tuned(reach=shortening * chains.tuning.reach)
-    chains, runs = run(targets, chains.tuned(retry=settings.chains <= _MOST_CHAINS_TO_RETRY))
+        chains = chains.tuned(trajectory_length=shortening * chains.tuning.trajectory_length)
+    chains, runs = run(targets, chains)
     for _ in range(_RERUNS):
         again = POLICY.diverges(runs.divergent)
         if not again.any() or settings.progress.must_stop():
             break
         part = take(chains, again)
-        has_retried = np.asarray(part.tuning.retry)
-        part = part.tuned(step=part.tuning.step / np.where(has_retried, 2, 1), retry=True)
+        part = part.tuned(step=part.tuning.step / 2)
         chains, runs = put((chains, runs), again, run(take(targets, again), part))
     return runs

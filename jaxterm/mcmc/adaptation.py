@@ -12,23 +12,24 @@ from jaxterm._runtime.batching import count_rows, for_each
 from jaxterm._runtime.compiling import brief_jit
 from jaxterm._runtime.seeds import KeyData, Seeds, key_of, seed_of
 from jaxterm.mcmc.chains import Chains, Moments, start_adaptation, superchains
-from jaxterm.mcmc.design import Design
-from jaxterm.mcmc.factor_map import FactorMap, Given, Lean, Reference, Settled
-from jaxterm.mcmc.frozen_map import FrozenMap
-from jaxterm.mcmc.leaps import blank_proposal
+from jaxterm.mcmc.design import Blueprint
+from jaxterm.mcmc.independence import blank_proposal
+from jaxterm.mcmc.maps.factor_map import FactorMap, Given, IsMean, Reference, Regression
+from jaxterm.mcmc.maps.frozen import FrozenMap
+from jaxterm.mcmc.maps.transport_map import TransportMap
 from jaxterm.mcmc.search import Candidate
-from jaxterm.mcmc.stretch import Stretch
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_kernel import Tuning
-from jaxterm.mcmc.transport_map import TransportMap
 from jaxterm.models import is_bounded
 from jaxterm.shapes import Array, Flag, Line, Path, Square, Squares, Table, Vector, VectorByFit
 
-_RIDGE, _LEAN_RIDGE = 1e-3, 1e-2
+# These were set on CIR(3) for panel A, and on Gaussian models with a lower bound for Liu and Wu's
+# yields since 1990 and with macro series for Bauer and Rudebusch's.
+_RIDGE, _REGRESSION_RIDGE = 1e-3, 1e-2
 # Noise that made up for a poor map would fling the factors far under a better one, so it is cut.
 _LARGEST_NOISE = 2.5
-# Trajectories suit a direction with this variance, and grow with its root up to `_LONGEST_REACH`.
-_ORDINARY_VARIANCE, _LONGEST_REACH = 2.0, 4.0
+# Trajectories suit a direction with this variance, and grow with its root up to the next number.
+_ORDINARY_VARIANCE, _LONGEST_TRAJECTORY = 2.0, 4.0
 _FIRST_STEP = 0.2
 
 
@@ -42,35 +43,38 @@ def _build(
     target: Target,
     centre: Vector,
     reference: Reference,
-    settled: Settled,
-    lean: Lean,
+    is_mean: IsMean,
+    coefficients: Regression,
 ) -> FactorMap:
-    given = Given.of(target.model, target.space.constrain(centre), target.data)
-    return kind.build(given, reference, settled).leaning(target.model, centre, lean)
+    data = target.data._replace(around=reference.level)
+    given = Given.of(target.model, target.space.constrain(centre), data)
+    return kind.build(given, reference, is_mean).following(target.model, centre, coefficients)
 
 
 def map_around(
-    design: Design,
+    design: Blueprint,
     targets: Target,
     centre: VectorByFit,
     whitener: Squares,
     reference: Reference | None,
-    settled: Bool[Array, "fits factors dates"],
-    lean: Float[Array, "fits parameters factors dates"] | None = None,
+    is_mean: Bool[Array, "fits factors dates"],
+    coefficients: Float[Array, "fits parameters factors dates"] | None = None,
 ) -> TransportMap:
-    """Each fit's map round a reference, which is the factors' mean at `centre` where `settled`."""
+    """Each fit's map round a reference, which is the factors' mean at `centre` where `is_mean`."""
     (fits, parameters), factors = centre.shape, None
     size = targets.size - parameters
     if design.factor_map is not None:
-        lean = np.zeros((fits, parameters, *settled.shape[1:])) if lean is None else lean
-        factors = _build(design.factor_map, targets, centre, reference, settled, lean)
+        coefficients = (
+            np.zeros((fits, parameters, *is_mean.shape[1:]))
+            if coefficients is None
+            else coefficients
+        )
+        factors = _build(design.factor_map, targets, centre, reference, is_mean, coefficients)
     if isinstance(factors, FrozenMap):
         factors = dataclasses.replace(factors, doublings=design.doublings)
-    regression = np.zeros((fits, parameters, size)) if size and design.leaps else None
-    is_heavy = regression is not None and not targets.model.measurement.is_normal
-    stretch = _for_all(fits, Stretch.blank(size)) if is_heavy else None
+    regression = np.zeros((fits, parameters, size)) if size and design.independence else None
     offset, scale = np.zeros((fits, size)), np.ones((fits, size))
-    return TransportMap(centre, whitener, offset, scale, factors, regression, stretch)
+    return TransportMap(centre, whitener, offset, scale, factors, regression)
 
 
 @functools.partial(for_each, jit=brief_jit, static=(3,))
@@ -87,7 +91,7 @@ def _scatter(seed: KeyData, target: Target, level: Path, count: int) -> PyTree:
 
 
 def start_chains(
-    seeds: Seeds, targets: Target, candidate: Candidate, count: int, design: Design
+    seeds: Seeds, targets: Target, candidate: Candidate, count: int, design: Blueprint
 ) -> Chains:
     """For each fit, `count` chains scattered round a point that the search found."""
     position, seeds, *reference = _scatter(seeds, targets, candidate.level, count)
@@ -95,18 +99,19 @@ def start_chains(
     tuning = Tuning(
         map_around(design, targets, candidate.vector, candidate.whitener, *reference),
         step=np.full(fits, _FIRST_STEP),
-        reach=np.ones(fits),
-        retry=np.zeros(fits, bool),
-        hops=np.ones(fits) if design.hops else None,
-        leaps=np.zeros(fits, int) if design.leaps else None,
-        proposal=_for_all(fits, blank_proposal(targets.space.size)) if design.leaps else None,
+        trajectory_length=np.ones(fits),
+        single_site=np.ones(fits) if design.single_site else None,
+        independence=np.zeros(fits, int) if design.independence else None,
+        proposal=_for_all(fits, blank_proposal(targets.space.size))
+        if design.independence
+        else None,
     )
     return Chains(tuning, position, start_adaptation(tuning.step), seeds)
 
 
-def designs_for(targets: Target, candidates: Candidate, count: int) -> dict[Design, np.ndarray]:
+def designs_for(targets: Target, candidates: Candidate, count: int) -> dict[Blueprint, np.ndarray]:
     """The fits that each design suits, given a table of candidates, and above all the first."""
-    seeds, usual = np.zeros((count_rows(targets), 2), np.uint32), Design.usual(targets)
+    seeds, usual = np.zeros((count_rows(targets), 2), np.uint32), Blueprint.usual(targets)
     chains = start_chains(seeds, targets, candidates.ranked(0), count, usual)
     levels = candidates.level[:, :, : targets.model.square_root_factors]
     at_zero = (levels <= 0) & np.isfinite(candidates.value)[..., None, None]
@@ -118,16 +123,16 @@ def _power(matrix: Square, exponent: float) -> Square:
     return (vectors * values**exponent) @ vectors.T
 
 
-def _whitening(spread: Square, stiffness: Square) -> Square:
+def _whitening(spread: Square, precision: Square) -> Square:
     """The root of the geometric mean of a covariance and the inverse of the gradient's."""
     # The ridge leaves the scale as it is where the chains have not moved.
-    spread, stiffness = (x + _RIDGE * jnp.eye(len(x)) for x in (spread, stiffness))
-    root, inverse_root = _power(stiffness, 0.5), _power(stiffness, -0.5)
+    spread, precision = (x + _RIDGE * jnp.eye(len(x)) for x in (spread, precision))
+    root, inverse_root = _power(precision, 0.5), _power(precision, -0.5)
     return _power(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root, 0.5)
 
 
-def _regression(moments: Moments, spread: Square, stiffness: Line) -> tuple[Table, Line]:
-    """The slopes of u on xi, and the variance that they explain. `stiffness` is u's gradient's.
+def _regression(moments: Moments, spread: Square, precision: Line) -> tuple[Table, Line]:
+    """The slopes of u on xi, and the variance that they explain. `precision` is u's gradient's.
 
     That gradient has no covariance with xi, and as a control variate it removes all the noise where
     u is normal. Slopes that are no larger than the usual are taken for noise, and dropped.
@@ -135,8 +140,8 @@ def _regression(moments: Moments, spread: Square, stiffness: Line) -> tuple[Tabl
     size = len(spread)
     assert moments.mixed is not None
     mixed = moments.mixed - moments.first[0, :size, None] * moments.first[:, None, size:]
-    covariance = mixed[0] + mixed[1] / jnp.maximum(stiffness, 1.0)
-    slopes = jnp.linalg.solve(spread + _LEAN_RIDGE * jnp.eye(size), covariance)
+    covariance = mixed[0] + mixed[1] / jnp.maximum(precision, 1.0)
+    slopes = jnp.linalg.solve(spread + _REGRESSION_RIDGE * jnp.eye(size), covariance)
     explained = jnp.sum(slopes * covariance, axis=0)
     kept = jnp.fmax(1 - 2 * jnp.median(explained) / explained, 0.0)
     return kept * slopes, kept * (2 - kept) * explained
@@ -154,10 +159,10 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
     transport, size = chains.tuning.transport, len(moments.outer[0])
     mean, mean_gradient = moments.first
     head = moments.first[:, :size]
-    spread, stiffness = moments.outer - head[:, :, None] * head[:, None]
-    whitener = _whitening(spread, stiffness)
+    spread, precision = moments.outer - head[:, :, None] * head[:, None]
+    whitener = _whitening(spread, precision)
     widest = jnp.linalg.eigvalsh(jnp.linalg.solve(whitener, jnp.linalg.solve(whitener, spread).T))
-    reach = jnp.sqrt(jnp.clip(widest[-1] / _ORDINARY_VARIANCE, 1.0, _LONGEST_REACH**2))
+    length = jnp.sqrt(jnp.clip(widest[-1] / _ORDINARY_VARIANCE, 1.0, _LONGEST_TRAJECTORY**2))
     variances = (moments.second - moments.first**2)[:, size:] + _RIDGE
     slopes = jnp.zeros((size, 1))
     if transport.regression is not None:
@@ -182,18 +187,20 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
             lambda old: whitener @ (old + transport.scale * slopes), transport.regression
         ),
     )
-    tuning = chains.tuning._replace(transport=transport, reach=jnp.where(rebuilding, 1.0, reach))
+    tuning = chains.tuning._replace(
+        transport=transport, trajectory_length=jnp.where(rebuilding, 1.0, length)
+    )
     adaptation = start_adaptation(tuning.step)
     return Chains(tuning, jnp.concatenate(position, axis=1), adaptation, chains.seed)
 
 
-def _lean(transport: TransportMap, moments: Moments) -> Lean | None:
-    """From the moments of draws under this map."""
+def _factors_on_vector(transport: TransportMap, moments: Moments) -> Regression | None:
+    """The regression coefficients of the factors, from the moments of draws under this map."""
     if moments.reference is None or moments.cross is None:
         return None
     size = len(transport.centre)
     mean = moments.first[0, :size]
-    spread = moments.outer[0] - jnp.outer(mean, mean) + _LEAN_RIDGE * np.eye(size)
+    spread = moments.outer[0] - jnp.outer(mean, mean) + _REGRESSION_RIDGE * np.eye(size)
     covariance = moments.cross - mean[:, None, None] * moments.reference.level
     return jnp.tensordot(jnp.linalg.inv(spread @ transport.whitener.T), covariance, 1)
 
@@ -201,9 +208,9 @@ def _lean(transport: TransportMap, moments: Moments) -> Lean | None:
 @functools.partial(for_each, jit=brief_jit, shared=(2,))
 def calibrated(
     chains: Chains, moments: Moments, rebuilding: Flag
-) -> tuple[Chains, Lean | None, Flag]:
-    """The chains of `_calibrate`, the factors' lean, and whether the map's centre has moved far."""
+) -> tuple[Chains, Regression | None, Flag]:
+    """The chains of `_calibrate`, the factors' regression, and whether the centre has moved far."""
     before, after = chains.tuning.transport, _calibrate(chains, moments, rebuilding)
     transport = after.tuning.transport
     shift = jnp.linalg.solve(transport.whitener, transport.centre - before.centre)
-    return after, _lean(before, moments), shift @ shift > len(shift)
+    return after, _factors_on_vector(before, moments), shift @ shift > len(shift)

@@ -14,8 +14,8 @@ from scipy.special import expit
 from jaxterm._runtime.batching import for_each
 from jaxterm._runtime.compiling import brief_jit
 from jaxterm.mcmc.chains import CHUNK, Chains, Plan, advance
+from jaxterm.mcmc.maps.transport_map import TransportMap
 from jaxterm.mcmc.target import Target
-from jaxterm.mcmc.transport_map import TransportMap
 from jaxterm.shapes import Array
 
 _FEWEST_RUNS, _MOST_STEPS = 4, 64
@@ -43,7 +43,7 @@ def anneal(targets: Target, chains: Chains, chunks: int, attempt: int = 0) -> Es
     """Estimates of each fit's log mass. Attempts with different numbers are independent."""
     # Under the normal the posterior's walls make the log ratio wild, so steps are finest there.
     ladder = np.linspace(1e-3, 1, chunks * CHUNK) ** 2
-    start, estimates = chains.tuned(reach=1.0, hops=0.0, leaps=0, retry=False), []
+    start, estimates = chains.tuned(trajectory_length=1.0, single_site=0.0, independence=0), []
     for repeat in range(runs_of(chains.width) // chains.width):
         chains, ways = start, []
         plan = Plan(most_steps=_MOST_STEPS, branch=1 + attempt * _FEWEST_RUNS + repeat)

@@ -83,7 +83,7 @@ class Climber:
     is_preconditioned: bool
 
     def of_fits(self, rows: Selection) -> Self:
-        """The same for some of the fits."""
+        """The climber of some of the fits."""
         return dataclasses.replace(self, targets=take(self.targets, rows))
 
     @property

@@ -19,11 +19,11 @@ from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.seeds import KeyData, key_of, seed_of
 from jaxterm.checks import array_module, is_traced
 from jaxterm.deferred import blackjax
-from jaxterm.mcmc.factor_map import Lean, Reference
 from jaxterm.mcmc.kernels import Chain
+from jaxterm.mcmc.maps.factor_map import Reference, Regression
+from jaxterm.mcmc.maps.transport_map import Located, TransportMap
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_kernel import LONGEST_STEP, MOST_STEPS, Tuning, stale_chain, transition
-from jaxterm.mcmc.transport_map import Located, TransportMap
 from jaxterm.shapes import Array, Count, Elements, Flag, Key, Position, Scalar
 
 CHUNK = 25
@@ -104,14 +104,13 @@ class Trace(NamedTuple):
     divergent: Float[Array, "chains draws"]
     gradients: Float[Array, "chains draws"]
     excess: Float[Array, "chains draws"]  # the log density over the standard normal's
-    position: Float[Array, "chains draws position"] | None = None  # only for a map that can stretch
 
 
 class Moments(NamedTuple):
     """Means over a chunk's draws and chains. Those of several chunks combine by averaging."""
 
     reference: Reference | None
-    cross: Lean | None  # of the whitened vector times the factors
+    cross: Regression | None  # of the whitened vector times the factors
     # The leading axis of these holds the position's, then the gradient's.
     first: Float[Array, "2 position"]
     second: Float[Array, "2 position"]  # of squares
@@ -214,7 +213,6 @@ def _advance_team(
         plan.adapt, lambda: _moments(drawn, transport), lambda: Moments.blank(target, transport)
     )
     trace = Trace(transport.vector(drawn.position), image and image.level, *measures)
-    trace = trace._replace(position=transport.stretch and drawn.position)
     trace = jax.tree.map(lambda x: x.swapaxes(0, 1), trace)
     return _Outcome(state.position, adaptation, seed_of(next_key), trace, moments)
 

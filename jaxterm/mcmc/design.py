@@ -5,14 +5,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool
 
-from jaxterm.mcmc.bridge_map import BridgeMap
-from jaxterm.mcmc.factor_map import FactorMap
-from jaxterm.mcmc.frozen_map import FrozenMap
-from jaxterm.mcmc.smoother_map import SmootherMap
+from jaxterm.mcmc.maps.factor_map import FactorMap
+from jaxterm.mcmc.maps.frozen import FrozenMap
+from jaxterm.mcmc.maps.smoother import SmootherMap
+from jaxterm.mcmc.maps.volatility import VolatilityMap
 from jaxterm.mcmc.target import Target
-from jaxterm.mcmc.volatility_map import VolatilityMap
 from jaxterm.shapes import Array
 
+# These were set on CIR for panel A, the Federal Reserve's curve, and US and euro daily yields.
 # The coupling between dates is cut off where the sum of squares of the rest is below this.
 _NEGLIGIBLE_COUPLING = 2.0
 # Few choices mean few compiled kernels. The longer serves weekly and daily steps too.
@@ -26,25 +26,25 @@ def _fewest_doublings(target: Target) -> int:
     return _LONG_COUPLING if is_loose else _SHORT_COUPLING
 
 
-class Design(NamedTuple):
+class Blueprint(NamedTuple):
     """The choices that decide what is compiled."""
 
     factor_map: type[FactorMap] | None
     doublings: int | None = None  # of a frozen coupling
-    hops: bool = False
-    leaps: bool = False
+    single_site: bool = False
+    independence: bool = False
 
     @classmethod
     def usual(cls, target: Target) -> Self:
         """One that suits most panels, chosen without looking at the yields."""
         model = target.model
         if not target.has_factors:
-            return cls(None, leaps=True)
+            return cls(None, independence=True)
         if model.square_root_factors < model.factors:
-            return cls(BridgeMap if model.square_root_factors else SmootherMap, leaps=True)
-        if model.measurement.has_memory:
-            return cls(VolatilityMap, leaps=True)
-        return cls(FrozenMap, _LONG_COUPLING, hops=model.factors > 1)
+            return cls(SmootherMap, independence=True)
+        if not model.measurement.is_uncorrelated:
+            return cls(VolatilityMap, independence=True)
+        return cls(FrozenMap, _LONG_COUPLING, single_site=model.factors > 1)
 
     @classmethod
     def likely(cls, target: Target) -> Self:
@@ -52,7 +52,9 @@ class Design(NamedTuple):
         usual = cls.usual(target)
         # The fits of a batch all have the same steps.
         is_short = usual.factor_map is FrozenMap and np.mean(np.asarray(target.data.dt)) > _MONTHLY
-        short = usual._replace(doublings=_fewest_doublings(target), hops=target.model.factors > 2)
+        short = usual._replace(
+            doublings=_fewest_doublings(target), single_site=target.model.factors > 2
+        )
         return short if is_short else usual
 
     def suited(
@@ -60,7 +62,7 @@ class Design(NamedTuple):
         targets: Target,
         factors: FactorMap | None,
         at_zero: Bool[Array, "fits modes roots dates"],
-    ) -> "dict[Design, np.ndarray]":
+    ) -> "dict[Blueprint, np.ndarray]":
         """The fits that each change of the usual design suits.
 
         Args:
@@ -90,22 +92,20 @@ class Design(NamedTuple):
         touches_zero: bool,
         short_coupling_serves: bool,
         long_coupling_serves: bool,
-    ) -> "Design":
-        # Bridges know of the wall at zero only once they come to a date.
-        if self.factor_map is BridgeMap and rests:
-            return Design(SmootherMap, leaps=True)
+    ) -> "Blueprint":
         if self.factor_map is not FrozenMap:
             return self
         # Where noise is large against the steps, the coupling between dates is long and moves with
         # the parameters, so it is worth factorising anew; unless factors rest at zero.
         if not short_coupling_serves and not rests:
-            return Design(SmootherMap)
+            return Blueprint(SmootherMap)
         doublings = _LONG_COUPLING if long_coupling_serves else None
         doublings = _fewest_doublings(targets) if short_coupling_serves else doublings
         likely = self.likely(targets)
-        # Two factors on monthly data gain nothing by hops, unless they rest for years on end.
+        # Two factors on monthly data gain nothing by single-site steps, unless they rest for years.
         found = self._replace(
-            doublings=doublings, hops=likely.hops or (self.hops and rests_for_long)
+            doublings=doublings,
+            single_site=likely.single_site or (self.single_site and rests_for_long),
         )
-        # Hops that are not needed cost only their compiling, which is spent on the likely design.
-        return found._replace(hops=found.hops and (found == likely or touches_zero))
+        # Needless ones cost only their compiling, which is spent on the likely design in any case.
+        return found._replace(single_site=found.single_site and (found == likely or touches_zero))

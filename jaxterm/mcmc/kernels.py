@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, PyTree
 
-from jaxterm.models import lagged
 from jaxterm.shapes import Array, ByDate, Count, Elements, Flag, Key, Position, Scalar
+from jaxterm.special.banded import lagged
 
 # From a whitened position to its log density, and to anything else worth keeping from that.
 Density = Callable[[Position], tuple[Scalar, PyTree]]
@@ -32,8 +32,8 @@ class Chain(NamedTuple):
 class Info(NamedTuple):
     """What a transition did."""
 
-    acceptance_rate: Scalar  # the probability, at the trajectory's first try
-    is_divergent: Flag  # whether the energy blew up, in a second try too if there was one
+    acceptance_rate: Scalar  # the trajectory's probability
+    is_divergent: Flag  # whether the energy blew up
     evaluations: Count  # of the density or its gradient
 
 

@@ -1,4 +1,4 @@
-"""The stages of warm-up that only slow chains need: learning to leap, and to stretch the map."""
+"""The stages of warm-up that only slow chains need: those for independence steps."""
 
 import functools
 from collections.abc import Callable
@@ -12,44 +12,42 @@ from jaxterm._runtime.batching import for_each
 from jaxterm._runtime.compiling import brief_jit
 from jaxterm.checks import array_module
 from jaxterm.mcmc.autocorrelation import bulk_size
-from jaxterm.mcmc.chains import CHUNK, Chains, Plan, Positions, start_adaptation
-from jaxterm.mcmc.history import NOISE_CHUNKS, History
-from jaxterm.mcmc.leaps import fit_proposal
+from jaxterm.mcmc.chains import CHUNK, Chains, Plan, start_adaptation
+from jaxterm.mcmc.independence import fit_proposal
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.mcmc.search import Candidate
-from jaxterm.mcmc.stretch import Stretch
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_kernel import Tuning
-from jaxterm.mcmc.warm_up import SETTLING_PLAN, Stage, WarmUp, rebuild_map, rescale_map
+from jaxterm.mcmc.warm_up import BURN_IN_PLAN, History, Stage, WarmUp, rebuild_map, rescale_map
 from jaxterm.shapes import Array, Count, Flags, Square, Vector
 
-# Chains make this many leaps before each trajectory, if their steps are shorter than this.
-LEAPS, _LEAPING_STEP = 8, 0.45
-# They learn to leap in rounds of this many chunks.
+# These were set on the near-unit-root paper's simulated A1(3), and on Gaussian models of the
+# Federal Reserve's curve; the last two lines on CIR with persistent, heavy errors on panel A.
+# Chains make this many independence steps before each trajectory, if their steps are this short.
+PROPOSALS, _SLOW_STEP = 8, 0.45
+# They fit the proposal in rounds of this many chunks.
 _ROUNDS = (3, 6, 8)
 # These follow, until the draws of one have this effective size.
 _SLOW_ROUNDS, _LEARNT_SIZE = (16, 32), 60
-# They first spend this many chunks at each candidate that is within these nats of the best.
+# A pilot run of this many chunks first visits each candidate that is within these nats of the best.
 _PILOT_CHUNKS, _NEARBY_NATS = 3, 15.0
+# The proposal works if this share of transitions accepts one.
+_LEAST_ACCEPTED = 0.4
+# Where the factors integrate out, a try costs so little that rare success is met with more.
+_CHEAP_PROPOSALS = 3 * PROPOSALS
 _SHORT_STEP = 0.2
-# Leaps count as working if this share of transitions has one, and above the next as free.
-_LEAST_LEAPING, _FREE_LEAPING = 0.4, 0.5
-# Where the factors integrate out, a leap costs so little that rare success is met with more tries.
-_CHEAP_LEAPS = 3 * LEAPS
-# A stretch is fitted after each of these chunks, and then the step is tuned for some more.
-_STRETCHING, _RETUNING = (NOISE_CHUNKS // 2, NOISE_CHUNKS), 8
-_POOR_ACCEPTANCE, _SHORTENING = 0.5, 0.85
+_HEAVY_TAIL_CHUNKS, _POOR_ACCEPTANCE, _SHORTENING = 24, 0.5, 0.85
 
 
-def should_leap(tuning: Tuning) -> Flags:
-    """Whether tuned chains are slow enough to gain by leaps, and have a map that allows them."""
+def needs_proposal(tuning: Tuning) -> Flags:
+    """Whether tuned chains are slow enough to gain by independence steps, under their map."""
     factors = tuning.transport.factors
-    longest = _LEAPING_STEP if factors is None else factors.leaping_step(_LEAPING_STEP)
-    return (tuning.step < longest) & (tuning.leaps is not None)
+    longest = _SLOW_STEP if factors is None else factors.slow_step(_SLOW_STEP)
+    return (tuning.step < longest) & (tuning.independence is not None)
 
 
 def history_for(chains: Chains, candidates: Candidate) -> History:
-    """A blank one, for chains that may leap to the best of this table of candidates."""
+    """A blank one, for chains that may move to the best of this table of candidates."""
     is_nearby = candidates.value > candidates.value[:, :1] - _NEARBY_NATS
     return History.blank(chains, candidates.vector, is_nearby.sum(1))
 
@@ -62,8 +60,8 @@ def _noted(state: WarmUp, **changes: Any) -> WarmUp:
     return state.replace(history=_history(state)._replace(**changes))
 
 
-def _should_leap(state: WarmUp) -> Flags:
-    return should_leap(state.chains.tuning)
+def _needs_proposal(state: WarmUp) -> Flags:
+    return needs_proposal(state.chains.tuning)
 
 
 def _is_learning(state: WarmUp) -> Flags:
@@ -89,7 +87,7 @@ def _rescales(state: WarmUp) -> Flags:
 def _begin(targets: Target, state: WarmUp) -> WarmUp:
     yes, none = np.ones(len(state.is_moving), bool), np.zeros(len(state.is_moving), int)
     state = _noted(state, is_learning=yes, is_slow=yes, known=none, home=state.chains.position)
-    return _send_to_candidate(targets, state.tuned(reach=1.0))
+    return _send_to_candidate(targets, state.tuned(trajectory_length=1.0))
 
 
 def _send_to_candidate(targets: Target, state: WarmUp) -> WarmUp:
@@ -100,7 +98,7 @@ def _send_to_candidate(targets: Target, state: WarmUp) -> WarmUp:
     tail = history.home[..., head.shape[-1] :]
     away = xp.concatenate([xp.repeat(head, state.chains.width, axis=1), tail], axis=-1)
     position = xp.where(history.unvisited[:, None, None] > 0, away, history.home)
-    # Leaps may find narrower places than warm-up did, so the step is tuned afresh.
+    # The proposal may find narrower places than warm-up did, so the step is tuned afresh.
     adaptation = start_adaptation(state.chains.tuning.step)
     return state.replace(chains=state.chains._replace(position=position, adaptation=adaptation))
 
@@ -128,10 +126,10 @@ def _proposal(
 _proposals = for_each(_proposal, jit=brief_jit)
 
 
-def _start_leaping(targets: Target, state: WarmUp) -> WarmUp:
+def _fit_proposal(targets: Target, state: WarmUp) -> WarmUp:
     history, transport = _history(state), state.chains.tuning.transport
     proposal = _proposals(transport.centre, transport.whitener, history.vectors, history.known)
-    return state.tuned(proposal=proposal, leaps=LEAPS)
+    return state.tuned(proposal=proposal, independence=PROPOSALS)
 
 
 @functools.cache
@@ -147,20 +145,20 @@ def _judge_pace(chunks: int) -> Callable[[Target, WarmUp], WarmUp]:
 
 
 def _balance(targets: Target, state: WarmUp) -> WarmUp:
-    """Share the work of a transition between its leaps and its trajectory."""
+    """Share the work of a transition between its independence steps and its trajectory."""
     xp, tuning, share = array_module(state), state.chains.tuning, _history(state).moved
-    factors, works = tuning.transport.factors, share > _LEAST_LEAPING
-    reach = xp.where(works, 1.0, tuning.reach)
-    # Where leaps cover the long distances, trajectories need not.
-    if factors is not None and tuning.transport.stretch is None:
-        reach = xp.where(share > _FREE_LEAPING, factors.reach_with_leaps, reach)
-    leaps = tuning.leaps if targets.has_factors else xp.where(works, LEAPS, _CHEAP_LEAPS)
+    works = share > _LEAST_ACCEPTED
+    # Where those steps cover the long distances, trajectories need not.
+    length = xp.where(works, 1.0, tuning.trajectory_length)
+    count = tuning.independence
+    if not targets.has_factors:
+        count = xp.where(works, PROPOSALS, _CHEAP_PROPOSALS)
     state = _noted(state, has_short_steps=(tuning.step < _SHORT_STEP) & targets.has_factors)
-    return state.tuned(reach=reach, leaps=leaps)
+    return state.tuned(trajectory_length=length, independence=count)
 
 
 def _round(has_factors: bool, chunks: int) -> list[Stage]:
-    """Where leaps take the chains, the factors may differ too; so any map of them is fitted again.
+    """Where the proposal takes the chains, the factors may differ too; so their map is refitted.
 
     If its steps are short it is rebuilt, from more draws than the earlier stages had.
     """
@@ -169,15 +167,15 @@ def _round(has_factors: bool, chunks: int) -> list[Stage]:
         stages = [
             Stage(chunks - last, rescale_map, _rescales),
             Stage(last, is_due=_rescales),
-            Stage(long[0], rebuild_map, _rebuilds, SETTLING_PLAN),
+            Stage(long[0], rebuild_map, _rebuilds, BURN_IN_PLAN),
             Stage(long[1], rescale_map, _rebuilds),
             Stage(long[2], rescale_map, _rebuilds),
             Stage(long[3], is_due=_rebuilds),
         ]
     else:
         stages = [Stage(chunks, is_due=_goes_on)]
-    # With no trajectory, the transitions that move are those in which a leap is accepted.
-    stages += [Stage(0, _start_leaping, _goes_on), Stage(1, _balance, _goes_on, Plan(most_steps=0))]
+    # With no trajectory, the transitions that move are those that accept a proposal.
+    stages += [Stage(0, _fit_proposal, _goes_on), Stage(1, _balance, _goes_on, Plan(most_steps=0))]
     return stages
 
 
@@ -190,35 +188,10 @@ def _shorten_if_poor(targets: Target, state: WarmUp) -> WarmUp:
     )
 
 
-def _restretched(
-    old: Stretch, position: Positions, noises: Float[Array, "_ _ noise"]
-) -> tuple[Stretch, Positions]:
-    new = Stretch.fitted(noises.reshape(-1, noises.shape[-1]))
-    head, tail = position[:, : -noises.shape[-1]], position[:, -noises.shape[-1] :]
-    return new, jnp.hstack([head, new.apply(old.apply(tail), -1)])
-
-
-_each_restretched = for_each(_restretched, jit=brief_jit)
-
-
-@functools.cache
-def _fit_stretch(chunks: int) -> Callable[[Target, WarmUp], WarmUp]:
-    """A change that fits the map's stretch to the noise of the last `chunks` chunks."""
-
-    def fit(targets: Target, state: WarmUp) -> WarmUp:
-        chains, transport = state.chains, state.chains.tuning.transport
-        latest = cast(Any, _history(state).noises)[:, :, -chunks * CHUNK :]
-        stretch, position = _each_restretched(transport.stretch, chains.position, latest)
-        chains = chains._replace(position=position)
-        return state.replace(chains=chains.tuned(transport=transport._replace(stretch=stretch)))
-
-    return fit
-
-
 def learning(targets: Target, state: WarmUp) -> list[Stage]:
     """The stages that follow tuning, for a state with a history."""
     visits = _history(state).nearby.shape[1]
-    stages = [Stage(0, _begin, _should_leap)]
+    stages = [Stage(0, _begin, _needs_proposal)]
     stages += [Stage(_PILOT_CHUNKS, _leave_candidate, _has_unvisited, Plan())] * visits
     for chunks, following in zip(
         (*_ROUNDS, *_SLOW_ROUNDS), (*_ROUNDS[1:], *_SLOW_ROUNDS, None), strict=True
@@ -226,14 +199,11 @@ def learning(targets: Target, state: WarmUp) -> list[Stage]:
         stages += _round(targets.has_factors, chunks)
         if following in _SLOW_ROUNDS:
             stages.append(Stage(0, _judge_pace(chunks + 1), _goes_on))
-    if state.chains.tuning.transport.stretch is not None:
-        for chunk in range(1, _STRETCHING[-1] + _RETUNING + 1):
-            stages.append(Stage(1, _shorten_if_poor, _is_learning, Plan()))
-            if chunk in _STRETCHING:
-                stages.append(Stage(0, _fit_stretch(chunk), _is_learning))
+    if targets.has_factors and not targets.model.has_normal_errors:
+        stages += [Stage(1, _shorten_if_poor, _is_learning, Plan())] * _HEAVY_TAIL_CHUNKS
     return stages
 
 
-def leaping_at_once() -> list[Stage]:
+def proposal_at_once() -> list[Stage]:
     """For chains whose history already holds draws of their posterior, as in an update."""
-    return [Stage(0, _start_leaping, _should_leap)]
+    return [Stage(0, _fit_proposal, _needs_proposal)]

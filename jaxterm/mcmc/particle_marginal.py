@@ -25,7 +25,7 @@ from jaxterm.deferred import blackjax
 from jaxterm.errors import InputError
 from jaxterm.filters.choice import particle_method
 from jaxterm.filters.methods import Particle
-from jaxterm.filters.particle import Run, ancestral_paths, noise_from_uniforms, systematic_resample
+from jaxterm.filters.particle import Pass, ancestral_paths, noise_from_uniforms, systematic_resample
 from jaxterm.filters.proposals import Cloud, Noise
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.mcmc.target import Target
@@ -47,7 +47,7 @@ class ParticleChain(NamedTuple):
     path: Cloud  # (T, K), drawn from the filter
 
 
-class Proposal(NamedTuple):
+class Walk(NamedTuple):
     """The posterior is taken to be near centre + whitener z, for a standard normal z."""
 
     centre: Vector
@@ -55,7 +55,7 @@ class Proposal(NamedTuple):
     correlation: Scalar  # between the normals before and after a step of the random walk
 
 
-class Trace(NamedTuple):
+class Record(NamedTuple):
     """The record of a chunk."""
 
     vector: Float[Array, "*draws parameters"]
@@ -80,7 +80,7 @@ def checked_filter(
 
 def run_on_normals(
     key: Key, method: Particle, model: Model, params: Params, data: Observations, normals: Nodes
-) -> Run:
+) -> Pass:
     """The filter driven by `normals`. Only draws from the model's own transition use `key`."""
 
     def noise(date: Count) -> Noise:
@@ -118,7 +118,7 @@ def start_chain(key: Key, method: Particle, target: Target, vector: Vector) -> P
 
 
 def transition(
-    key: Key, method: Particle, target: Target, kernel: Proposal, chain: ParticleChain
+    key: Key, method: Particle, target: Target, kernel: Walk, chain: ParticleChain
 ) -> tuple[ParticleChain, Scalar, Scalar]:
     """The next state, the probability of acceptance, and an estimate of the log mass or NaN."""
     move_key, choice_key, normal_key, filter_key, accept_key = jax.random.split(key, 5)
@@ -141,18 +141,18 @@ def transition(
 
 @threaded_jit
 def advance(
-    key: Key, method: Particle, target: Target, kernel: Proposal, chains: ParticleChain, thin: int
-) -> tuple[ParticleChain, Trace]:
+    key: Key, method: Particle, target: Target, kernel: Walk, chains: ParticleChain, thin: int
+) -> tuple[ParticleChain, Record]:
     """Record CHUNK more draws of every chain, with `thin` transitions to each."""
 
-    def draw(chain: ParticleChain, key: Key) -> tuple[ParticleChain, Trace]:
+    def draw(chain: ParticleChain, key: Key) -> tuple[ParticleChain, Record]:
         def step(index: Count, carry: PyTree) -> tuple[ParticleChain, Scalar, Scalar]:
             part = jax.random.fold_in(key, index)
             chain, acceptance, log_mass = transition(part, method, target, kernel, carry[0])
             return chain, carry[1] + acceptance / thin, log_mass
 
         chain, *rest = jax.lax.fori_loop(0, thin, step, (chain, jnp.zeros(()), jnp.zeros(())))
-        return chain, Trace(chain.vector, chain.path.level, chain.log_target, *rest)
+        return chain, Record(chain.vector, chain.path.level, chain.log_target, *rest)
 
     keys = jax.random.split(key, (len(chains.vector), CHUNK))
     return jax.vmap(lambda chain, keys: jax.lax.scan(draw, chain, keys))(chains, keys)

@@ -8,15 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxterm._runtime.batching import (
-    as_batch,
-    for_each,
-    in_parts,
-    is_lone_fit,
-    put,
-    row,
-    take,
-)
+from jaxterm._runtime.batching import as_batch, for_each, in_parts, is_lone_fit, put, row, take
 from jaxterm._runtime.compiling import ascent_jit, brief_jit, cached_jit
 from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.seeds import Seeds, seed_of
@@ -52,6 +44,7 @@ from jaxterm.special import small_matrix as sm
 from jaxterm.special.differences import jacobian_by_differences
 from jaxterm.special.lbfgs import Maximum
 
+# These were set on CIR with one to three factors, for panel A and the Federal Reserve's curve.
 # A search has a multiple of this many starts, unless the model asks for fewer.
 _STARTS = 32
 # So many are tried first round a guess. Many fits fill a program even with so few each.
@@ -203,7 +196,7 @@ def _distinct_maxima(climber: Climber, ends: Maximum, most: int) -> Candidate:
         point, value = ends.point[fits, best], ends.value[fits, best]
         remains[fits, best] = False
         # Only the highest end counts even if its ascent was cut short.
-        remains[fits] &= ends.settled[fits]
+        remains[fits] &= ends.converged[fits]
         is_new = ~_is_on_a_slope(climber.of_fits(fits), point, value, take(found, fits))
         if len(fits := fits[is_new]):
             new = _candidate(climber.of_fits(fits), point[is_new], value[is_new])

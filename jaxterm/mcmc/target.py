@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
-from jaxterm._runtime.mappings import make_room_to_compile
+from jaxterm._runtime.cache import make_room_to_compile
 from jaxterm.checks import as_key
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import SamplingAlgorithm, blackjax
@@ -18,6 +18,7 @@ from jaxterm.filters.routes import Route, route
 from jaxterm.models import Model, Observations, ParameterSpace, Params, path_logpdf
 from jaxterm.models.observations import BLANK_LEVEL, room_for
 from jaxterm.models.validation import (
+    check_declarations,
     check_identified,
     check_movement,
     free_parameters,
@@ -172,7 +173,7 @@ def room(target: Target, dates: int) -> int:
 def padded(target: Target, dates: int | None = None) -> Target:
     """The same posterior on one of a few lengths, or on this one. Blank dates have factors too."""
     data = target.data
-    if data.padding or data.dates < _FEWEST_TO_PAD or not target.model.measurement.allows_padding:
+    if data.padding or data.dates < _FEWEST_TO_PAD:
         return target
     return eqx.tree_at(lambda x: x.data, target, data.padded(dates or room(target, data.dates)))
 
@@ -214,4 +215,5 @@ def concrete_target(model: Model, panel: Panel, prior: ByName | None = None) -> 
     make_room_to_compile()
     target = Target(model, panel, prior)
     check_movement(model, panel)
+    check_declarations(target.space, target.data)
     return target

@@ -11,24 +11,26 @@ from jaxtyping import Float
 from jaxterm._runtime.compiling import cached_jit
 from jaxterm.deferred import SamplingAlgorithm
 from jaxterm.errors import InputError
-from jaxterm.mcmc.factor_map import Image
-from jaxterm.mcmc.frozen_map import FrozenMap
 from jaxterm.mcmc.hamiltonian import hamiltonian
-from jaxterm.mcmc.hops import hops
+from jaxterm.mcmc.independence import independence_steps
 from jaxterm.mcmc.kernels import Chain, Density, Info, Kernel, compose
-from jaxterm.mcmc.leaps import leaps
+from jaxterm.mcmc.maps.factor_map import Image
+from jaxterm.mcmc.maps.frozen import FrozenMap
+from jaxterm.mcmc.maps.transport_map import Located, TransportMap
 from jaxterm.mcmc.mixture import StudentMixture
+from jaxterm.mcmc.single_site import single_site_steps
 from jaxterm.mcmc.target import Target, algorithm, require_target
-from jaxterm.mcmc.transport_map import Located, TransportMap
-from jaxterm.shapes import Array, Count, Flag, Key, Position, Scalar
+from jaxterm.shapes import Array, Count, Key, Position, Scalar
 
 # The mean length of a trajectory. A quarter turn gives an independent draw from a normal target.
-# A third of a turn repays itself in the slow directions of one that is not quite normal.
+# A third of a turn repays itself in the slow directions of one that is not quite normal. It and the
+# next were set on one-factor CIR for panel A.
 DURATION = 2.2
 # So a trajectory has two steps or more. One alone gives a third of the effective size.
 LONGEST_STEP = 1.45
-# Where steps are longer than this, trajectories leave zero easily enough without hops.
-_HOPPING_STEP = 0.65
+# Where steps are longer than this, trajectories leave zero without single-site steps, as was found
+# for CIR(2) and CIR(3) on panel A.
+_SINGLE_SITE_STEP = 0.65
 MOST_STEPS = 128  # in one trajectory
 
 
@@ -37,10 +39,9 @@ class Tuning(NamedTuple):
 
     transport: TransportMap
     step: Scalar  # the longest angle of one step
-    reach: Scalar  # lengthens trajectories, where some parameters spread wider than a unit normal
-    retry: Flag | None  # whether a trajectory that fails is run again in shorter steps
-    hops: Scalar | None  # passes for each step of a trajectory, where they help
-    leaps: Count | None  # before each trajectory
+    trajectory_length: Scalar  # over the usual, where parameters spread wider than a unit normal
+    single_site: Scalar | None  # passes of single-site steps for each step of a trajectory
+    independence: Count | None  # independence steps before each trajectory
     proposal: StudentMixture | None  # of those
 
 
@@ -68,20 +69,20 @@ def transition(
 ) -> Kernel:
     """The moves of one transition. `jitter`, uniform on the unit square, varies the trajectory."""
     # Varied lengths avoid resonance; now and then a short step frees a chain in a corner.
-    length, shortening = jitter
+    share, shortening = jitter
     largest = tuning.step * jnp.where(shortening < 0.1, 0.5, 1.0)
-    duration = DURATION * tuning.reach * (0.7 + 0.6 * length)
+    duration = DURATION * tuning.trajectory_length * (0.7 + 0.6 * share)
     steps = jnp.minimum(jnp.ceil(duration / largest), most_steps).astype(int)
     moves = []
-    if tuning.hops is not None:
-        pairs = jnp.round(tuning.hops * jnp.minimum(DURATION / tuning.step, 16) / 2)
+    if tuning.single_site is not None:
+        pairs = jnp.round(tuning.single_site * jnp.minimum(DURATION / tuning.step, 16) / 2)
         rests = jnp.any(cast(FrozenMap, tuning.transport.factors).depth < 0)
-        passes = 2 * pairs.astype(int) * rests * (tuning.step < _HOPPING_STEP)
-        moves.append(hops(target, tuning.transport, passes))
-    if tuning.leaps is not None and tuning.proposal is not None:
-        moves.append(leaps(density, tuning.proposal, tuning.leaps))
+        passes = 2 * pairs.astype(int) * rests * (tuning.step < _SINGLE_SITE_STEP)
+        moves.append(single_site_steps(target, tuning.transport, passes))
+    if tuning.independence is not None and tuning.proposal is not None:
+        moves.append(independence_steps(density, tuning.proposal, tuning.independence))
     angle = jnp.minimum(duration / steps, largest)
-    return compose(*moves, hamiltonian(density, angle, steps, tuning.retry))
+    return compose(*moves, hamiltonian(density, angle, steps))
 
 
 @cached_jit

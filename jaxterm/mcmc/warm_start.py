@@ -11,15 +11,14 @@ from jaxterm._runtime.batching import as_batch, row
 from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import as_key, require_choice
 from jaxterm.mcmc.adaptation import start_chains
-from jaxterm.mcmc.design import Design
-from jaxterm.mcmc.gibbs import runner
-from jaxterm.mcmc.gibbs.runner import fading_gain
+from jaxterm.mcmc.design import Blueprint
 from jaxterm.mcmc.learning import history_for, learning
-from jaxterm.mcmc.papers import PAPERS, check_served, paper_kernel
+from jaxterm.mcmc.papers import PAPERS, check_served, paper_kernel, runner
+from jaxterm.mcmc.papers.runner import fading_gain
 from jaxterm.mcmc.search import best_candidates, filtered_level, search_size
 from jaxterm.mcmc.target import Target, join_position, require_target
 from jaxterm.mcmc.transport_kernel import TransportState, Tuning, stale_chain
-from jaxterm.mcmc.warm_up import WarmUp, run_stages, settling, tuning
+from jaxterm.mcmc.warm_up import WarmUp, burn_in, run_stages, tuning
 from jaxterm.shapes import Key, Scalar, Seed
 
 _POOLED_CHAINS = 4
@@ -49,12 +48,12 @@ def warmup(
 @functools.partial(jax.jit, static_argnames="starts")
 def _warm_transport(key: Key, target: Target, starts: int) -> tuple[TransportState, Tuning]:
     search_seeds, seeds = (as_batch(seed_of(part)) for part in jax.random.split(key))
-    targets, design = as_batch(target), Design.usual(target)
+    targets, design = as_batch(target), Blueprint.usual(target)
     best = best_candidates(search_seeds, targets, starts)
     chains = start_chains(seeds, targets, best, _POOLED_CHAINS, design)
     state = WarmUp.of(targets, design, chains)
-    stages = [*settling(_POOLED_CHAINS), *tuning(_POOLED_CHAINS)]
-    if design.leaps:
+    stages = [*burn_in(_POOLED_CHAINS), *tuning(_POOLED_CHAINS)]
+    if design.independence:
         state = state.replace(history=history_for(chains, as_batch(best)))
         stages += learning(targets, state)
     chains = row(run_stages(targets, state, stages).chains)
@@ -62,7 +61,7 @@ def _warm_transport(key: Key, target: Target, starts: int) -> tuple[TransportSta
     _, (image, value) = transport.log_density(target, whitened)
     position = transport.position(target, whitened, image)
     first = TransportState(position, value, stale_chain(target, whitened))
-    return first, chains.tuned(retry=True).tuning
+    return first, chains.tuning
 
 
 @functools.partial(jax.jit, static_argnames=("starts", "method"))

@@ -13,31 +13,86 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 
 from jaxterm._runtime.batching import batch_max, count_rows, put, take
 from jaxterm.checks import array_module, is_traced
 from jaxterm.mcmc.adaptation import calibrated, map_around
-from jaxterm.mcmc.chains import Chains, Moments, Plan, advance
-from jaxterm.mcmc.design import Design
-from jaxterm.mcmc.history import History
+from jaxterm.mcmc.chains import CHUNK, Chains, Moments, Plan, Trace, advance
+from jaxterm.mcmc.design import Blueprint
 from jaxterm.mcmc.target import Target
-from jaxterm.shapes import Array, Count, Flags
+from jaxterm.shapes import Array, Count, Elements, Flags, Points
 
+# Enough for all the stages that fit a proposal. Of many chains, only about so many are remembered.
+_CHUNKS, _CHAINS = 100, 16
+# These and the stages' lengths were set on CIR and Gaussian models of panel A.
 # From this many chains on, one chunk has more draws than any stage of a few chains.
 MANY_CHAINS = 32
 # The search's surrogate may lie so far from the mode that the chains need longer to arrive.
-_MOST_RESETTLINGS = 5
+_MOST_EXTRA_STAGES = 5
 # Steps this long show a map under which the posterior is already close to a standard normal.
 _SMOOTH_STEP = 1.2
 # Trajectories are kept short while the step may still be far too small.
-SETTLING_PLAN, TUNING_PLAN = Plan(adapt=True, most_steps=32), Plan(adapt=True, most_steps=64)
+BURN_IN_PLAN, TUNING_PLAN = Plan(adapt=True, most_steps=32), Plan(adapt=True, most_steps=64)
+
+
+def _some(chains: Elements) -> Elements:
+    return chains[:, :: max(chains.shape[1] // _CHAINS, 1)]
+
+
+def history_floats(target: Target, chains: int) -> int:
+    """About how many floats one fit's history would have, counting the copy that a chunk makes."""
+    return 2 * CHUNK * min(chains, 2 * _CHAINS) * _CHUNKS * target.space.size
+
+
+class History(NamedTuple):
+    """Each array has a row for each fit. Draws are listed oldest first."""
+
+    vectors: Array  # (fits, some chains, draws, parameters)
+    known: Array  # how many of the latest of those draws count
+    acceptance: Array  # (fits, chains), in the last chunk
+    moved: Array  # the share of the last chunk's transitions that changed the parameters
+    # Other candidates that copies of the chains are yet to visit, how many, and the way back.
+    nearby: Array  # (fits, modes, parameters)
+    unvisited: Array
+    home: Array  # (fits, chains, position)
+    is_learning: Array
+    is_slow: Array  # whether the last round's draws were still too few in effect
+    has_short_steps: Array  # at the start of this round
+
+    @classmethod
+    def blank(cls, chains: Chains, nearby: Points, unvisited: Int[Array, " fits"]) -> Self:
+        """That of chains which have recorded nothing."""
+        fits, by_chain = len(nearby), np.zeros(chains.position.shape[:2])
+        vectors = np.zeros((*_some(by_chain).shape, _CHUNKS * CHUNK, nearby.shape[-1]))
+        known, moved, no = np.zeros(fits, int), np.zeros(fits), np.zeros(fits, bool)
+        return cls(vectors, known, by_chain, moved, nearby, unvisited, chains.position, no, no, no)
+
+    def with_vectors(self, vectors: Elements) -> Self:
+        """With these (fits, chains, draws, parameters) as its latest draws."""
+        xp, room = array_module((self, vectors)), self.vectors.shape[2]
+        new = _some(vectors)[:, :, -room:]
+        pushed = xp.concatenate([self.vectors[:, :, new.shape[2] :], new], axis=2)
+        return self._replace(vectors=pushed, known=xp.minimum(self.known + new.shape[2], room))
+
+    def after(self, trace: Trace) -> Self:
+        """With the record of one more chunk."""
+        xp = array_module(trace)
+        moves = xp.abs(xp.diff(trace.vector, axis=2)).max(-1) > 1e-8
+        return self.with_vectors(trace.vector)._replace(
+            acceptance=trace.acceptance.mean(2), moved=moves.mean((1, 2), dtype=float)
+        )
+
+    @property
+    def goes_on(self) -> Flags:
+        """Whether each fit takes part in the next round of learning."""
+        return self.is_learning & self.is_slow
 
 
 class WarmUp(eqx.Module):
     """The state of a batch of fits between stages."""
 
-    design: Design = eqx.field(static=True)
+    design: Blueprint = eqx.field(static=True)
     chains: Chains
     moments: Moments  # of the chunks in the last stage
     is_moving: Array  # whether the last new map was far from the one before
@@ -45,7 +100,7 @@ class WarmUp(eqx.Module):
 
     @classmethod
     def of(
-        cls, targets: Target, design: Design, chains: Chains, history: History | None = None
+        cls, targets: Target, design: Blueprint, chains: Chains, history: History | None = None
     ) -> Self:
         """That of chains which have yet to go through the stages."""
         fits = count_rows(chains)
@@ -82,11 +137,13 @@ class Stage(NamedTuple):
 
 def rebuild_map(targets: Target, state: WarmUp) -> WarmUp:
     """Build the map anew round the stage's draws."""
-    chains, lean, is_moving = calibrated(state.chains, state.moments, True)
+    chains, coefficients, is_moving = calibrated(state.chains, state.moments, True)
     old = chains.tuning.transport
     shape = (len(is_moving), targets.model.factors, targets.data.dates)
-    reference, settled = state.moments.reference, np.ones(shape, bool)
-    new = map_around(state.design, targets, old.centre, old.whitener, reference, settled, lean)
+    reference, is_mean = state.moments.reference, np.ones(shape, bool)
+    new = map_around(
+        state.design, targets, old.centre, old.whitener, reference, is_mean, coefficients
+    )
     return state.replace(chains=chains.tuned(transport=new), is_moving=is_moving)
 
 
@@ -112,14 +169,19 @@ def _is_smooth(state: WarmUp) -> Flags:
     return ~_is_rough(state)
 
 
-def settling(chains: int) -> list[Stage]:
+def burn_in(chains: int) -> list[Stage]:
     """The stages that bring the chains into their mode. Many chains pool their draws."""
     if chains >= MANY_CHAINS:
-        lengths = [(1, always), (1, always), (1, _is_rough), *[(1, _is_moving)] * _MOST_RESETTLINGS]
+        lengths = [
+            (1, always),
+            (1, always),
+            (1, _is_rough),
+            *[(1, _is_moving)] * _MOST_EXTRA_STAGES,
+        ]
     else:
         lengths = [(1, always), (1, always), (2, _is_rough), (3, _is_rough)]
-        lengths += [(3, _is_moving)] * _MOST_RESETTLINGS
-    return [Stage(chunks, rebuild_map, is_due, SETTLING_PLAN) for chunks, is_due in lengths]
+        lengths += [(3, _is_moving)] * _MOST_EXTRA_STAGES
+    return [Stage(chunks, rebuild_map, is_due, BURN_IN_PLAN) for chunks, is_due in lengths]
 
 
 def tuning(chains: int) -> list[Stage]:
@@ -143,7 +205,7 @@ def _chunk(targets: Target, state: WarmUp, plan: Plan, index: Count) -> WarmUp:
         moments = jax.tree.map(
             lambda a, b: xp.where(index > 0, a + (b - a) / (index + 1), b), moments, new
         )
-    history = state.history and state.history.after(trace, chains.tuning.transport)
+    history = state.history and state.history.after(trace)
     return state.replace(chains=chains, moments=moments, history=history)
 
 

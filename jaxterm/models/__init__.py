@@ -1,18 +1,18 @@
 """Models: parameters, priors, loadings, transitions and simulation."""
 
-from jaxterm.models.base import Model
-from jaxterm.models.dynamics import Dynamics
-from jaxterm.models.measured import Measured
-from jaxterm.models.observations import Observations, lagged, steps_by_date
+from jaxterm.models.information_form import InformationForm
+from jaxterm.models.model import Model
+from jaxterm.models.observations import Observations, steps_by_date
 from jaxterm.models.parameters import Params
-from jaxterm.models.paths import dynamics_by_date, path_logpdf
-from jaxterm.models.process import State, is_bounded
-from jaxterm.models.space import ParameterSpace
+from jaxterm.models.priors.space import ParameterSpace
+from jaxterm.models.processes.dynamics import Dynamics
+from jaxterm.models.processes.paths import dynamics_by_date, path_logpdf
+from jaxterm.models.processes.process import State, is_bounded
 
 # What the layers above are written against.
 __all__ = [
     "Dynamics",
-    "Measured",
+    "InformationForm",
     "Model",
     "Observations",
     "ParameterSpace",
@@ -20,7 +20,6 @@ __all__ = [
     "State",
     "dynamics_by_date",
     "is_bounded",
-    "lagged",
     "path_logpdf",
     "steps_by_date",
 ]

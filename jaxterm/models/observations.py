@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int, PyTree, Shaped
 from jaxterm.checks import array_module, is_traced
 from jaxterm.data.panel import Panel
 from jaxterm.shapes import Array, ByDate, ByMaturity, Count, Elements, Named, Table
+from jaxterm.special.banded import lagged
 
 # On a blank date each factor is normal with this mean and spread, whatever the parameters and the
 # other dates. That law has all its mass above zero, so it leaves every integral as it is.
@@ -30,12 +31,14 @@ class Observations(NamedTuple):
 
     yields: Array  # (n, T)
     seen: Array  # (n, T), 1 or 0; just (n, 1) if no yield is known to be missing
-    power_sums: Array  # (3, n): the count, sum and sum of squares at each maturity
+    # (3, n): the count, sum and sum of squares at each maturity. Further series have none, since
+    # their errors may be too small for a density that is written in such sums.
+    power_sums: Any
     maturities: Array  # (n,)
     dt: Array  # () or (T - 1,)
     series: dict[str, Array]  # each (T,), NaN where missing
     days: Array  # (T,), since 1970; NaN if the panel has no dates
-    # (K, T) factors, at which a model that is not linear takes its tangent. NaN ignores the bound.
+    # (K, T) factors, at which a model that is not linear takes its tangent. NaN where unknown.
     around: Array | None = None
     padding: Padding | None = None
     # (n, T) multipliers of the shocks' precisions in the normal approximation, for heavy tails.
@@ -55,7 +58,7 @@ class Observations(NamedTuple):
         series: Named | None = None,
         days: Int[Array, " _"] | None = None,
     ) -> Self:
-        """The same from a panel's fields."""
+        """The observations of a panel with these fields."""
         traced = is_traced(yields)
         xp = array_module(yields)
         yields = (yields if traced else np.asarray(yields)).T
@@ -67,6 +70,17 @@ class Observations(NamedTuple):
         days = np.full(yields.shape[1], np.nan) if days is None else days.astype(float)
         arrays = (yields, seen.astype(float), sums, maturities, dt, dict(series or {}), days)
         return cls(*jax.tree.map(jax.device_put, arrays))
+
+    def as_panel(self) -> Panel:
+        """The panel again, unchecked. Its days are NaN if it had no dates."""
+        yields = jnp.where(self.seen > 0, self.yields, jnp.nan).T
+        return Panel._of_fields(
+            yields=yields,
+            maturities=self.maturities,
+            dt=self.dt,
+            _days=self.days,
+            series=self.series,
+        )
 
     def on_dates_with(self, least: int) -> tuple[np.ndarray, Self]:
         """The dates that have at least this many yields, and the data on those alone."""
@@ -144,11 +158,6 @@ def room_for(dates: int, coarse: bool = False) -> int:
 def steps_by_date(data: Observations) -> ByDate:
     """The time step into each date. The first date's is a placeholder."""
     return jnp.concatenate([jnp.ones(1), jnp.broadcast_to(data.dt, (data.dates - 1,))])
-
-
-def lagged(x: Shaped[Array, " *shape"], steps: int = 1) -> Shaped[Array, " *shape"]:
-    """`x` moved later along its last axis (earlier if `steps` is negative), filled with zeros."""
-    return jax.lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(steps, -steps, 0)])
 
 
 def on_date(date: Count, tree: PyTree) -> PyTree:

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jaxterm.checks import as_floats, is_traced, require_choice
 from jaxterm.errors import InputError
 from jaxterm.models.distributions import Distribution, LogNormal
-from jaxterm.shapes import Array, ByName, Elements, Flag, Indices, Line, Named, Numbers, Scalar
+from jaxterm.shapes import Array, ByName, Elements, Indices, Line, Named, Numbers, Scalar
 
 
 class Params(eqx.Module):
@@ -98,6 +98,8 @@ class Parameterized(eqx.Module):
     """Which parameters a model has, and the coordinates that estimators should use for them."""
 
     factors: eqx.AbstractVar[int]
+    sorts_factors: ClassVar[bool] = False  # whether `in_standard_order` does
+    reads_mean_curve: ClassVar[bool] = False  # whether `joint_bijection` does
 
     @abc.abstractmethod
     def parameters(self, named: Collection[str] = ()) -> tuple[Parameter, ...]:
@@ -108,7 +110,7 @@ class Parameterized(eqx.Module):
         """
 
     def assemble(self, values: Named) -> Params:
-        """Params from the values of `parameters()` and the measurement's, unchecked."""
+        """Params from the values of `parameters()` and those of the parts, unchecked."""
         return Params(dict(values))
 
     def derived(self, params: Params) -> dict[str, Elements]:
@@ -121,6 +123,10 @@ class Parameterized(eqx.Module):
 
     def floor(self, name: str, earlier: Named) -> Elements | None:
         """A lower bound that the earlier parameters put on a positive one, if there is any."""
+        return None
+
+    def feller_floor(self, name: str, earlier: Named) -> Elements | None:
+        """The `floor` that keeps square-root factors off zero, if the model can name one."""
         return None
 
     def frame(self, name: str, earlier: Named) -> tuple[Elements, Elements] | None:
@@ -143,12 +149,7 @@ class Parameterized(eqx.Module):
     @property
     def labellings(self) -> int:
         """How many orders of the factors `in_standard_order` sorts into one."""
-        sorts = type(self).in_standard_order is not Parameterized.in_standard_order
-        return math.factorial(self.factors) if sorts else 1
-
-    def is_admissible(self, params: Params) -> Flag:
-        """Whether parameters that are inside their own ranges also fit together."""
-        return jnp.array(True)
+        return math.factorial(self.factors) if self.sorts_factors else 1
 
 
 def speed_parameter(shape: tuple[int, ...]) -> Parameter:

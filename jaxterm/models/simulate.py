@@ -12,38 +12,38 @@ from jaxterm._runtime.compiling import cached_jit
 from jaxterm.checks import as_floats, as_key, is_traced, require_count
 from jaxterm.data.panel import Panel, as_maturities, as_steps
 from jaxterm.errors import InputError
-from jaxterm.models.base import Model
-from jaxterm.models.lower_bound import Lift
+from jaxterm.models.equations import Equation
+from jaxterm.models.model import Model
 from jaxterm.models.parameters import Params
-from jaxterm.models.paths import draw_path
-from jaxterm.models.process import State
-from jaxterm.models.series import SeriesLaw
+from jaxterm.models.processes.paths import draw_path
+from jaxterm.models.processes.process import State
 from jaxterm.models.validation import check_params
-from jaxterm.shapes import Array, ByDate, ByMaturity, Elements, Key, Numbers, Seed
+from jaxterm.shapes import Array, ByDate, ByName, Key, Numbers, Seed, Table
 
 
 @cached_jit
 def draw_panel(
-    key: Key,
-    model: Model,
-    params: Params,
-    maturities: ByMaturity,
-    dt: Elements,
-    start: State | None,
+    key: Key, model: Model, params: Params, blank: Panel, start: State | None
 ) -> tuple[State, Float[Array, "dates maturities"], dict[str, ByDate]]:
-    """States, yields and series on len(dt) + 1 dates, from the initial law if `start` is None."""
-    start_key, path_key, noise_key = jax.random.split(key, 3)
+    """States, yields and series on a panel's dates, from the initial law if `start` is None."""
+    start_key, path_key, yields_key = jax.random.split(key, 3)
+    dates, series_key = len(blank.yields), jax.random.fold_in(key, 3)
     start = model.draw_initial(start_key, params) if start is None else start
-    path = draw_path(path_key, model, params, start, dt)
-    yields = model.measurement.draw(noise_key, model, params, maturities, dt, path.level.T).T
-    law = SeriesLaw.of(model, params)
-    values = law.mean(path.level.T)
-    values += law.noise[:, None] * jax.random.normal(jax.random.fold_in(key, 3), values.shape)
-    if model.shadow_bound:
-        bound = model.shadow_bound.by_date(params, np.full(len(yields), np.nan))
-        lift = Lift.of(model, params, maturities).at(path.level.T, bound)
-        yields, values = yields + lift[: len(maturities)].T, values + lift[len(maturities) :]
-    return path, yields, {one.name: row for one, row in zip(model.series, values, strict=True)}
+    path = draw_path(path_key, model, params, start, jnp.broadcast_to(blank.dt, dates - 1))
+    bound = model.bound.by_date(
+        params, np.full(dates, np.nan) if blank.days is None else blank.days
+    )
+
+    def draw(key: Key, equation: Equation, like: Panel) -> Table:
+        values = equation.observable.rates(model, params, like.maturities).at(path.level.T, bound).T
+        return values + equation.law.draw_errors(key, model, params, jnp.nan * values, like)
+
+    series: dict[str, ByDate] = {}
+    for equation in model.equations[1:]:
+        rows = np.zeros((dates, len(names := equation.observable.series)))
+        values = draw(series_key, equation, blank._with(yields=rows, maturities=rows[0]))
+        series |= dict(zip(names, values.T, strict=True))
+    return path, draw(yields_key, model.equations[0], blank), series
 
 
 class Simulation(eqx.Module):
@@ -62,26 +62,30 @@ def simulate(
     *,
     key: Seed,
     start: Any = None,
+    dates: Any = None,
+    series: ByName | None = None,
 ) -> Simulation:
     """Simulate `steps` dates from the model's own transition law. Works under `jit` and `vmap`.
 
     The first date's factors are `start`, or drawn from the model's initial law. Noise that
     differs by maturity is matched to the maturities shortest first. Surveys and macro series are
-    drawn on every date.
+    drawn on every date. `dates` and `series` are as in `jt.Panel`, for errors that depend on them.
     """
     maturities = as_maturities(maturities)
     maturities = jnp.sort(maturities) if is_traced(maturities) else np.sort(maturities)
     check_params(model, params, len(maturities))
     model.check_maturities(params, maturities)
     steps = require_count(steps, "steps")
-    blank = Panel._trusted(np.zeros((steps, len(maturities))), maturities, as_steps(dt, steps))
-    if model.shadow_bound:
-        model.shadow_bound.check(blank)
-    dt = blank.dt
+    zeros = np.zeros((steps, len(maturities)))
+    blank = Panel._trusted(zeros, maturities, as_steps(dt, steps), dates, series)
+    model.bound.check_dates(blank)
+    if lacking := [name for name in model.measurement.covariates if name not in blank.series]:
+        raise InputError(f"The errors depend on {lacking[0]!r}; give its values with series=.")
+    model.measurement.check(blank)
     first = None if start is None else as_state(model, start)
-    gaps = dt + np.zeros(steps - 1)
-    path, yields, series = draw_panel(as_key(key), model, params, maturities, gaps, first)
-    return Simulation(Panel._trusted(yields, maturities, dt, series=series), path.level)
+    path, yields, drawn = draw_panel(as_key(key), model, params, blank, first)
+    panel = Panel._trusted(yields, maturities, blank.dt, dates, blank.series | drawn)
+    return Simulation(panel, path.level)
 
 
 def as_state(model: Model, factors: Numbers) -> State:

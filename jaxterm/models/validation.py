@@ -6,31 +6,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from jaxtyping import PyTree
 
 from jaxterm._runtime.compiling import cached_jit
 from jaxterm.checks import is_traced, require_double_precision
-from jaxterm.data.dates import maturity_label
 from jaxterm.data.panel import Panel, Template
 from jaxterm.errors import DataWarning, IdentificationWarning, InputError, warn
-from jaxterm.models.base import Model
-from jaxterm.models.lower_bound import check_floors
-from jaxterm.models.mean_yields import MeanYields
-from jaxterm.models.observed import Observed
+from jaxterm.models.families.observed import Observed
+from jaxterm.models.model import Model
+from jaxterm.models.observables.observable import RatesByHook
+from jaxterm.models.observations import Observations
 from jaxterm.models.parameters import Params
-from jaxterm.models.space import ParameterSpace
-from jaxterm.shapes import ByMaturity, Scalar
+from jaxterm.models.priors.mean_yields import MeanYields
+from jaxterm.models.priors.space import ParameterSpace
+from jaxterm.models.processes.lower_bound import check_floors
+from jaxterm.models.processes.paths import path_logpdf
+from jaxterm.shapes import ByMaturity, Key, Path, Scalar
 
 # Yields below the model's floor are put down to noise unless their mean over this many dates is.
 _PERSISTENCE = 12
 # Beyond this, an error of one basis point in a yield can move a factor by a percentage point.
 _LARGEST_CONDITION = 200.0
-# Yields this far below a lower bound, for some dates on end, get a warning, and then an error.
-_BELOW_BOUND, _FAR_BELOW_BOUND, _DATES_BELOW = 0.001, 0.003, 3
-# A series in the wrong units is a hundred times off the size of the yields, or of a macro rate.
-_UNIT_GAP, _USUAL_MACRO = 25.0, 0.03
-# A yield that is the same on this many dates, and never another, is pegged.
-_PEGGED_DATES = 10
+# At so many random points, two factors are out of order in some.
+_POINTS = 12
 
 
 def check_model(model: Any) -> None:
@@ -48,26 +46,24 @@ def check_params(model: Model, params: Any, maturities: int) -> None:
             f"params must come from model.params(...), not be a {type(params).__name__}."
         )
     names = {p.name for p in model.all_parameters(maturities, params.values)}
-    for name in sorted(names - params.values.keys()):
-        raise InputError(f"params has no {name}; build it with this model's params(...).")
+    if missing := names - params.values.keys():
+        raise InputError(f"params has no {min(missing)}; build it with this model's params(...).")
     model.params(**params.values)
     if model.noise != "common":
-        model.noise_sd(params, maturities)
+        model.measurement.by_maturity(params.values.get("noise", ()), maturities)
 
 
 def check_evaluation(model: Model, params: Any, panel: Any) -> None:
     """The checks for a function of given parameters and a panel."""
     check_model(model)
-    _check_panel(panel)
-    _check_error_free(model, panel)
-    _check_series(model, panel)
-    below_bound = _below_bound(model, panel)
+    _check_parts(model, panel)
     check_params(model, params, len(panel.maturities))
     if not is_traced((params, panel.maturities)):
         model.check_maturities(params, panel.maturities)
         issue(list(fragile_inversion(model, params, panel.maturities)))
-    if message := _unreachable_yields(model, panel) or (below_bound and below_bound[0]):
+    if message := _unreachable_yields(model, panel):
         warn(DataWarning(message))
+    model.bound.check_yields(panel, refuses=False)
 
 
 def check_estimation(model: Model, panel: Any) -> None:
@@ -89,9 +85,7 @@ def require_concrete(panel: Panel) -> None:
 def check_identified(model: Model, panel: Panel) -> None:
     """Refuse a panel that cannot identify the model. Of a traced one, only the shape is checked."""
     check_model(model)
-    _check_panel(panel)
-    _check_error_free(model, panel)
-    _check_series(model, panel)
+    _check_parts(model, panel)
     if panel._averaged:
         raise InputError(
             "The yields are averages over each period, but the models take them as values on one "
@@ -100,7 +94,6 @@ def check_identified(model: Model, panel: Panel) -> None:
             "points) to fit them as they are."
         )
     check_floors(np.array([x for x in dict(model.fixed).get("lower_bound", ()) if x is not None]))
-    below_bound = _below_bound(model, panel)
     seen = np.ones(panel.yields.shape, bool) if is_traced(panel) else ~np.isnan(panel.yields)
     maturities, dates = seen.any(0).sum(), seen.any(1).sum()
     if model.priced_factors > maturities:
@@ -117,10 +110,7 @@ def check_identified(model: Model, panel: Panel) -> None:
         )
     if message := _unreachable_yields(model, panel):
         raise InputError(message)
-    if below_bound:
-        if below_bound[1] > _FAR_BELOW_BOUND:
-            raise InputError(below_bound[0])
-        warn(DataWarning(below_bound[0]))
+    model.bound.check_yields(panel, refuses=True)
 
 
 def free_parameters(model: Model, panel: Panel, prior: Any = None) -> ParameterSpace:
@@ -155,7 +145,8 @@ def fragile_inversion(model: Model, params: Params, maturities: Any) -> Iterator
 @cached_jit
 def _inversion_condition(model: Model, params: Params, maturities: ByMaturity) -> Scalar:
     """The condition number of B: how far the inversion magnifies an error in a yield."""
-    return jnp.linalg.cond(model.loadings(params, maturities).slope[np.array(model.error_free)])
+    slope = model.observable.rates(model, params, maturities).rough().slope
+    return jnp.linalg.cond(slope[np.array(model.error_free)])
 
 
 def _check_panel(panel: Any) -> None:
@@ -178,39 +169,54 @@ def check_movement(model: Model, panel: Panel) -> None:
             "The yields never move: each maturity has the same value on every date, so there is no "
             "volatility or speed to estimate. Check the columns and the dates that were selected."
         )
-    # A lower bound explains a short end that stands still.
-    if not model.shadow_bound and (pegged := is_still & (counts >= _PEGGED_DATES)).any():
-        listed = " and ".join(map(maturity_label, np.asarray(panel.maturities)[pegged]))
+    model.bound.check_still(np.asarray(panel.maturities)[is_still], counts[is_still])
+
+
+def _check_parts(model: Model, panel: Panel) -> None:
+    """Refuse a panel that lacks what some part of the model needs."""
+    _check_panel(panel)
+    _check_error_free(model, panel)
+    for observable, law in model.equations:
+        observable.check(panel)
+        law.check(panel)
+    model.bound.check_dates(panel)
+
+
+def check_declarations(space: ParameterSpace, data: Observations) -> None:
+    """Refuse a user's part that is not what it declares, as far as a few random points show."""
+    model, name = space.model, type(space.model.observable).__name__
+    if model.follows_diffusion and model.observable.is_zero_yield:
+        return
+    if space.labellings == 1 and not model.is_linear:
+        return
+    (density, sorted_density), (values, affine) = _two_ways(space, data)
+    if model.is_linear and not np.allclose(values, affine, rtol=0, atol=1e-10, equal_nan=True):
+        raise InputError(f"{name} declares is_linear, but its mean is not; drop the declaration.")
+    if not np.allclose(density, sorted_density, rtol=1e-9, equal_nan=True):
         raise InputError(
-            f"The {listed} yield never moves while others do, as if it were pegged, and factors "
-            "that move cannot explain that. Leave it out with maturities= (--maturities) or, if "
-            "it rests on a floor, use a Gaussian model with lower_bound= (--lower-bound)."
+            "Estimators sort this model's factors, but its own observable or transition law tells "
+            "them apart. Set treats_factors_alike = False in that class."
         )
 
 
-def _check_series(model: Model, panel: Panel) -> None:
-    """Refuse surveys and macro series that are absent, or whose units look wrong."""
-    for one in model.series:
-        if one.name not in panel.series:
-            has = f"only {', '.join(panel.series)}" if panel.series else "none"
-            raise InputError(
-                f"The model needs the series {one.name!r}, and the panel has {has}; add it with "
-                "jt.add_series (--series on the command line)."
-            )
-        if is_traced(panel) or np.isnan(values := np.asarray(panel.series[one.name])).all():
-            continue
-        size, usual = np.nanmax(np.abs(values)), _USUAL_MACRO
-        if one in model.surveys:
-            beside = np.abs(np.asarray(panel.yields)[~np.isnan(values)])
-            usual = np.nanmax(beside, initial=_USUAL_MACRO / 4)
-        # Where yields are very high, so is inflation.
-        most = max(usual * _UNIT_GAP, 3 * np.nanmax(panel.yields))
-        if not usual / _UNIT_GAP < size < most:
-            raise InputError(
-                f"The series {one.name!r} reaches {100 * size:.3g}%, where about "
-                f"{100 * usual:.2g}% would be usual, so its units look wrong. Check units= "
-                "(--series-units). Turn a macro series in levels into a rate of growth."
-            )
+@cached_jit
+def _two_ways(space: ParameterSpace, data: Observations) -> PyTree:
+    """The density before and after sorting the factors; and the observable beside its stand-in."""
+    model = space.model
+
+    def density(params: Params, level: Path) -> Scalar:
+        path = path_logpdf(model, params, data, level, jnp.log(level[: model.square_root_factors]))
+        return path + model.measured_log_density(params, data, level).sum()
+
+    def at(key: Key) -> PyTree:
+        params = space.constrain(space.draw_start(key))
+        level = jax.random.uniform(key, (model.factors, data.dates), minval=0.01, maxval=0.04)
+        ordered, order = space.in_standard_order(params)
+        rates = RatesByHook(model.observable, model, params, data.maturities)
+        values = rates.at(level, model.bound.latest(params)), rates.rough().at(level)
+        return (density(params, level), density(ordered, level[order])), values
+
+    return jax.vmap(at)(jax.random.split(jax.random.key(0), _POINTS))
 
 
 def _check_error_free(model: Model, panel: Panel) -> None:
@@ -230,10 +236,11 @@ def _check_error_free(model: Model, panel: Panel) -> None:
     if dropped := np.sum(~np.isnan(yields[~known])):
         reason = "an error-free yield is missing on their dates"
         warn(DataWarning(f"{dropped} yields are left out, since {reason}."))
-    floors = np.full(len(exact), model.lowest_yield())
+    floors = np.full(len(exact), model.observable.lowest(model))
     if isinstance(model, Observed) and model.factors > 1:
         floors[: model.square_root_factors] = 0.0
-    for row, column in np.argwhere(known[:, None] & (yields[:, exact] <= floors)):
+    if len(wrong := np.argwhere(known[:, None] & (yields[:, exact] <= floors))):
+        row, column = wrong[0]
         raise InputError(
             f"yields[{row}, {exact[column]}] is {yields[row, exact[column]]:g} and has no error, "
             f"but a square-root factor keeps it above {floors[column]:g}. Use the Vasicek model, "
@@ -245,7 +252,7 @@ def _unreachable_yields(model: Model, panel: Panel) -> str | None:
     """A message if yields stay below the model's floor by more than noise could explain."""
     if is_traced(panel):
         return None
-    floor = model.lowest_yield()
+    floor = model.observable.lowest(model)
     for maturity, column in zip(
         np.asarray(panel.maturities), np.asarray(panel.yields).T, strict=True
     ):
@@ -262,33 +269,3 @@ def _unreachable_yields(model: Model, panel: Panel) -> str | None:
                 "negative shift (--shift on the command line), or the Vasicek model."
             )
     return None
-
-
-def _below_bound(model: Model, panel: Panel) -> tuple[str, float] | None:
-    """If yields stay under a fixed lower bound, a message, and how far they do beyond any noise."""
-    if not model.shadow_bound:
-        return None
-    model.shadow_bound.check(panel)
-    if is_traced(panel) or model.shadow_bound.is_free:
-        return None
-    yields = np.asarray(panel.yields)
-    depth = model.shadow_bound.on(panel)[:, None] - yields
-    # At the bound a yield hardly moves, so its changes there are mostly noise.
-    changes = np.abs(np.diff(yields, axis=0))[depth[1:] > 0]
-    noise = np.nanmedian(np.append(changes, 0.0))
-    window = min(_DATES_BELOW, len(depth))
-    lasting = sliding_window_view(np.nan_to_num(depth), window, 0).mean(-1).max() - noise
-    if lasting <= max(_BELOW_BOUND, noise):
-        return None
-    rows = np.flatnonzero((depth > _BELOW_BOUND).any(1))
-    worst = np.unravel_index(np.nanargmax(depth), depth.shape)
-    first, last, deepest = (
-        f"row {row}" if panel.dates is None else panel.dates[row]
-        for row in (*rows[[0, -1]], worst[0])
-    )
-    return (
-        f"Yields lie well below the lower bound on {len(rows)} dates from {first} to {last}: on "
-        f"{deepest} the {panel.maturities[worst[1]]:g}-year yield is {yields[worst]:.2%}. Use "
-        f'lower_bound="free" (--lower-bound free), a lower value such as {np.nanmin(yields):.4f}, '
-        "or values by date."
-    ), lasting

@@ -1,1 +1,1 @@
-"""Fits and estimates, the entry points that make them, and all that follows from them."""
+"""All that follows from a fit or an estimate: curves, forecasts, prices, figures, the report."""

@@ -1,34 +1,39 @@
 """What convergence cannot vouch for: a prior at odds with the data, a unit root or a peg."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import jax
 import numpy as np
+from scipy import special
 
-from jaxterm.data.dates import maturity_label
 from jaxterm.data.panel import Panel
 from jaxterm.errors import ApproximationWarning, IdentificationWarning
-from jaxterm.models import Model, Params
-from jaxterm.models.error_laws import MOST_PERSISTENCE
-from jaxterm.models.gaussian import Gaussian
-from jaxterm.models.observed import Observed
-from jaxterm.models.space import element_names
+from jaxterm.models import Model, ParameterSpace, Params
+from jaxterm.models.distributions import (
+    Distribution,
+    Gamma,
+    InverseGamma,
+    LogNormal,
+    Normal,
+    OnSquare,
+    Uniform,
+)
+from jaxterm.models.families.gaussian import Gaussian
+from jaxterm.models.families.observed import Observed
+from jaxterm.models.priors.mean_yields import MeanYields
+from jaxterm.models.priors.space import element_names
 from jaxterm.models.validation import fragile_inversion
-from jaxterm.results.prior_conflict import prior_conflicts
-from jaxterm.shapes import ByName
+from jaxterm.shapes import ByName, Elements
 
 # A sample of length T fixes a factor's mean to sqrt(2 / (2 + kappa T)) stationary standard
 # deviations. Below this kappa T that is over a half, and as kappa falls it soon says nothing.
 _FEWEST_REVERSIONS = 5.0
 # The chance of so slow a factor that earns a warning, and the normal quantile of that chance.
 _CHANCE, _QUANTILE = 0.1, 1.2816
-_NEAR_BOUND = 0.005
-# A persistence above this presses on the default prior's limit.
-_LASTING = MOST_PERSISTENCE - 0.005
-# So do fewer degrees of freedom than this.
-_WILD_DEGREES = 2.2
-# A yield is pegged if, on most dates, it moves by less than this share of what a longer one does.
-_PEGGED_SHARE, _FEWEST_STEPS = 0.05, 10
+# A value conflicts with a prior that leaves less than this beyond it: 3.7 standard deviations.
+_TAIL = 1e-4
+# A posterior presses on the end of a uniform prior if half of it lies in this share of the range.
+_EDGE = 0.002
 
 
 def posterior_cautions(
@@ -54,27 +59,6 @@ def estimate_cautions(
     return tuple(_cautions(model, panel, params, slow, verdict))
 
 
-def _pegged_yields(model: Model, panel: Panel) -> Iterator[Warning]:
-    """A caution if short yields stand still, with no lower bound to explain that."""
-    if model.shadow_bound or isinstance(model, Observed):
-        return
-    yields, pegged = np.asarray(panel.yields), []
-    for column, years in enumerate(np.asarray(panel.maturities)[:-1]):
-        # Steps of a month or so, since a daily quote that is rounded often stands still.
-        both = yields[:, [column, -1]][~np.isnan(yields[:, [column, -1]]).any(1)]
-        lag = max(1, round(1 / 12 / np.median(panel.dt))) if len(both) > 1 else 1
-        steps = np.abs(both[lag:] - both[:-lag])
-        if len(steps) >= _FEWEST_STEPS:
-            own, longest = np.median(steps, axis=0)
-            pegged += [maturity_label(years)] if own < _PEGGED_SHARE * longest else []
-    if pegged:
-        yield IdentificationWarning(
-            f"The {' and '.join(pegged)} yield hardly moves on most dates while longer ones do, as "
-            "if it were pegged. The model can imitate that only with extreme speeds or errors. "
-            "Leave it out, or use a Gaussian model with lower_bound= if it rests on a floor."
-        )
-
-
 def _cautions(
     model: Model, panel: Panel, centre: Params, slow: Params, verdict: str
 ) -> Iterator[Warning]:
@@ -87,12 +71,13 @@ def _cautions(
             (p.name, x, i) for p in chosen for i, x in enumerate(element_names(p.name, p.shape))
         ]
 
-    yield from _pegged_yields(model, panel)
+    if not isinstance(model, Observed):
+        yield from model.bound.cautions(panel, centre, fixed, verdict)
     weak = []
     pairs = list(zip(elements("speed"), elements("level"), strict=False))
     if isinstance(model, Gaussian):
         # Where the speeds are a matrix, its slowest eigenvalue bears on every level.
-        pairs = [(("speed", "", 0), ("theta", "theta", 0))] * ("speed" in slow.values)
+        pairs = [(("speed", "", 0), ("theta", "theta", 0))] if "speed" in slow.values else []
     for (speed, _, i), (name, label, j) in pairs:
         held = fixed.get(name, (None,))
         lowest = np.ravel(slow.values[speed])[i]
@@ -105,33 +90,77 @@ def _cautions(
             "of data cannot rule out that the factor hardly reverts. Long forecasts and term "
             "premia depend on it. Try more data, or other priors such as jt.priors.Shrinkage."
         )
-    # A user's own model may give the name another meaning.
-    persistence = 0.0 if model.errors == "independent" else np.max(centre.persistence)
-    monthly = min(float(persistence), np.nextafter(1, 0))
-    if monthly > _LASTING or monthly ** (12 * span) > np.exp(-_FEWEST_REVERSIONS):
-        yield IdentificationWarning(
-            f"The errors hardly revert (half-life {np.log(0.5) / np.log(monthly) / 12:.2g} years, "
-            f"in {span:.3g} years of data), so they act as further factors, and the model's curve "
-            "and premia may lie far from the yields. Try jt.Gaussian, whose factors need not stay "
-            f"positive, or more data. The default prior stops at {MOST_PERSISTENCE:g}."
-        )
-    if model.tails == "student" and model.factors > 1 and centre.degrees < _WILD_DEGREES:
-        yield IdentificationWarning(
-            f"The errors are very heavy-tailed ({float(centre.degrees):.2f} degrees of freedom). A "
-            "date that the model misses widely may then be fitted at the short end or at the long "
-            "end, and a fit can keep to one of the two. Check that another key agrees."
-        )
-    lowest = np.nanmin(panel.yields)
-    is_free = model.shadow_bound and model.shadow_bound.is_free and "lower_bound" not in fixed
-    # A bound that is far below moves the yields too little for them to place it.
-    if is_free and lowest > max(float(centre.lower_bound), 0.0) + _NEAR_BOUND:
-        yield IdentificationWarning(
-            f"The lower bound {verdict}, because no yield comes below {lowest:.2%}. Fix it, or "
-            "drop it."
-        )
+    yield from model.measurement.cautions(model, centre, span)
     yield from fragile_inversion(model, centre, panel.maturities)
     if model.transition_law == "moment-matched":
         yield ApproximationWarning(
             "This model's transition law is not known, so the result is that of a moment-matched "
             "one, with the exact mean and variance. Its error shrinks with the time step."
         )
+
+
+def prior_conflicts(
+    model: Model, panel: Panel, prior: ByName | None, median: Params
+) -> Iterator[Warning]:
+    """A caution if the data push parameters far into their priors' tails, or would like to."""
+    space = ParameterSpace(model, len(panel.maturities), prior).for_curve(MeanYields.of(panel))
+    found = []
+    for block in space.blocks:
+        if block.name not in median.values:
+            continue
+        values, names = median.values[block.name], element_names(block.name, block.shape)
+        law = space.priors[block.name]
+        # The errors' own defaults end where they do on purpose, and have cautions of their own.
+        if isinstance(law, Uniform) and block.name not in (prior or {}):
+            continue
+        is_far = np.ravel(_is_in_tail(law, values))
+        found += [f"{names[i]} at {np.ravel(values)[i]:.3g}" for i in block.free if is_far[i]]
+    if found:
+        yield IdentificationWarning(
+            f"The prior and the data conflict: the data put {' and '.join(found)}, where the prior "
+            "has next to no mass, so the result is a compromise between them. Check the units of "
+            "the yields, maturities and steps, or give wider priors with prior=."
+        )
+    elif "theta" in space.priors and "theta" in median.values and "theta" not in dict(model.fixed):
+        yield from _unreached_level(model, panel, space.priors, median)
+
+
+def _unreached_level(
+    model: Model, panel: Panel, priors: Mapping[str, Distribution], median: Params
+) -> Iterator[Warning]:
+    """A prior for the mean may also win, by making the rates wander far from that mean."""
+    if "shift" in median.values or model.lowest_yield() not in (0.0, -np.inf):
+        return
+    theta = np.array(median.theta, float)
+    # A Gaussian model's first factor is a yield; in the others the factors add up to one.
+    parts = slice(1) if isinstance(model, Gaussian) else slice(None)
+    mean, low, high = theta[parts].sum(), np.nanmin(panel.yields), np.nanmax(panel.yields)
+    theta[parts] += (np.clip(mean, low, high) - mean) / theta[parts].size
+    if not low <= mean <= high and np.all(_is_in_tail(priors["theta"], theta)[parts]):
+        yield IdentificationWarning(
+            f"The prior and the data conflict: the yields lie from {low:.1%} to {high:.1%}, but "
+            f"the prior of theta holds their long-run mean at {mean:.1%}, and so makes them seem "
+            "not to revert. Check the units of the yields, or give theta a wider prior."
+        )
+
+
+def _is_in_tail(law: Distribution, value: Elements) -> np.ndarray:
+    """False for a law whose distribution function is not known here."""
+    below = np.full(np.shape(value), 0.5)
+    positive = np.maximum(value, np.finfo(float).tiny)
+    match law:
+        case OnSquare():
+            return _is_in_tail(law.square, np.square(value))
+        case Uniform():
+            share = np.asarray((value - law.low) / (law.high - law.low))
+            return np.minimum(share, 1 - share) < _EDGE
+        case Normal():
+            # A normal law that is cut short of its mean has its mode at the cut.
+            below = special.ndtr((value - np.clip(law.mean, law.low, law.high)) / law.sd)
+        case LogNormal():
+            below = special.ndtr((np.log(positive) - law.log_mean) / law.log_sd)
+        case Gamma():
+            below = special.gammainc(law.shape, law.rate * positive)
+        case InverseGamma():
+            below = special.gammaincc(law.shape, law.scale / positive)
+    return np.minimum(below, 1 - below) < _TAIL

@@ -8,24 +8,60 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxterm.checks import require_choice
+from jaxterm.deferred import pd
 from jaxterm.errors import InputError
-from jaxterm.models import premia as yield_premia
-from jaxterm.models.space import element_names
-from jaxterm.results import components, inputs, premia
-from jaxterm.results.bounded_curves import BoundedCurve, bounds_by_draw, chance_at_bound
+from jaxterm.models.priors.space import element_names
+from jaxterm.models.processes import rates
+from jaxterm.models.processes.bounded_rates import BoundedRates
+from jaxterm.results import inputs
+from jaxterm.results.by_draw import (
+    Curve,
+    CurveInBlocks,
+    bounds_by_draw,
+    curve_by_draw,
+    loadings_by_draw,
+    observed_by_draw,
+    rates_by_draw,
+)
 from jaxterm.results.fit_draws import FitDraws
-from jaxterm.results.inputs import Span, Spans, Times, chosen_maturities, diffusion_model
+from jaxterm.results.inputs import Span, Spans, Times, chosen_maturities, require_bond_prices
 from jaxterm.results.posterior import ByDraw, Labels, Posterior
 from jaxterm.results.unrevealed import States
 
+Rotation = tuple[Float[np.ndarray, "pooled factors"], Float[np.ndarray, "pooled factors factors"]]
 
-def _affine(
-    states: States,
-    intercept: Float[np.ndarray, "chains draws times"],
-    slope: Float[np.ndarray, "chains draws times factors"],
-    dates: slice,
+
+def component_weights(
+    yields: Float[np.ndarray, "dates maturities"], count: int
+) -> Float[np.ndarray, "components maturities"]:
+    """The first eigenvectors of the covariance, each with a positive weight on the longest yield.
+
+    The third, curvature, has the other sign, so that it rises with the middle of the curve.
+    """
+    filled = pd.DataFrame(yields).interpolate(axis=1, limit_direction="both").dropna().to_numpy()
+    weights = np.linalg.eigh(np.atleast_2d(np.cov(filled.T)))[1].T[::-1][:count]
+    signs = np.where(weights[:, -1] < 0, -1, 1) * np.where(np.arange(len(weights)) == 2, -1, 1)
+    return signs[:, None] * weights
+
+
+def rotation_to_components(fit: FitDraws) -> Rotation | None:
+    """For each draw, (a, B) with reported factors = a + B state. None if they are the state."""
+    size, factors = len(getattr(fit.model, "anchors", ())), fit.model.factors
+    if not 0 < size <= len(fit.panel.maturities) or len(fit.panel.yields) <= size:
+        return None
+    weights = component_weights(np.asarray(fit.panel.yields), size)
+    intercept, slope = loadings_by_draw(fit, np.asarray(fit.panel.maturities))
+    macro = np.tile(np.eye(factors)[size:], (len(slope), 1, 1))
+    origin = np.pad(intercept @ weights.T, ((0, 0), (0, factors - size)))
+    return origin, np.concatenate([weights @ slope, macro], axis=1)
+
+
+def _on_dates(
+    curve: Curve, states: States, bounds: Float[np.ndarray, "pooled dates"], dates: slice
 ) -> ByDraw:
-    return intercept[:, :, None] + states[:, :, dates] @ slope.swapaxes(2, 3)
+    points = states[:, :, dates]
+    values = curve(points.reshape(len(bounds), *points.shape[2:]), bounds[:, dates])
+    return values.reshape(*points.shape[:3], -1)
 
 
 def _residuals(
@@ -41,28 +77,21 @@ def _dates(fit: FitDraws) -> Labels:
 
 
 def _by_date(
-    fit: FitDraws,
-    name: str,
-    times: Times,
-    *rule: Any,
-    axis: str = "maturity",
-    residual: bool = False,
-    **bounded: Any,
+    fit: FitDraws, name: str, axis: Labels, curve: Curve, residual: bool = False
 ) -> Posterior:
-    """A `rule`, as in `loadings_by_draw`, on each date. The options are `BoundedCurve`'s."""
+    """A curve on each date, or the panel's yields less it."""
     # A date that the fit skipped has no residuals.
     states = fit.states if residual else fit.filled_states
-    if fit.model.shadow_bound:
-        curve = BoundedCurve(fit, times, *rule, **bounded)
-        rows = functools.partial(curve.on_dates, states, bounds_by_draw(fit))
-    else:
-        terms = inputs.loadings_by_draw(fit, times, *rule)
-        intercept, slope = (x.reshape(len(fit.states), -1, *x.shape[1:]) for x in terms)
-        rows = functools.partial(_affine, states, intercept, slope)
+    rows = functools.partial(_on_dates, curve, states, bounds_by_draw(fit))
     if residual:
         rows = functools.partial(_residuals, np.array(fit.panel.yields), rows)
     fit.warn_if_unconverged()
-    return Posterior(name, _dates(fit) | {axis: times}, fit.problems, rows, fit.uncertainty)
+    return Posterior(name, _dates(fit) | axis, fit.problems, rows, fit.uncertainty)
+
+
+def _by_rule(fit: FitDraws, name: str, axis: str, times: Times, *rule: Any) -> Posterior:
+    """A rule with its options, as in `curve_by_draw`, on each date."""
+    return _by_date(fit, name, {axis: times}, curve_by_draw(fit, times, *rule))
 
 
 def factors(fit: FitDraws) -> Posterior:
@@ -72,27 +101,32 @@ def factors(fit: FitDraws) -> Posterior:
     With a lower bound, these and the `loadings` describe the shadow yields, which ignore it.
     """
     axes, states = _dates(fit) | {"factor": np.arange(fit.model.factors)}, fit.filled_states
-    if rotation := components.rotation(fit):
+    if rotation := rotation_to_components(fit):
         origin, basis = (x.reshape(*states.shape[:2], *x.shape[1:]) for x in rotation)
-        states = _affine(states, origin, basis, slice(None))
+        states = origin[:, :, None] + states @ basis.mT
     return inputs.posterior(fit, "the factors", axes, states.reshape(-1, *states.shape[2:]))
 
 
 def fitted(fit: FitDraws, maturities: Spans | None = None) -> Posterior:
-    """Zero yields without measurement error, (date, maturity), by default at the panel's."""
-    return _by_date(fit, "fitted yields", chosen_maturities(fit, maturities))
+    """Yields without measurement error, (date, maturity), by default at the panel's maturities.
+
+    They are zero yields, unless the model has an `observable` of its own.
+    """
+    years = chosen_maturities(fit, maturities)
+    return _by_date(fit, "fitted yields", {"maturity": years}, observed_by_draw(fit, years))
 
 
 def residuals(fit: FitDraws) -> Posterior:
     """Observed less fitted yields, (date, maturity), with NaN where a yield is missing."""
-    return _by_date(fit, "residuals", chosen_maturities(fit, None), residual=True)
+    years = chosen_maturities(fit, None)
+    return _by_date(fit, "residuals", {"maturity": years}, observed_by_draw(fit, years), True)
 
 
 def loadings(fit: FitDraws, maturities: Spans | None = None) -> Posterior:
-    """The terms of yield = intercept + slope `factors()`, (maturity, loading), intercept first."""
+    """The terms of zero yield = intercept + slope `factors()`, (maturity, loading)."""
     years = chosen_maturities(fit, maturities)
-    intercept, slope = inputs.loadings_by_draw(fit, years)
-    if rotation := components.rotation(fit):
+    intercept, slope = loadings_by_draw(fit, years)
+    if rotation := rotation_to_components(fit):
         slope = slope @ np.linalg.inv(rotation[1])
         intercept = intercept - np.einsum("dnk,dk->dn", slope, rotation[0])
     names = np.array(["intercept", *element_names("slope", (fit.model.factors,))])
@@ -103,10 +137,11 @@ def loadings(fit: FitDraws, maturities: Spans | None = None) -> Posterior:
 def expected_short_rate(fit: FitDraws, horizons: Spans, *, measure: str = "physical") -> Posterior:
     """The short rate that is expected on each date for `horizons` later, (date, horizon)."""
     priced = require_choice(measure, "measure", ("physical", "pricing")) == "pricing"
-    diffusion_model(fit, "expected short rates", priced or not inputs.has_short_rate(fit.model))
+    if priced or not inputs.has_short_rate(fit.model):
+        require_bond_prices(fit, "expected short rates")
     years = inputs.as_years(horizons, "horizons")
-    return _by_date(
-        fit, "expected short rates", years, premia.expected_short_rate, measure, axis="horizon"
+    return _by_rule(
+        fit, "expected short rates", "horizon", years, rates.expected_short_rate, measure
     )
 
 
@@ -118,18 +153,20 @@ def expected_yields(
     With `convexity` these are the yields if risk had no price, also called risk-neutral yields.
     Without, they are the average of the expected short rate up to maturity.
     """
-    diffusion_model(fit, "expected yields", priced=True)
+    require_bond_prices(fit, "expected yields")
     years = chosen_maturities(fit, maturities)
-    return _by_date(fit, "expected yields", years, yield_premia.expected_yields, bool(convexity))
+    return _by_rule(
+        fit, "expected yields", "maturity", years, rates.expected_yields, bool(convexity)
+    )
 
 
 def term_premium(
     fit: FitDraws, maturities: Spans | None = None, *, convexity: bool = True
 ) -> Posterior:
-    """`fitted` less `expected_yields` with the same arguments, (date, maturity)."""
-    diffusion_model(fit, "term premia", priced=True)
+    """The fitted zero yields less `expected_yields` with the same arguments, (date, maturity)."""
+    require_bond_prices(fit, "term premia")
     years = chosen_maturities(fit, maturities)
-    return _by_date(fit, "term premia", years, yield_premia.term_premium, bool(convexity))
+    return _by_rule(fit, "term premia", "maturity", years, rates.term_premium, bool(convexity))
 
 
 def forward_rates(fit: FitDraws, horizons: Spans, *, tenor: Span = 0.0) -> Posterior:
@@ -138,19 +175,19 @@ def forward_rates(fit: FitDraws, horizons: Spans, *, tenor: Span = 0.0) -> Poste
     Args:
         tenor: how long the loan lasts. By default the rate is instantaneous.
     """
-    diffusion_model(fit, "forward rates", priced=True)
+    require_bond_prices(fit, "forward rates")
     years, tenor = inputs.as_years(horizons, "horizons"), inputs.as_span(tenor, "tenor")
-    return _by_date(fit, "forward rates", years, premia.forward_rates, tenor, axis="horizon")
+    return _by_rule(fit, "forward rates", "horizon", years, rates.forward_rates, tenor)
 
 
 def forward_premium(
     fit: FitDraws, horizons: Spans, *, tenor: Span = 0.0, convexity: bool = True
 ) -> Posterior:
     """`forward_rates` less the forward rates of `expected_yields`, (date, horizon)."""
-    diffusion_model(fit, "forward premia", priced=True)
+    require_bond_prices(fit, "forward premia")
     years, tenor = inputs.as_years(horizons, "horizons"), inputs.as_span(tenor, "tenor")
-    rule = (premia.forward_premium, tenor, bool(convexity))
-    return _by_date(fit, "forward premia", years, *rule, axis="horizon")
+    rule = (rates.forward_premium, tenor, bool(convexity))
+    return _by_rule(fit, "forward premia", "horizon", years, *rule)
 
 
 def excess_returns(
@@ -161,20 +198,20 @@ def excess_returns(
     It is per year, and in excess of the yield of that horizon. By default the maturities are those
     of the panel that are no shorter than the horizon.
     """
-    diffusion_model(fit, "expected returns", priced=True)
+    require_bond_prices(fit, "expected returns")
     years, held = chosen_maturities(fit, maturities), inputs.as_span(horizon, "horizon")
     years = years[years >= held] if maturities is None else years
     if not (held > 0 and len(years) and years.min() >= held):
         raise InputError(
             f"horizon is {held:g} years; it must be above 0, and within each maturity."
         )
-    return _by_date(fit, "expected excess returns", years, premia.excess_returns, held)
+    return _by_rule(fit, "expected excess returns", "maturity", years, rates.excess_returns, held)
 
 
 def shadow_rate(fit: FitDraws) -> Posterior:
     """What the short rate would be without the model's lower bound, (date,)."""
-    inputs.require_bound(fit, "a shadow rate")
-    intercept, slope = inputs.loadings_by_draw(fit, np.zeros(1))
+    fit.model.bound.require("a shadow rate")
+    intercept, slope = loadings_by_draw(fit, np.zeros(1))
     states = fit.states.reshape(len(slope), *fit.states.shape[2:])
     return inputs.posterior(
         fit, "the shadow rate", _dates(fit), intercept + (states @ slope.mT)[..., 0]
@@ -186,7 +223,9 @@ def bound_probability(fit: FitDraws, horizons: Spans) -> Posterior:
 
     Its `mean` allows for all that is uncertain.
     """
-    inputs.require_bound(fit, "chances of being at the bound")
-    years, rule = inputs.as_years(horizons, "horizons"), (premia.expected_short_rate, "physical")
-    name = "chances of being at the bound"
-    return _by_date(fit, name, years, *rule, axis="horizon", read=chance_at_bound)
+    fit.model.bound.require(name := "chances of being at the bound")
+    years = inputs.as_years(horizons, "horizons")
+    blocks = rates_by_draw(fit, years, rates.expected_short_rate, "physical")
+    return _by_date(
+        fit, name, {"horizon": years}, CurveInBlocks(blocks, BoundedRates.chance_at_bound)
+    )

@@ -20,7 +20,7 @@ _MOST_ROWS = 60
 
 def model_name(model: Model) -> str:
     """Such as "2-factor CIR"."""
-    bound = " with a lower bound" if model.shadow_bound else ""
+    bound = "" if model.lower_bound is None else " with a lower bound"
     return f"{model.priced_factors}-factor {type(model).__name__}{bound}"
 
 
@@ -79,7 +79,7 @@ def printed_whole(frame: DataFrame) -> DataFrame:
     return _whole_frame()(frame)
 
 
-class Account:
+class Printable:
     """The base of a result that prints as a headline, a table and notes."""
 
     def _account(self) -> tuple[str, DataFrame, Sequence[object]]:

@@ -12,12 +12,12 @@ from jaxterm.inference.draws import as_columns
 from jaxterm.models import Model, Params
 from jaxterm.models.validation import issue
 from jaxterm.results.cautions import estimate_cautions
-from jaxterm.results.display import Account, setup_text
-from jaxterm.results.read_only import ReadOnly
+from jaxterm.results.display import Printable, setup_text
+from jaxterm.storage.record import ReadOnly
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class EstimateValues(ReadOnly, Account):
+class EstimateValues(ReadOnly, Printable):
     """A maximum of a likelihood, with standard errors.
 
     Attributes:

@@ -1,52 +1,31 @@
-"""What a fit holds, and all that the results which follow from it need."""
+"""A fit's draws with their diagnostics, which are all that its results need."""
 
 import dataclasses
 import functools
-import platform
-from collections.abc import Mapping
-from importlib import metadata
-from typing import Any, ClassVar
-
-import jax
-import numpy as np
-from jaxtyping import Shaped
+from typing import Any
 
 from jaxterm.checks import as_key
-from jaxterm.data.panel import Panel
-from jaxterm.deferred import DataFrame, pd
+from jaxterm.deferred import DataFrame, pd, xr
 from jaxterm.errors import ConvergenceWarning, warn
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.diagnostics import Description, describe
 from jaxterm.inference.draws import as_columns
-from jaxterm.inference.driver import Mode
 from jaxterm.inference.progress import was_cut_short
-from jaxterm.models import Model, Params
+from jaxterm.models import Params
 from jaxterm.models.validation import issue
 from jaxterm.results.cautions import posterior_cautions
-from jaxterm.results.display import Account, printed_whole, setup_text
+from jaxterm.results.display import Printable, printed_whole, setup_text
 from jaxterm.results.model_check import ModelCheck, misfits, run_checks, unbounded_forecasts
 from jaxterm.results.model_check import headline as misfit_headline
 from jaxterm.results.posterior import WHOLE
-from jaxterm.results.read_only import ReadOnly, read_only
 from jaxterm.results.unrevealed import States, fill_unrevealed
-from jaxterm.shapes import Key
+from jaxterm.storage.record import FitRecord, groups, read_only
 
 _DEFAULT_DRAWS = 1000
 
 
-def current_versions() -> dict[str, str]:
-    """The releases that the draws depend on."""
-    versions = {"python": platform.python_version()}
-    for package in ("jaxterm", "jax", "jaxlib", "blackjax", "equinox", "optax", "numpy"):
-        try:
-            versions[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            versions[package] = "unknown"
-    return versions
-
-
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class FitDraws(ReadOnly, Account):
+class FitDraws(FitRecord, Printable):
     """Posterior draws, with what is needed to judge and to reproduce them.
 
     Attributes:
@@ -59,34 +38,6 @@ class FitDraws(ReadOnly, Account):
         versions: of Python and the libraries that made the draws.
         requested_draws: of each chain, if the fit was stopped at `max_seconds`.
     """
-
-    holds_parameters: ClassVar[bool] = False
-
-    model: Model
-    prior: Mapping[str, Any]
-    panel: Panel
-    key: Key
-    method: str
-    draws: dict[str, Shaped[np.ndarray, "chains draws ..."]]
-    states: States
-    stats: dict[str, Shaped[np.ndarray, "chains draws ..."]]
-    modes: tuple[Mode, ...]
-    thin: int
-    seconds: dict[str, float]
-    sampler_problems: tuple[str, ...] = ()
-    versions: dict[str, str] = dataclasses.field(default_factory=current_versions)
-    requested_draws: int | None = None
-
-    def __post_init__(self) -> None:
-        """A caller's own arrays stay writable; `jt.sample` and `jt.load` give read-only ones."""
-
-    @functools.cached_property
-    def params(self) -> Params:
-        """Every draw of the parameters, with leading axes (chain, draw), ready for `jax.vmap`."""
-        parameters = self.model.all_parameters(len(self.panel.maturities))
-        one = {p.name: np.zeros(p.shape) for p in parameters}
-        names = jax.eval_shape(self.model.assemble, one).values
-        return Params(read_only({name: self.draws[name] for name in names}))
 
     @functools.cached_property
     def filled_states(self) -> States:
@@ -154,6 +105,26 @@ class FitDraws(ReadOnly, Account):
         self.warn_if_unconverged()
         issue(self.cautions)
         return printed_whole(self._table())
+
+    def to_arviz(self) -> Any:
+        """The fit as an `InferenceData` on ArviZ 0.x, or as the `DataTree` that ArviZ 1.x takes.
+
+        The groups are those of the saved file. The factors are in `states`, so that ArviZ's
+        summaries and plots show only the parameters. To compare models use `jt.compare`, not
+        `arviz.loo`.
+        """
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("Fit.to_arviz needs ArviZ: pip install arviz.") from None
+        self.warn_if_unconverged()
+        copies: dict[str, Any] = {name: x.copy(deep=True) for name, x in groups(self).items()}
+        copies["posterior"].attrs.update(
+            inference_library="jaxterm", inference_library_version=self.versions.get("jaxterm", "")
+        )
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**copies)
+        return xr.DataTree.from_dict(copies)
 
     def warn_if_unconverged(self) -> None:
         """Issue a `ConvergenceWarning` that lists the problems, if there are any."""

@@ -1,16 +1,14 @@
-"""Checks of what is asked of a fit, and evaluation over its draws."""
+"""Checks of what is asked of a fit, and its draws laid end to end."""
 
 import datetime
-import functools
 import numbers
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxterm._runtime.compiling import cached_jit, in_batches, map_rows
 from jaxterm.checks import require_double_precision
 from jaxterm.data.dates import PERIODS_IN_YEAR
 from jaxterm.data.reading.maturities import (
@@ -21,12 +19,10 @@ from jaxterm.data.reading.maturities import (
 from jaxterm.data.timeline import is_weekday_step
 from jaxterm.errors import InputError
 from jaxterm.models import Model, Params
-from jaxterm.models.diffusion_model import DiffusionModel
-from jaxterm.models.observed import Observed
-from jaxterm.models.process import Loadings
+from jaxterm.models.families.observed import Observed
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.posterior import Labels, Posterior
-from jaxterm.shapes import Array, ByMaturity
+from jaxterm.shapes import Array
 
 # Years, a label such as "6M", or a duration.
 Span: TypeAlias = float | str | datetime.timedelta | np.timedelta64 | Array
@@ -35,11 +31,8 @@ Spans: TypeAlias = Span | Sequence[Span]
 Day: TypeAlias = int | np.integer | str | datetime.date | np.datetime64
 Times: TypeAlias = Float[np.ndarray, " times"]
 Picks: TypeAlias = Int[np.ndarray, " _paths"]  # positions among the pooled draws
-_Tree = TypeVar("_Tree")
 
 _LONGEST_YEARS = 1000
-# Times are evaluated this many at once, so that one shape is compiled whatever their number.
-_TIMES_PER_BATCH = 12
 
 
 def as_years(values: object, name: str) -> Times:
@@ -79,31 +72,20 @@ def as_span(value: object, name: str) -> float:
 
 def has_bond_prices(model: Model) -> bool:
     """Whether a fit of this model says anything of the pricing measure."""
-    return isinstance(model, DiffusionModel) and not isinstance(model, Observed)
+    return not isinstance(model, Observed)
 
 
 def has_short_rate(model: Model) -> bool:
     """Whether a fit of this model determines the short rate."""
-    return has_bond_prices(model) or (isinstance(model, Observed) and model.factors == 1)
+    return has_bond_prices(model) or model.factors == 1
 
 
-def diffusion_model(fit: FitDraws, purpose: str, priced: bool = False) -> DiffusionModel:
-    """The fit's model, if it can serve the purpose. `priced` asks for a pricing measure."""
-    if not isinstance(fit.model, DiffusionModel):
-        raise InputError(f"For {purpose} the model must be a jt.DiffusionModel.")
-    if priced and not has_bond_prices(fit.model):
+def require_bond_prices(fit: FitDraws, purpose: str) -> None:
+    """Refuse a result that needs a pricing measure, if the fit has none."""
+    if not has_bond_prices(fit.model):
         raise InputError(
             f"Observed factors say nothing of bond prices, so this fit gives no {purpose}. Fit "
             "the model itself to yields of several maturities."
-        )
-    return fit.model
-
-
-def require_bound(fit: FitDraws, purpose: str) -> None:
-    """Refuse a model that has no lower bound."""
-    if not fit.model.shadow_bound:
-        raise InputError(
-            f"For {purpose} the model needs a lower bound, as in jt.Gaussian(lower_bound=0.0)."
         )
 
 
@@ -111,8 +93,7 @@ def chosen_maturities(fit: FitDraws, maturities: Spans | None) -> Times:
     """The maturities asked for, by default the panel's."""
     if maturities is None:
         return np.asarray(fit.panel.maturities)
-    if isinstance(fit.model, Observed):
-        diffusion_model(fit, "yields at chosen maturities", priced=True)
+    require_bond_prices(fit, "yields at chosen maturities")
     return as_years(maturities, "maturities")
 
 
@@ -143,52 +124,14 @@ def date_row(fit: FitDraws, date: Day | None) -> int:
     return int(gaps.argmin())
 
 
-def _end_to_end(tree: _Tree) -> _Tree:
-    require_double_precision()
-    return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]), tree)
-
-
 def pooled(
     fit: FitDraws, row: int = -1, picks: Picks | slice = slice(None)
 ) -> tuple[Params, Float[np.ndarray, "pooled factors"]]:
     """The parameters and one date's factors, with the chains end to end, at these positions."""
     states = fit.filled_states if np.isnan(fit.states[0, 0, row]).any() else fit.states
-    return jax.tree.map(lambda x: x[picks], _end_to_end((fit.params, states[:, :, row])))
-
-
-def own_loadings(model: Model, params: Params, maturities: ByMaturity) -> Loadings:
-    """The rule for zero yields."""
-    return model.loadings(params, maturities)
-
-
-@functools.partial(cached_jit, static=(0, 4))
-def _over_draws(
-    function: Callable[..., Loadings],
-    model: Model,
-    params: Params,
-    times: ByMaturity,
-    options: tuple[object, ...],
-) -> Loadings:
-    return map_rows(lambda one: function(model, one, times, *options), params, most=50)
-
-
-def loadings_by_draw(
-    fit: FitDraws, times: Times, function: Callable[..., Loadings] = own_loadings, *options: object
-) -> tuple[Float[np.ndarray, "pooled times"], Float[np.ndarray, "pooled times factors"]]:
-    """`function(model, params, times, *options)` for each draw, as intercepts and slopes."""
-    params = _end_to_end(fit.params)
-    # The series of an `Observed` model are told apart by their positions, so they stay together.
-    batches = in_batches(times, len(times) if isinstance(fit.model, Observed) else _TIMES_PER_BATCH)
-    parts = [_over_draws(function, fit.model, params, batch, options) for batch in batches]
-    intercept, slope = (np.concatenate(x, 1)[:, : len(times)] for x in zip(*parts, strict=True))
-    failed = ~np.isfinite(intercept + slope.sum(-1))
-    for column in np.argsort(times):
-        if failed[:, column].any():
-            raise InputError(
-                f"In {failed[:, column].sum()} of {len(failed)} draws the model has no finite "
-                f"value at {times[column]:g} years, where its rates explode; use shorter times."
-            )
-    return intercept, slope
+    require_double_precision()
+    draws = fit.params, states[:, :, row]
+    return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:])[picks], draws)
 
 
 def posterior(

@@ -14,13 +14,13 @@ from jaxtyping import Float
 from jaxterm._runtime.compiling import cached_jit
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import DataFrame, pd
-from jaxterm.models import Model, Observations, Params, dynamics_by_date, lagged
-from jaxterm.models.gaussian import Gaussian
-from jaxterm.models.lower_bound import waiting
-from jaxterm.models.measurement import shocks_of
-from jaxterm.models.vasicek import Vasicek
+from jaxterm.models import Model, Observations, Params, State, dynamics_by_date, steps_by_date
+from jaxterm.models.families.gaussian import Gaussian
+from jaxterm.models.families.vasicek import Vasicek
+from jaxterm.models.processes.rates import physical_step
 from jaxterm.shapes import Array, Elements, Key, Line, Path, Paths, States, Table
 from jaxterm.special import small_matrix as sm
+from jaxterm.special.banded import lagged
 
 _DRAWS = 400
 # Such a p-value is below this at most twice as often, so four tests raise a false alarm under 5%.
@@ -71,6 +71,21 @@ def _self_normalised(products: Table) -> Line:
     return jnp.nansum(products, 1) / jnp.sqrt(count * jnp.nansum(products**2, 1))
 
 
+def _steps(
+    key: Key, model: Model, params: Params, data: Observations, level: Path
+) -> tuple[Path, Path]:
+    """The factors' steps and fresh ones from the same starts, standardised by the diffusion."""
+    dynamics, before = dynamics_by_date(model, params, data), lagged(level)
+    mean, sd = dynamics.mean(before), jnp.sqrt(sm.diagonal(dynamics.covariance(before)))
+    steps = (level - mean) / sd
+    if model.draws_from_diffusion:
+        return steps, 0 * steps + jax.random.normal(key, steps.shape)
+    starts = State.from_level(before.T, model.square_root_factors)
+    keys, dt = jax.random.split(key, data.dates), steps_by_date(data)
+    drawn = jax.vmap(model.draw_step, (0, None, 0, 0))(keys, params, starts, dt)
+    return steps, 0 * steps + (drawn.level.T - mean) / sd
+
+
 @cached_jit
 def _compare(
     key: Key, model: Model, params: Params, data: Observations, states: Paths
@@ -79,11 +94,10 @@ def _compare(
         (error_key, step_key), params, level = jax.random.split(inputs[0]), inputs[1], inputs[2].T
         # A date whose factors are not known gives no shock, and is not a date that was seen.
         known = data if data.complete else data._replace(seen=data.seen * ~jnp.isnan(level[0]))
-        shocks = shocks_of(model, params, known, jnp.nan_to_num(level))
-        dynamics, before = dynamics_by_date(model, params, data), lagged(level)
-        steps = (level - dynamics.mean(before)) / jnp.sqrt(sm.diagonal(dynamics.covariance(before)))
-        fresh = 0 * shocks + model.measurement.draw_shocks(error_key, params, shocks.shape)
-        fresh_steps = 0 * steps + jax.random.normal(step_key, steps.shape)
+        residuals = model.residuals(params, known)[0]
+        shocks = residuals.shocks(residuals.at(jnp.nan_to_num(level)))
+        fresh = 0 * shocks + residuals.replicated_shocks(error_key)
+        steps, fresh_steps = _steps(step_key, model, params, data, level)
         return _statistics(shocks, steps), _statistics(fresh, fresh_steps)
 
     return jax.lax.map(one, (jax.random.split(key, len(states)), params, states))
@@ -109,8 +123,8 @@ def run_checks(
 def misfits(model: Model, table: DataFrame) -> tuple[str, ...]:
     """A sentence for each failed test, with what helps."""
     more = "Another factor may help."
-    lasting = more if model.measurement.has_memory else 'Use errors="persistent" (--errors).'
-    heavy = 'Use tails="student" (--tails).' if model.measurement.is_normal else more
+    lasting = 'Use errors="persistent" (--errors).' if model.has_independent_errors else more
+    heavy = 'Use tails="student" (--tails).' if model.has_normal_errors else more
     findings = (
         ("The errors' shocks have an autocorrelation of", lasting),
         ("The errors' shocks have a kurtosis of", heavy),
@@ -128,7 +142,7 @@ def misfits(model: Model, table: DataFrame) -> tuple[str, ...]:
 @cached_jit
 def _chances_below(model: Any, params: Params, level: Table, maturity: Line, lowest: float) -> Line:
     def one(params: Params, level: Line, years: Elements) -> Elements:
-        now, step = model.loadings(params, maturity), waiting(model, params, years)
+        now, step = model.loadings(params, maturity), physical_step(model, params, years)
         sd = jnp.sqrt(now.slope @ sm.dense(step.base_covariance) @ now.slope.T)
         return jax.scipy.special.ndtr((lowest - now.after(step).at(level[:, None])) / sd)[0, 0]
 
@@ -140,7 +154,8 @@ def unbounded_forecasts(
 ) -> tuple[str, ...]:
     """A sentence, if a plain Gaussian model's forecasts put much weight below any rate seen."""
     lowest = float(np.nanmin(panel.yields))
-    if not isinstance(model, Gaussian | Vasicek) or model.shadow_bound or lowest > _LOW_RATE:
+    is_plain = model.has_normal_steps and model.is_linear and model.observable.is_zero_yield
+    if not (isinstance(model, Gaussian | Vasicek) and is_plain) or lowest > _LOW_RATE:
         return ()
     params, level = _some_draws(params, states[:, :, -1])
     chances = np.asarray(_chances_below(model, params, level, panel.maturities[:1], lowest))

@@ -14,15 +14,16 @@ from jaxterm.data.dates import maturity_label
 from jaxterm.deferred import Figure
 from jaxterm.errors import InputError
 from jaxterm.inference.draws import as_columns
-from jaxterm.results import curves, forecasts, inputs
-from jaxterm.results.bounded_curves import bounds_by_draw
+from jaxterm.results import curves, inputs
+from jaxterm.results.by_draw import bounds_by_draw
 from jaxterm.results.estimate_values import EstimateValues
 from jaxterm.results.figures import lines, parameters
 from jaxterm.results.figures.canvas import INK, Canvas, colour, finish, line_style, panels
 from jaxterm.results.figures.lines import band_chart, bands_of
 from jaxterm.results.fit_draws import FitDraws
+from jaxterm.results.forecasts import scenarios
+from jaxterm.results.forecasts.scenarios import lift_off as waiting_time
 from jaxterm.results.inputs import Day, Span, Spans, Times
-from jaxterm.results.lift_off import lift_off as waiting_time
 from jaxterm.results.posterior import band_probabilities
 from jaxterm.shapes import Seed
 
@@ -217,7 +218,7 @@ def fan(
     horizons = horizon * np.linspace(0.0, 1.0, 16) ** 2
     priced = inputs.has_bond_prices(fit.model)
     maturities, column = ([years], 0) if priced else (None, inputs.panel_column(fit, years))
-    future = forecasts.forecast(fit, horizons, maturities, key=key, noise=False)
+    future = scenarios.forecast(fit, horizons, maturities, key=key, noise=False)
     past = curves.fitted(fit, maturities).mean[:, column]
     (axes,), time = panels(ax), lines.time_axis(fit.panel)
     recent = time >= lines.shifted(time[-1], -2 * horizon)

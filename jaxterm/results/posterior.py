@@ -11,10 +11,10 @@ from jaxtyping import Float, Shaped
 from numpy.typing import ArrayLike
 
 from jaxterm.checks import FileName, as_floats
-from jaxterm.data.csv_output import write_csv
 from jaxterm.deferred import DataFrame, pd
 from jaxterm.errors import InputError
-from jaxterm.results.read_only import ReadOnly
+from jaxterm.storage.atomic import write_csv
+from jaxterm.storage.record import ReadOnly
 
 # Summaries work on about this many numbers at a time.
 _BLOCK = 2**22
@@ -39,7 +39,7 @@ def caveat(problems: tuple[str, ...], uncertainty: str) -> str:
 
 
 def verdict_columns(problems: tuple[str, ...], uncertainty: str) -> dict[str, object]:
-    """The same as columns of a table."""
+    """A fit's verdict and what its bands allow for, as columns of a table."""
     return {"converged": not problems} | ({} if uncertainty == WHOLE else {"bands": uncertainty})
 
 

@@ -13,11 +13,13 @@ from jaxtyping import Float
 from jaxterm._runtime.compiling import cached_jit
 from jaxterm.data.dates import maturity_label
 from jaxterm.errors import InputError
-from jaxterm.models import Params
-from jaxterm.models.diffusion_model import DiffusionModel
-from jaxterm.models.space import element_names
-from jaxterm.results import components, economy, inputs
+from jaxterm.models import Model, Params
+from jaxterm.models.priors.space import element_names
+from jaxterm.models.processes.rates import physical_step
+from jaxterm.results import curves, inputs
+from jaxterm.results.by_draw import loadings_by_draw
 from jaxterm.results.fit_draws import FitDraws
+from jaxterm.results.forecasts import economy
 from jaxterm.results.inputs import Spans
 from jaxterm.results.posterior import Posterior
 from jaxterm.shapes import Array, Scalar, Table
@@ -30,26 +32,24 @@ _INSTANT = 1e-9
 
 
 @cached_jit
-def _matrices(model: DiffusionModel, params: Params, years: Scalar) -> tuple[Squares, Squares]:
+def _matrices(model: Model, params: Params, years: Scalar) -> tuple[Squares, Squares]:
     """The covariance of a step of that length, and its matrix."""
 
     def one(params: Params) -> tuple[Table, Table]:
-        step = model.diffusion(params, "physical").coefficients(0).moments(years)
+        step = physical_step(model, params, years)
         return sm.dense(step.base_covariance), sm.dense(step.matrix)
 
     return jax.vmap(one)(params)
 
 
-def _step(
-    model: DiffusionModel, params: Params, ordered: Squares, years: float
-) -> tuple[Squares, Squares]:
+def _step(model: Model, params: Params, ordered: Squares, years: float) -> tuple[Squares, Squares]:
     """A step's independent shocks, as columns, in the order of `ordered`'s rows; and its matrix."""
     covariance, matrix = map(np.asarray, _matrices(model, params, years))
     return np.linalg.solve(ordered, np.linalg.cholesky(ordered @ covariance @ ordered.mT)), matrix
 
 
 def _variances(
-    model: DiffusionModel, params: Params, ordered: Squares, step: float, years: float
+    model: Model, params: Params, ordered: Squares, step: float, years: float
 ) -> ByShock:
     """The covariance that each shock alone builds up in that time.
 
@@ -83,18 +83,18 @@ def _respond(
     shares: bool,
 ) -> Posterior:
     name = "variance shares" if shares else "impulse responses"
-    model = inputs.diffusion_model(fit, name)
+    model = fit.model
     if model.square_root_factors:
         raise InputError(f"For {name} every factor must be Gaussian, as in jt.Gaussian or Vasicek.")
-    name += " of the shadow curve" if model.shadow_bound else ""
+    name += " of the shadow curve" if model.lower_bound is not None else ""
     ahead, years = inputs.as_years(horizons, "horizons"), inputs.chosen_maturities(fit, maturities)
-    macro = list(getattr(model, "macro", ()))
+    macro = list(model.named_factors)
     variables = [*element_names("factor", (model.priced_factors,)), *macro]
     order = [*macro, *variables[: model.priced_factors]] if order is None else list(order)
     if sorted(map(str, order)) != sorted(variables):
         raise InputError(f"order must list each of {', '.join(variables)} once, not be {order}.")
-    params, (_, slope) = inputs.pooled(fit)[0], inputs.loadings_by_draw(fit, years)
-    rotation = components.rotation(fit)
+    params, (_, slope) = inputs.pooled(fit)[0], loadings_by_draw(fit, years)
+    rotation = curves.rotation_to_components(fit)
     basis = rotation[1] if rotation else np.tile(np.eye(model.factors), (len(slope), 1, 1))
     ordered = basis[:, [variables.index(variable) for variable in order]]
     step = economy.usual_step(fit)
@@ -123,7 +123,7 @@ def impulse_responses(
     """How yields and factors move after a shock, (horizon, shock, response).
 
     A shock has one standard deviation over one of the panel's steps, as in a vector autoregression
-    on its dates. With a lower bound, the yields are the shadow ones, which ignore it.
+    on its dates. The yields are zero yields, and with a lower bound the shadow ones.
 
     Args:
         order: the names of the macro series and `"factor[0]"`, `"factor[1]"`, ..., each once.

@@ -41,7 +41,7 @@ def _draw(
     kind, spans = np.arange(_CANDIDATES) % 2, jnp.array([since, share * until, until])
     levels = jnp.stack([earlier, earlier + share * (later - earlier), later])
     points = State.from_level(levels, model.square_root_factors)
-    drawn = jax.vmap(model.draw_transition, (0, None, 0, 0))(
+    drawn = jax.vmap(model.draw_step, (0, None, 0, 0))(
         jax.random.split(step_key, _CANDIDATES),
         params,
         tree.map(lambda x: x[kind], points),
@@ -53,7 +53,7 @@ def _draw(
     into = np.array([True, True, False])[:, None, None]
     start = tree.map(lambda x, y: jnp.where(into, x[:, None], y), points, drawn)
     end = tree.map(lambda x, y: jnp.where(into, y, x[:, None]), points, drawn)
-    prior, bridge, onward = model.transition_logpdf(params, start, end, spans[:, None])
+    prior, bridge, onward = model.step_logpdf(params, start, end, spans[:, None])
     prior = jnp.where(has_earlier, prior, model.initial_logpdf(params, drawn))
     weights = jnp.nan_to_num(prior + onward - jnp.logaddexp(prior, bridge), nan=-jnp.inf)
     return drawn.level[has_later * jax.random.categorical(choice_key, weights)]

@@ -1,4 +1,4 @@
-"""Elementary functions where the stock ones are too slow, or lose digits near zero."""
+"""Elementary operations where the stock ones are too slow, or lose digits near zero."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from numpy.polynomial.legendre import leggauss
 from scipy.special import erfcx
 
-from jaxterm.shapes import Elements, Line
+from jaxterm.shapes import Elements, Line, Scalar
 
 _ONE_BITS = 0x3FF0000000000000
 _TWO_TO_52_BITS = 0x4330000000000000
@@ -137,3 +137,17 @@ def normal_tail(z: Elements) -> tuple[Elements, Elements]:
 def _normal_tail_jvp(primals: tuple[Elements], tangents: tuple[Elements]) -> tuple[tuple, tuple]:
     _, density = found = normal_tail(*primals)
     return found, (-density * tangents[0], -primals[0] * density * tangents[0])
+
+
+def hidden_one() -> Scalar:
+    """A 1 that the compiler cannot see. XLA never duplicates a division, so it keeps a quotient.
+
+    It must not come from an argument. Under `vmap` that would make it an array, whose reciprocal
+    XLA takes once, turning each division into a product that it duplicates again.
+    """
+    return jax.lax.optimization_barrier(jnp.ones(()))
+
+
+def stored(x: Elements) -> Elements:
+    """`x`, computed once. A barrier on `x` itself does nothing on a CPU before JAX 0.12."""
+    return x / hidden_one()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxterm.shapes import Count, Flag, Scalar, Square, Vector
-from jaxterm.special.storing import stored
+from jaxterm.special.elementary import stored
 
 # No trial moves further than this in any coordinate, which are logs or of order one.
 _LONGEST_MOVE = 1.0
@@ -21,7 +21,7 @@ class Maximum(NamedTuple):
     point: Vector
     value: Scalar
     gradient: Vector
-    settled: Flag  # whether it stopped by itself, before the limit on evaluations
+    converged: Flag  # whether it stopped by itself, before the limit on evaluations
 
 
 class _Ascent(NamedTuple):
@@ -74,7 +74,7 @@ def maximize(
         memory = optax.tree.where(learns & ~uphill, lbfgs.init(point), memory)
         length = jnp.minimum(1.0, _LONGEST_MOVE / jnp.abs(direction).max(initial=0.0))
         moved = state._replace(
-            best=Maximum(point, value, gradient, best.settled),
+            best=Maximum(point, value, gradient, best.converged),
             memory=memory,
             direction=direction,
             length=length,
@@ -85,7 +85,7 @@ def maximize(
         state = optax.tree.where(accepted, moved, state._replace(length=state.length * shrink))
         quiet = jnp.where(promised > tolerance, 0, state.quiet + 1)
         return state._replace(
-            best=state.best._replace(settled=quiet >= 5),
+            best=state.best._replace(converged=quiet >= 5),
             quiet=quiet,
             evaluations=state.evaluations + 1,
         )
@@ -93,7 +93,7 @@ def maximize(
     zeros, count = jnp.zeros_like(start), jnp.zeros((), int)
     nowhere = Maximum(start, jnp.array(-jnp.inf, float), zeros, jnp.array(False))
     return jax.lax.while_loop(
-        lambda state: ~state.best.settled & (state.evaluations < evaluations),
+        lambda state: ~state.best.converged & (state.evaluations < evaluations),
         trial,
         _Ascent(nowhere, lbfgs.init(start), zeros, jnp.zeros(()), count, count),
     ).best

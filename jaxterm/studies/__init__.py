@@ -3,8 +3,7 @@
 from jaxterm.studies.bayesian import BayesFactors, Sampler
 from jaxterm.studies.designs import Design, Truth, Windows, grid
 from jaxterm.studies.estimators import MLE, QML, Function
-from jaxterm.studies.loading import load
-from jaxterm.studies.result import StudyResult
+from jaxterm.studies.result import StudyResult, load
 from jaxterm.studies.run import calibration
 
 __all__ = [

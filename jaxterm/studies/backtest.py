@@ -15,22 +15,23 @@ from jaxterm.data.panel import Panel
 from jaxterm.data.timeline import is_weekday_step
 from jaxterm.data.windows import in_real_time
 from jaxterm.errors import InputError
-from jaxterm.inference.limits import check_sampling
-from jaxterm.inference.probes import Probe, has_own_code
-from jaxterm.inference.workspace import Workspace, fingerprint
+from jaxterm.inference.driver import check_sampling
 from jaxterm.mcmc.target import concrete_target
 from jaxterm.models import Model
-from jaxterm.models.diffusion_model import DiffusionModel
+from jaxterm.models.validation import check_model
 from jaxterm.results.display import model_name
 from jaxterm.results.inputs import Day, Span, Spans, as_panel_years, as_span
 from jaxterm.results.posterior import band_probabilities
 from jaxterm.shapes import ByName, Seed
+from jaxterm.storage.folders import Workspace
+from jaxterm.storage.probes import Probe, has_own_code
+from jaxterm.storage.schema import fingerprint
 from jaxterm.studies.backtest_result import Backtest, assemble_backtest
 from jaxterm.studies.chunks import chunk_name
 from jaxterm.studies.engine import run_tasks
-from jaxterm.studies.naive_forecasts import Steps
 from jaxterm.studies.origins import POINT_METHODS, SAMPLING, Schedule, run_origins
 from jaxterm.studies.placement import on_devices
+from jaxterm.studies.scores import Steps
 
 # Origins in a chunk. Its first has a whole search, and a kill loses the work of one chunk.
 _CHUNK = {"sample": 28, "qml": 12, "mle": 12}
@@ -139,8 +140,7 @@ def backtest(
 
 def _check_inputs(model: Model, panel: Panel) -> None:
     """The checks that look at no yield, since a later one must not decide anything."""
-    if not isinstance(model, DiffusionModel):
-        raise InputError(f"model must be a model such as jt.CIR(factors=2), not {model!r}.")
+    check_model(model)
     if not isinstance(panel, Panel) or is_traced(panel):
         raise InputError("panel must be a concrete jt.Panel; read one with jt.read_yields.")
     if np.ndim(panel.dt):
@@ -172,7 +172,8 @@ def _steps(panel: Panel, horizons: Spans) -> Steps:
     dt = float(panel.dt)
     years = as_panel_years(horizons, "horizons", dt)
     steps = np.round(years / dt).astype(int)
-    for horizon in years[(steps < 1) | (np.abs(steps * dt - years) > _SLACK * years)]:
+    if len(wrong := years[(steps < 1) | (np.abs(steps * dt - years) > _SLACK * years)]):
+        horizon = wrong[0]
         apart = 'one business day ("1BD")' if is_weekday_step(dt) else maturity_label(dt)
         raise InputError(
             f"The horizon {maturity_label(float(horizon))} falls on no later date of a panel whose "

@@ -12,11 +12,10 @@ from jaxterm.data.frames import as_text
 from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS
 from jaxterm.deferred import DataFrame, Figure, pd, stats
 from jaxterm.errors import ConvergenceWarning, InputError, warn
-from jaxterm.results.display import Account, printed_whole
-from jaxterm.results.figures import backtests as figures
+from jaxterm.results.display import Printable, printed_whole
 from jaxterm.results.figures.canvas import Canvas
 from jaxterm.results.inputs import Day, Span, as_span
-from jaxterm.results.report.of_backtest import backtest_report
+from jaxterm.results.report import of_backtest
 from jaxterm.studies.batch import OK
 from jaxterm.studies.chunks import Arrays
 from jaxterm.studies.scores import diebold_mariano
@@ -50,7 +49,7 @@ def _accuracy(rows: DataFrame, steps: int) -> dict[str, float]:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Backtest(Account):
+class Backtest(Printable):
     """What `jt.backtest` found. Rates are decimals, and horizons and maturities are years.
 
     Attributes:
@@ -135,24 +134,26 @@ class Backtest(Account):
 
     def plot(self, ax: Canvas = None) -> Figure:
         """The RMSE over the random walk's, by maturity, with a line for each horizon."""
-        return figures.ratios(self._table(), ax, self.converged)
+        return of_backtest.ratios(self._table(), ax, self.converged)
 
     def plot_pit(self, maturity: Span | None = None, ax: Canvas = None) -> Figure:
         """A histogram of one maturity's PITs for each horizon; by default the longest's."""
-        return figures.pits(_rows_at(self.forecasts, "maturity", maturity), ax, self.converged)
+        return of_backtest.pits(_rows_at(self.forecasts, "maturity", maturity), ax, self.converged)
 
     def plot_forecasts(
         self, horizon: Span | None = None, maturity: Span | None = None, ax: Canvas = None
     ) -> Figure:
         """Forecasts with their band, and the outcomes; by default of the longest of each."""
         rows = _rows_at(_rows_at(self.forecasts, "maturity", maturity), "horizon", horizon)
-        return figures.outcomes(rows, ax, self.converged)
+        return of_backtest.outcomes(rows, ax, self.converged)
 
     def plot_term_premium(self, maturity: Span | None = None, ax: Canvas = None) -> Figure:
         """The premium as it could have been estimated on each date, beside today's estimate."""
         if self.term_premia["mean"].isna().all():
             raise InputError("This model gives no term premia; fit one that prices bonds.")
-        return figures.premia(_rows_at(self.term_premia, "maturity", maturity), ax, self.converged)
+        return of_backtest.premia(
+            _rows_at(self.term_premia, "maturity", maturity), ax, self.converged
+        )
 
     def report(self, path: FileName, *, title: str | None = None) -> None:
         """Write one self-contained HTML page."""
@@ -165,7 +166,9 @@ class Backtest(Account):
             drawings["The term premium in real time, and in hindsight."] = self.plot_term_premium
         headline, _, notes = self._account()
         texts = [headline, *notes[len(self.problems) :]]
-        backtest_report(path, title or "Backtest", texts, self.problems, self._table(), drawings)
+        of_backtest.backtest_report(
+            path, title or "Backtest", texts, self.problems, self._table(), drawings
+        )
 
     def _account(self) -> tuple[str, DataFrame, list[str]]:
         origins = self.forecasts.origin.drop_duplicates().astype(str)

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxterm._runtime.batching import Selection, for_each, take
+from jaxterm._runtime.batching import Selection, for_each, one_at_a_time, take
 from jaxterm._runtime.compiling import brief_jit, threaded_jit
 from jaxterm._runtime.seeds import Seeds, key_of
+from jaxterm._runtime.threads import side_by_side
 from jaxterm.data.panel import Panel
 from jaxterm.errors import InputError
 from jaxterm.inference import statistics as own
@@ -22,7 +23,7 @@ from jaxterm.inference.draws import as_columns
 from jaxterm.inference.statistics import Statistics
 from jaxterm.mcmc.target import Target, padded
 from jaxterm.models import Model, Observations, ParameterSpace, Params
-from jaxterm.models.mean_yields import MeanYields
+from jaxterm.models.priors.mean_yields import MeanYields
 from jaxterm.models.validation import check_estimation, free_parameters
 from jaxterm.shapes import ByName, Flags, Key, Named, Table
 from jaxterm.studies.designs import Design, Source, Truth, panel_like
@@ -167,7 +168,7 @@ class Batch:
         """
         is_plain = np.isfinite(self.tables).all((1, 2)) & (self.truth is not None)
         is_plain &= self._yields.min((1, 2)) > model.lowest_yield()
-        is_plain &= not model.shadow_bound or model == self.design.model
+        is_plain &= model.is_linear or model == self.design.model
         status = np.full(len(self), OK, object)
         for member in np.flatnonzero(~is_plain).tolist():
             try:
@@ -266,3 +267,19 @@ def filter_floats(model: Model, design: Source) -> int:
     """The floats that a gradient through a Gaussian filter holds."""
     dates, maturities = design.template.yields.shape
     return dates * (6 * maturities + 60 * model.factors**2)
+
+
+def fit_each(batch: Batch, fit: Callable[[int], Outcome], in_threads: bool) -> Outcome:
+    """`fit(member)` for every replication. An exception fails that one alone, as its status."""
+
+    def one(member: int) -> Outcome:
+        try:
+            with one_at_a_time():
+                return fit(member)
+        except Exception as error:
+            return Outcome.of([], [failure(error)])
+
+    runs = [functools.partial(one, member) for member in range(len(batch))]
+    outcomes = side_by_side(runs) if in_threads else [run() for run in runs]
+    rows = np.arange(len(batch))[:, None]
+    return Outcome.gathered([""] * len(batch), zip(rows, outcomes, strict=True))

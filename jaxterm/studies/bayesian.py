@@ -11,23 +11,22 @@ from jaxterm._runtime.batching import as_batch, take
 from jaxterm._runtime.seeds import Seeds, nth_seeds
 from jaxterm.checks import require_count
 from jaxterm.errors import InputError
+from jaxterm.estimators.evidence import evidence_of_each
+from jaxterm.estimators.sample import check_method, sample
 from jaxterm.inference.diagnostics import Description, describe_each
 from jaxterm.inference.draws import as_columns, name_each
-from jaxterm.inference.driver import MAX_THIN, Settings
-from jaxterm.inference.limits import check_sampling
+from jaxterm.inference.driver import MAX_THIN, Settings, check_sampling
 from jaxterm.inference.marginal import LIKELIHOODS_ABREAST, vectors_of
 from jaxterm.inference.mixing import Posteriors
 from jaxterm.inference.modes import NO_MODE, sample_posteriors
 from jaxterm.inference.progress import Progress
 from jaxterm.inference.statistics import Statistics, at_draws
 from jaxterm.mcmc.chains import CHUNK
-from jaxterm.mcmc.history import history_floats
 from jaxterm.mcmc.papers import PAPERS
 from jaxterm.mcmc.search import search_size
 from jaxterm.mcmc.target import Target, padded
+from jaxterm.mcmc.warm_up import history_floats
 from jaxterm.models import Model
-from jaxterm.results.evidence import evidence_of_each
-from jaxterm.results.sample import check_method, sample
 from jaxterm.shapes import ByName, Flags
 from jaxterm.studies.batch import (
     OK,
@@ -39,11 +38,11 @@ from jaxterm.studies.batch import (
     checked_space,
     failure,
     filter_floats,
+    fit_each,
     in_columns,
     true_vectors,
 )
 from jaxterm.studies.designs import Source
-from jaxterm.studies.each import fit_each
 
 _LARGEST_EVIDENCE_SE = 0.5
 # A core takes as many replications as have about this many levels of a factor in all their chains.

@@ -1,20 +1,22 @@
 """One chunk of a study: its random numbers, its size, and its place on the devices."""
 
 import functools
+import re
 from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from jaxterm._runtime.batching import batches_of, for_each
+from jaxterm._runtime.cache import make_room_to_compile
 from jaxterm._runtime.compiling import brief_jit
 from jaxterm._runtime.device import takes_gpu_branches
-from jaxterm._runtime.mappings import make_room_to_compile
 from jaxterm._runtime.seeds import KeyData, key_of
 from jaxterm._runtime.threads import free_threads
 from jaxterm.errors import quietly
 from jaxterm.shapes import Count
-from jaxterm.studies.batch import Batch, Estimator, Outcome, failure
+from jaxterm.studies.batch import COLUMNS, Batch, Estimator, Outcome, failure
 from jaxterm.studies.designs import Source
 
 Arrays: TypeAlias = dict[str, np.ndarray]
@@ -27,6 +29,8 @@ _USUAL_BYTES = 5e8
 _SHARE_OF_MEMORY = 0.5
 # A core simulates this many panels at a time. Its kernels are tiny, since it goes date by date.
 _SIMULATED_ABREAST = 32
+# The status of a replication that raised is "TypeName: message".
+_RAISED = re.compile(r"\w+: ")
 
 
 class Cell(NamedTuple):
@@ -126,4 +130,37 @@ def run_chunk(cell: Cell, start: int) -> Arrays:
         make_room_to_compile()
     with quietly():
         quantities, values, status = _run_or_halve(cell, indices, cell.chunk)
+    return {"quantities": np.array(quantities, str), "values": values, "status": status.astype(str)}
+
+
+def is_done(chunk: Arrays) -> Bool[np.ndarray, " rows"]:
+    """Which replications, or origins of a backtest, came to an end without an exception."""
+    return np.array([not _RAISED.match(status) for status in chunk["status"]], bool)
+
+
+def run_range(cell: Cell, first: int, stop: int) -> Arrays:
+    """Some successive replications of one chunk, in a batch of the usual shape."""
+    return run_chunk(cell._replace(replications=stop), first)
+
+
+def on_quantities(chunk: Arrays, quantities: list[str]) -> np.ndarray:
+    """Its (replication, quantity, column) values, with NaN for a quantity that it lacks."""
+    values = np.full((len(chunk["status"]), len(quantities), len(COLUMNS)), np.nan)
+    values[:, [quantities.index(name) for name in chunk["quantities"]]] = chunk["values"]
+    return values
+
+
+def quantities_of(*chunks: Arrays) -> list[str]:
+    """Those of any of them, in order."""
+    return list(dict.fromkeys(str(name) for chunk in chunks for name in chunk["quantities"]))
+
+
+def finish_chunk(cell: Cell, start: int, stored: Arrays) -> Arrays:
+    """The stored chunk, with the replications that raised run again."""
+    edges = np.flatnonzero(np.diff(np.r_[False, ~is_done(stored), False])).reshape(-1, 2).tolist()
+    parts = [run_range(cell, start + first, start + stop) for first, stop in edges]
+    quantities = quantities_of(stored, *parts)
+    values, status = on_quantities(stored, quantities), stored["status"].astype(object)
+    for (first, stop), part in zip(edges, parts, strict=True):
+        values[first:stop], status[first:stop] = on_quantities(part, quantities), part["status"]
     return {"quantities": np.array(quantities, str), "values": values, "status": status.astype(str)}

@@ -23,18 +23,7 @@ from jaxterm.errors import InputError
 from jaxterm.models import Model, ParameterSpace, Params
 from jaxterm.models.simulate import draw_panel
 from jaxterm.models.validation import check_estimation, check_model, check_params
-from jaxterm.shapes import (
-    ByMaturity,
-    ByName,
-    Count,
-    Elements,
-    Key,
-    Line,
-    Named,
-    Numbers,
-    Table,
-    Vector,
-)
+from jaxterm.shapes import ByName, Count, Key, Line, Named, Numbers, Table, Vector
 
 _PRIOR_TRIES = 10_000
 
@@ -93,10 +82,8 @@ class Source(eqx.Module):
         return require_count(replications, "replications")
 
 
-@functools.partial(for_each, jit=ascent_jit, shared=(1, 2, 3, 4))
-def _simulate(
-    seed: KeyData, model: Model, truth: PyTree, maturities: ByMaturity, dt: Elements
-) -> tuple[Table, Truth]:
+@functools.partial(for_each, jit=ascent_jit, shared=(1, 2, 3))
+def _simulate(seed: KeyData, model: Model, truth: PyTree, blank: Panel) -> tuple[Table, Truth]:
     def from_prior(key: Key) -> Params:
         def again(carry: tuple[Count, Vector]) -> tuple[Count, Vector]:
             return carry[0] + 1, truth.draw_prior(jax.random.fold_in(key, carry[0]))
@@ -110,7 +97,7 @@ def _simulate(
 
     prior_key, panel_key = jax.random.split(key_of(seed))
     params = truth if isinstance(truth, Params) else from_prior(prior_key)
-    path, yields, series = draw_panel(panel_key, model, params, maturities, dt, None)
+    path, yields, series = draw_panel(panel_key, model, params, blank, None)
     return as_table(yields, series), Truth(params, path.level)
 
 
@@ -139,6 +126,11 @@ class Design(Source):
         prior: ByName | None = None,
     ) -> None:
         check_model(model)
+        if model.measurement.covariates or model.measurement.reads_dates:
+            raise InputError(
+                "A design has no dates or covariates, on which this model's errors depend. Make "
+                "its panels with jt.simulate(..., dates=, series=), under jax.vmap if you like."
+            )
         self.steps = require_count(steps, "steps", 2)
         blank = Panel._trusted(np.zeros((self.steps, np.size(maturities))), maturities, dt)
         self.model, self.params, self.prior = model, params, prior
@@ -151,13 +143,12 @@ class Design(Source):
 
     def batch(self, seeds: Seeds, indices: np.ndarray) -> tuple[Any, Truth | None]:
         truth = self.params or ParameterSpace(self.model, len(self.maturities), self.prior)
-        steps = self.dt + np.zeros(self.steps - 1)
-        return _simulate(seeds, self.model, truth, self.maturities, steps)
+        return _simulate(seeds, self.model, truth, self.template)
 
     @property
     def template(self) -> Panel:
         level = max(self.model.lowest_yield(), 0.0) + 0.03
-        series = {one.name: np.full(self.steps, level) for one in self.model.series}
+        series = {name: np.full(self.steps, level) for name in self.model.series}
         yields = np.full((self.steps, len(self.maturities)), level)
         return Template(yields, self.maturities, self.dt, series)
 

@@ -8,9 +8,8 @@ from typing import Any
 import jax
 
 from jaxterm.inference.progress import Progress
-from jaxterm.inference.workspace import Workspace
-from jaxterm.studies.chunks import Arrays
-from jaxterm.studies.pieces import is_done
+from jaxterm.storage.folders import Workspace
+from jaxterm.studies.chunks import Arrays, is_done
 from jaxterm.studies.placement import Outcomes, Tasks, in_turn, on_cluster, on_hosts
 
 

@@ -37,11 +37,11 @@ from jaxterm.studies.batch import (
     check_statistics,
     checked_space,
     filter_floats,
+    fit_each,
     in_columns,
     true_vectors,
 )
 from jaxterm.studies.designs import Design, Source, Truth, panel_like
-from jaxterm.studies.each import fit_each
 
 _REACH = ndtri(0.975)
 _STATUSES = np.array([OK, *STATUSES[1:]])

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxterm.checks import require_choice, require_count
-from jaxterm.data.atomic import as_path
 from jaxterm.data.reading import read_yields
 from jaxterm.data.reading.further_series import add_series
 from jaxterm.errors import InputError
-from jaxterm.inference.schema import built_in_classes
 from jaxterm.models import Model
 from jaxterm.shapes import ByName
+from jaxterm.storage.atomic import as_path
+from jaxterm.storage.schema import built_in_classes
 from jaxterm.studies.bayesian import BayesFactors, Sampler
 from jaxterm.studies.designs import Design, Source, Windows, grid
 from jaxterm.studies.estimators import MLE, QML, Function

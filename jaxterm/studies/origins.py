@@ -15,20 +15,19 @@ from jaxtyping import Float, Shaped
 from jaxterm.data.panel import Panel
 from jaxterm.data.windows import padded, window
 from jaxterm.errors import InputError, quietly
+from jaxterm.estimators.estimate import Estimate
+from jaxterm.estimators.fit import Fit, at
+from jaxterm.estimators.mle import mle
+from jaxterm.estimators.qml import qml
+from jaxterm.estimators.sample import sample
 from jaxterm.models import Model
 from jaxterm.models.observations import room_for
-from jaxterm.results.estimate import Estimate
-from jaxterm.results.fit import Fit
-from jaxterm.results.given import at
-from jaxterm.results.mle import mle
 from jaxterm.results.posterior import band_probabilities
-from jaxterm.results.qml import qml
-from jaxterm.results.sample import sample
 from jaxterm.shapes import ByName, Key
-from jaxterm.studies import naive_forecasts, scores
+from jaxterm.studies import scores
 from jaxterm.studies.batch import OK
 from jaxterm.studies.chunks import Arrays
-from jaxterm.studies.naive_forecasts import Steps
+from jaxterm.studies.scores import Steps
 
 POINT_METHODS: dict[str, Callable[..., Estimate]] = {"qml": qml, "mle": mle}
 SAMPLING = {"chains": 4, "draws": 1000, "max_thin": 32, "starts": None}
@@ -127,8 +126,8 @@ def run_origins(plan: Schedule, origins: range) -> Arrays:
         fit_key, forecast_key = jax.random.split(jax.random.fold_in(key, origin))
         row: dict[str, Any] = blank | {
             "observed": observed,
-            "random_walk": naive_forecasts.random_walk(panel, plan.steps),
-            "diebold_li": naive_forecasts.diebold_li(panel, plan.steps),
+            "random_walk": scores.random_walk(panel, plan.steps),
+            "diebold_li": scores.diebold_li(panel, plan.steps),
         }
         try:
             with quietly():

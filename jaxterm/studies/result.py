@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxterm.checks import FileName
 from jaxterm.deferred import DataFrame, Figure, pd, stats
 from jaxterm.errors import InputError
-from jaxterm.results.display import Account, printed_whole
+from jaxterm.results.display import Printable, printed_whole
 from jaxterm.results.figures import studies as figures
 from jaxterm.results.figures.canvas import Canvas
+from jaxterm.storage.folders import Workspace
+from jaxterm.studies.backtest_result import assemble_backtest
 from jaxterm.studies.batch import COLUMNS, OK
 from jaxterm.studies.chunks import chunk_name, chunk_starts
 
@@ -42,7 +45,7 @@ def _accuracy(rows: DataFrame) -> dict[str, float]:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class StudyResult(Account):
+class StudyResult(Printable):
     """What a study found.
 
     Attributes:
@@ -161,3 +164,23 @@ def assemble(plan: list[dict[str, Any]], read: Callable[[str], Any]) -> StudyRes
     return StudyResult(
         *(pd.concat(parts or [nothing], ignore_index=True) for parts in (estimates, runs))
     )
+
+
+def holds_backtest(folder: FileName) -> bool:
+    """Whether a backtest was begun there."""
+    return Workspace(folder, "backtest").is_begun
+
+
+def load(folder: FileName) -> Any:
+    """The `StudyResult` or the `Backtest` in `folder`, as far as it has got."""
+    if not holds_backtest(folder):
+        workspace = Workspace(folder, "study")
+        return assemble(
+            workspace.manifest()["cells"],
+            lambda name: workspace.read(name) if workspace.has(name) else None,
+        )
+    workspace = Workspace(folder, "backtest")
+    details = workspace.manifest()
+    if not (finished := [workspace.read(x) for x in details["chunks"] if workspace.has(x)]):
+        raise InputError(f"The backtest in {folder} has finished no chunk; run it again to resume.")
+    return assemble_backtest(details, finished)

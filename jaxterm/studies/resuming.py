@@ -7,8 +7,11 @@ changed, as when an exception has been mended, every stored replication must com
 
 import dataclasses
 import functools
+import inspect
 import os
 import platform
+import sysconfig
+import types
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -17,23 +20,104 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxterm.errors import JaxtermWarning, warn
-from jaxterm.inference.probes import Probe, has_own_code
-from jaxterm.inference.workspace import Workspace, fingerprint
 from jaxterm.models import Model, Observations, ParameterSpace
-from jaxterm.results.fit_draws import current_versions
+from jaxterm.storage.folders import Workspace
+from jaxterm.storage.probes import Probe, has_own_code
+from jaxterm.storage.record import current_versions
+from jaxterm.storage.schema import fingerprint
 from jaxterm.studies.batch import COLUMNS, Estimator
 from jaxterm.studies.bayesian import BayesFactors, Sampler
-from jaxterm.studies.chunks import Arrays, Cell, chunk_name, chunk_starts
+from jaxterm.studies.chunks import (
+    Arrays,
+    Cell,
+    chunk_name,
+    chunk_starts,
+    is_done,
+    on_quantities,
+    quantities_of,
+    run_range,
+)
 from jaxterm.studies.designs import Source
 from jaxterm.studies.estimators import MLE
-from jaxterm.studies.own_code import calls_monte_carlo, code_digest
-from jaxterm.studies.pieces import is_done, on_quantities, quantities_of, run_range
 from jaxterm.studies.placement import on_cluster
 
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+# Entry points whose Monte Carlo results differ between releases and machines.
+_MONTE_CARLO = {"sample", "mle", "evidence", "compare", "smooth", "backtest"}
+_VALUES = (bool, int, float, str, np.generic, np.ndarray, jax.Array)
 Plan = list[dict[str, Any]]
 # How far a value may move, as a share of itself and of its standard error. On another machine or
 # release an optimiser stops elsewhere, and a sampler makes other draws.
 _ROUNDING, _OPTIMISER, _SAMPLER = (1e-7, 1e-6), (1e-4, 0.02), (0.0, 1.5)
+
+
+def code_digest(function: object) -> str:
+    """A digest of its source, its bound and enclosed values, and those of the helpers it names.
+
+    A change means that results may differ. No change does not mean that they cannot.
+    """
+    return fingerprint([_described(part) for part in _parts(function, {})])
+
+
+def calls_monte_carlo(function: object) -> bool:
+    """Whether it, or a helper, names one of jaxterm's Monte Carlo estimators."""
+    functions = (part for part in _parts(function, {}) if inspect.isfunction(part))
+    return any(_MONTE_CARLO & {*_names(part.__code__)} for part in functions)
+
+
+def _described(part: object) -> object:
+    if not inspect.isfunction(part):
+        return part
+    try:
+        return inspect.getsource(part)
+    except OSError:  # typed at a prompt
+        return part.__code__.co_code.hex(), [
+            x for x in part.__code__.co_consts if isinstance(x, _VALUES)
+        ]
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = (x for x in code.co_consts if isinstance(x, types.CodeType))
+    return [*code.co_names, *(name for x in inner for name in _names(x))]
+
+
+def _parts(value: object, seen: dict[int, object]) -> Iterator[object]:
+    """The user's functions and the plain values that `value` leads to."""
+    if isinstance(value, _VALUES):
+        yield value
+        return
+    if id(value) in seen:
+        return
+    seen[id(value)] = value
+    further: list[object] = []
+    if isinstance(value, tuple):
+        further = list(value)
+    elif isinstance(value, functools.partial):
+        further = [value.func, *value.args, *sorted(value.keywords.items())]
+    elif inspect.ismethod(value):
+        further = [value.__func__]
+    elif inspect.isfunction(value) and _is_users(value):
+        yield value
+        # Lists and the like are left out, since a function may log or count in them.
+        further = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+        further += [_contents(cell) for cell in value.__closure__ or ()]
+        further += filter(callable, map(value.__globals__.get, _names(value.__code__)))
+    elif callable(value) and not inspect.isclass(value):
+        further = [getattr(value, "__wrapped__", None), type(value).__call__]
+    for part in further:
+        yield from _parts(part, seen)
+
+
+def _contents(cell: types.CellType) -> object:
+    try:
+        return cell.cell_contents
+    except ValueError:  # not yet assigned
+        return None
+
+
+def _is_users(function: types.FunctionType) -> bool:
+    is_ours = (function.__module__ or "").startswith("jaxterm.")
+    return not is_ours and not function.__code__.co_filename.startswith(_LIBRARIES)
 
 
 def claim_study(
@@ -153,7 +237,8 @@ class _Rerun:
 
     def _compare(self, stored: Arrays, first: int, stop: int, is_edited: bool) -> None:
         fresh, done = self._run(first, stop), is_done(stored)
-        for row in np.flatnonzero(done & ~is_done(fresh)):
+        if len(wrong := np.flatnonzero(done & ~is_done(fresh))):
+            row = wrong[0]
             raise self.workspace.other_work(
                 f"{self.label}, whose stored replication {first + row} now raises "
                 f"{fresh['status'][row]}"

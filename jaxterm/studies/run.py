@@ -12,14 +12,22 @@ import numpy as np
 from jaxterm._runtime.seeds import seed_of
 from jaxterm.checks import as_key, is_traced, require_count, require_double_precision
 from jaxterm.errors import ConvergenceWarning, InputError, warn
-from jaxterm.inference.workspace import Workspace, fingerprint
 from jaxterm.models import Model
+from jaxterm.storage.folders import Workspace
+from jaxterm.storage.schema import fingerprint
 from jaxterm.studies.batch import Estimator
 from jaxterm.studies.bayesian import Sampler
-from jaxterm.studies.chunks import Cell, chunk_name, chunk_size, chunk_starts, run_chunk
+from jaxterm.studies.chunks import (
+    Cell,
+    chunk_name,
+    chunk_size,
+    chunk_starts,
+    finish_chunk,
+    is_done,
+    run_chunk,
+)
 from jaxterm.studies.designs import Design, Source
 from jaxterm.studies.engine import run_tasks
-from jaxterm.studies.pieces import finish_chunk, is_done
 from jaxterm.studies.placement import capacity
 from jaxterm.studies.result import StudyResult, assemble
 from jaxterm.studies.resuming import claim_study

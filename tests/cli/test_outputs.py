@@ -11,7 +11,7 @@ import pytest
 
 import jaxterm as jt
 from jaxterm import cli
-from jaxterm.data.atomic import atomic_write
+from jaxterm.storage.atomic import atomic_write
 from tests.fits import cir_fit, given_estimate, given_fit
 from tests.mishaps import leftovers, visible
 from tests.studies.test_processes import DESIGN

@@ -3,7 +3,7 @@ import pytest
 
 import jaxterm as jt
 from jaxterm import cli
-from jaxterm.cli.tables import print_table
+from jaxterm.cli.common import print_table
 from tests.fits import STORED, cir_fit, unconverged
 from tests.results.test_report import Document
 

@@ -66,7 +66,7 @@ def test_the_fast_measurement_density_equals_the_plain_one(panel):
     @jax.jit
     def both(data, level):
         fast = MODEL.measure(PARAMS, data).log_density(level)
-        return fast, MODEL.measurement.log_density(MODEL, PARAMS, data, level).sum()
+        return fast, MODEL.measured_log_density(PARAMS, data, level).sum()
 
     fast, plain = both(Observations.of(panel), np.random.default_rng(1).uniform(0, 0.05, (2, 30)))
     assert float(fast) == pytest.approx(float(plain), rel=1e-12)

@@ -10,6 +10,7 @@ import gzip
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxterm as jt
@@ -62,6 +63,53 @@ def backtest(folder):
     return jt.backtest(MODEL, panel(), key=3, out=folder, **options)
 
 
+class Lasting(jt.Measurement):
+    """A user's own errors."""
+
+    def autocorrelation(self, params, years):
+        return jax.numpy.exp(-3 * years)
+
+
+def with_parts():
+    """Models with each part that this release added, and their parameters."""
+    survey = jt.Survey("bill", "3M", "1Y", "2Y")
+    floors = {"2010-01-01": 0.04, "2011-01-01": 0.038}
+    models = {
+        "series": jt.Gaussian(1, macro="growth", surveys=survey, errors="persistent"),
+        "dated_bound": jt.Vasicek(lower_bound=floors, surveys=survey),
+        "free_bound": jt.Vasicek(lower_bound="free", tails="student"),
+        "own_errors": jt.Vasicek(measurement=Lasting()),
+    }
+    gaussian = {"sigma": [0.01, 0.02], "correlation": 0.3, "kappa_q": 0.4, "drift_q": 0.02}
+    gaussian |= {"kappa": [0.6, 1.0], "theta": [0.05, 0.02], "noise": 2e-3, "persistence": 0.5}
+    values = {
+        "series": gaussian | {"survey_noise": 3e-3},
+        "dated_bound": TRUTH.values | {"survey_noise": 3e-3},
+        "free_bound": TRUTH.values | {"lower_bound": 0.039, "degrees": 6.0},
+        "own_errors": TRUTH.values,
+    }
+    return {name: (model, model.params(**values[name])) for name, model in models.items()}
+
+
+def panel_with_series():
+    bill = np.where(np.arange(len(YIELDS)) % 3, np.nan, YIELDS[:, 1])
+    growth = 0.02 + 0.01 * np.sin(np.arange(len(YIELDS)) / 2)
+    return jt.Panel(
+        YIELDS, MATURITIES, 1 / 12, panel().dates, series={"bill": bill, "growth": growth}
+    )
+
+
+def results(fit):
+    """What follows from the stored draws with no further random numbers."""
+    return {
+        "fitted": fit.fitted().mean,
+        "premium": fit.term_premium([7.0]).mean,
+        "quasi_loglik": jt.loglik(
+            fit.model, jax.tree.map(lambda x: x[0, 0], fit.params), fit.panel, "kalman"
+        ),
+    }
+
+
 def _keep(name, result, **values):
     path = FOLDER / f"{name}.nc"
     result.save(path)
@@ -78,3 +126,6 @@ if __name__ == "__main__":
     _keep("estimate", estimate, loglik=estimate.loglik)
     study(FOLDER / "study")
     backtest(FOLDER / "backtest")
+    for name, (model, params) in with_parts().items():
+        held = jt.at(model, params, panel_with_series(), draws=10)
+        _keep(name, held, **results(held))

@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxterm as jt
 from jaxterm import priors
-from jaxterm.inference.schema import to_recipe
+from jaxterm.storage.schema import to_recipe
 
 FOLDER = Path(__file__).parent / "c146f1d"
 

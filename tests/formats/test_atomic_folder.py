@@ -6,8 +6,8 @@ import os
 import pytest
 
 import jaxterm as jt
-from jaxterm.data import atomic
-from jaxterm.data.atomic_folder import atomic_files
+from jaxterm.storage import atomic
+from jaxterm.storage.atomic_folder import atomic_files
 from tests import mishaps
 
 OLD = {"a": b"old a", "plots/b": b"old b", "gone": b"old", "notes": b"mine"}

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm.inference.schema import from_recipe, to_recipe
+from jaxterm.estimators.update import _can_lead
 from jaxterm.models.validation import check_estimation
-from jaxterm.results.updating import _can_lead
+from jaxterm.storage.schema import from_recipe, to_recipe
 from tests import small
 from tests.models.test_high_rates import panel_around, with_short_end
 

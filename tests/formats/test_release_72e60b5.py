@@ -10,6 +10,7 @@ import pytest
 
 import jaxterm as jt
 from tests.formats import calls_72e60b5 as calls
+from tests.marks import slow_but
 from tests.mishaps import visible
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxterm.JaxtermWarning")
@@ -27,6 +28,18 @@ def test_a_fit_and_an_estimate_have_the_same_summary(name, kind, tmp_path):
     assert type(found) is kind
     np.testing.assert_array_equal(found.panel.yields, calls.YIELDS)
     np.testing.assert_allclose(found.summary().select_dtypes(float), expected["summary"], 1e-8)
+
+
+@pytest.mark.parametrize("name", slow_but(calls.with_parts(), "own_errors"))
+def test_a_fit_with_series_a_bound_or_other_errors_gives_the_same_results(name, tmp_path):
+    packed = (calls.FOLDER / f"{name}.nc.gz").read_bytes()
+    (tmp_path / "fit.nc").write_bytes(gzip.decompress(packed))
+    model, expected = calls.with_parts()[name][0], np.load(calls.FOLDER / f"{name}.npz")
+    found = jt.load(tmp_path, model=model if name == "own_errors" else None)
+    assert found.model == model
+    np.testing.assert_equal(found.panel.series, calls.panel_with_series().series)
+    for quantity, values in calls.results(found).items():
+        np.testing.assert_allclose(values, expected[quantity], rtol=1e-9, atol=1e-13)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxterm as jt
-from jaxterm.inference.workspace import Workspace
+from jaxterm.storage.folders import Workspace
 from tests.formats import calls
 
 RELEASE = Path(__file__).parent / "c146f1d"

@@ -10,9 +10,9 @@ import pytest
 
 import jaxterm as jt
 from jaxterm import studies
-from jaxterm.inference import schema
-from jaxterm.inference.schema import SCHEMA, agrees, from_recipe, to_recipe
-from jaxterm.inference.workspace import Workspace
+from jaxterm.storage import schema
+from jaxterm.storage.folders import Workspace
+from jaxterm.storage.schema import SCHEMA, agrees, from_recipe, to_recipe
 from tests.formats import calls
 from tests.formats.test_storage import EXAMPLES
 

@@ -16,10 +16,9 @@ import xarray as xr
 
 import jaxterm as jt
 from jaxterm import priors
-from jaxterm.data.atomic import atomic_write
-from jaxterm.data.csv_output import write_csv
-from jaxterm.inference.schema import built_in_classes, from_recipe, to_recipe
-from jaxterm.models.correlation import PartialCorrelations
+from jaxterm.models.families.correlation import PartialCorrelations
+from jaxterm.storage.atomic import atomic_write, write_csv
+from jaxterm.storage.schema import built_in_classes, from_recipe, to_recipe
 from tests.fits import STORED, cir_fit, given_fit
 from tests.mishaps import files_of_at_most
 

@@ -42,10 +42,12 @@ def test_effort_falls_with_the_lighter_modes_weight():
 
 
 def test_a_mode_is_hopeless_only_if_every_estimate_is_far_behind_a_known_mass():
-    glance = np.full((2, 4), 50.0)
-    glances = np.stack([glance, glance + 30 * np.eye(2, 4), glance * np.nan, *[glance] * 3])
+    short_run = np.full((2, 4), 50.0)
+    short_runs = np.stack(
+        [short_run, short_run + 30 * np.eye(2, 4), short_run * np.nan, *[short_run] * 3]
+    )
     others = [(100, 1)] * 3 + [(-np.inf, np.nan), (100, 10), (-np.inf, np.inf)]
-    found = are_hopeless(glances, LogMass(*np.transpose(others)[..., None]))
+    found = are_hopeless(short_runs, LogMass(*np.transpose(others)[..., None]))
     assert found.tolist() == [True] + [False] * 5
 
 
@@ -106,10 +108,10 @@ def test_a_hopeless_mode_is_listed_with_its_mass_but_not_tuned(masses, monkeypat
 
 @pytest.mark.validate
 def test_many_chains_take_their_modes_together(monkeypatch):
-    widths, settled = [], modes._Job._settled
+    widths, burnt_in = [], modes._Job._burnt_in
     monkeypatch.setattr(modes, "_GPU_CHAINS", 4)
     monkeypatch.setattr(
-        modes._Job, "_settled", lambda *x: widths.append(len(x[1][0])) or settled(*x)
+        modes._Job, "_burnt_in", lambda *x: widths.append(len(x[1][0])) or burnt_in(*x)
     )
     fit = jt.sample(small.CIR, small.panel(), key=0, prior={"kappa": Bumps()})
     monkeypatch.undo()

@@ -12,8 +12,8 @@ import jaxterm as jt
 from jaxterm.cli import main
 from jaxterm.inference import marginal
 from jaxterm.inference.diagnostics import tail_index
+from jaxterm.mcmc.autocorrelation import newey_west_variance
 from jaxterm.mcmc.mixture import StudentMixture
-from jaxterm.special.newey_west import newey_west_variance
 from tests import small
 from tests.marks import validate_but
 from tests.reference import reference_case

@@ -15,7 +15,7 @@ def test_every_start_climbs_rosenbrock_and_a_bad_one_stops_no_other():
     starts = np.r_[np.random.default_rng(0).uniform(-2, 2, (15, 3)), [[9.0, 0, 0]]]
     ends = jax.jit(jax.vmap(lambda start: maximize(objective, start, 500, 1e-14)))(starts)
     np.testing.assert_allclose(ends.point[:-1], 1, atol=1e-5)
-    assert ends.settled.all()
+    assert ends.converged.all()
     assert ends.value[-1] == -np.inf
 
 

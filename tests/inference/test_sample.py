@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import jaxterm as jt
 from jaxterm.inference import transport_draws
 from jaxterm.mcmc.chains import advance
-from jaxterm.mcmc.transport_map import TransportMap
+from jaxterm.mcmc.maps.transport_map import TransportMap
 from tests import small
 
 

@@ -12,9 +12,9 @@ import pytest
 
 import jaxterm as jt
 from jaxterm.data.windows import window
+from jaxterm.estimators.runs import METHODS
 from jaxterm.inference import progress
-from jaxterm.inference.compile_time import CompileTime
-from jaxterm.results.sampling import METHODS
+from jaxterm.inference.progress import CompileTime
 from tests import small
 from tests.fits import given_fit
 

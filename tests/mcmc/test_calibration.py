@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm.mcmc import frozen_map
+from jaxterm.mcmc.maps import frozen
 from jaxterm.models.priors import LogNormal, Normal
 from tests.calibration import kernel_rank_scores, rank_scores
 from tests.marks import validate_but
@@ -48,12 +48,12 @@ def test_ranks_are_uniform_over_100_panels_under_vmap():
 
 
 def test_ranks_are_not_uniform_without_a_jacobian_term(monkeypatch):
-    place = frozen_map._place
+    place = frozen._place
 
     def without_the_left_tail_term(t, *arguments):
         return place(t, *arguments)._replace(jacobian=1 / jnp.sqrt(t**2 + 4))
 
-    monkeypatch.setattr(frozen_map, "_place", without_the_left_tail_term)
+    monkeypatch.setattr(frozen, "_place", without_the_left_tail_term)
     jax.clear_caches()
     try:
         assert np.abs(scores(0.002, 100)).max() > LIMIT

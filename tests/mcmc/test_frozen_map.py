@@ -10,19 +10,19 @@ from scipy import stats
 
 import jaxterm as jt
 from jaxterm.mcmc.annealing import bennett
-from jaxterm.mcmc.coupling import factorize_coupling
-from jaxterm.mcmc.factor_map import Given, Reference
-from jaxterm.mcmc.frozen_map import FrozenMap
-from jaxterm.mcmc.hops import hops
 from jaxterm.mcmc.kernels import Chain
-from jaxterm.mcmc.positive import from_positive, to_positive
-from jaxterm.mcmc.transport_map import TransportMap
+from jaxterm.mcmc.maps.coupling import factorize_coupling
+from jaxterm.mcmc.maps.factor_map import Given, Reference
+from jaxterm.mcmc.maps.frozen import FrozenMap
+from jaxterm.mcmc.maps.positive import from_positive, to_positive
+from jaxterm.mcmc.maps.transport_map import TransportMap
+from jaxterm.mcmc.single_site import single_site_steps
 
 
 @jax.jit
-def build(target, params, whitener, scale, reference, settled):
+def build(target, params, whitener, scale, reference, is_mean):
     """A map whose coupling is cut short."""
-    factors = FrozenMap.build(Given.of(target.model, params, target.data), reference, settled)
+    factors = FrozenMap.build(Given.of(target.model, params, target.data), reference, is_mean)
     factors = dataclasses.replace(factors, doublings=1)
     return TransportMap(target.space.unconstrain(params), whitener, 0 * scale, scale, factors)
 
@@ -114,7 +114,7 @@ def test_bennett_is_centred_with_an_honest_error():
 
 
 @pytest.mark.slow
-def test_hops_alone_draw_the_factors_given_the_parameters():
+def test_single_site_steps_alone_draw_the_factors_given_the_parameters():
     model, maturities, chains = jt.CIR(factors=2), [0.5, 2, 10], 1000
     params = model.params(
         kappa=[0.3, 0.9], theta=[0.004, 0.01], sigma=[0.15, 0.2], kappa_q=[-0.3, 1.5], noise=5e-4
@@ -127,7 +127,9 @@ def test_hops_alone_draw_the_factors_given_the_parameters():
     transport = build(target, params, np.eye(9), np.linspace(0.7, 1.3, 18), reference, slope > 0)
 
     def chain(key):
-        moved, _ = hops(target, transport, jnp.array(600))(key, Chain.at(jnp.zeros(target.size)))
+        moved, _ = single_site_steps(target, transport, jnp.array(600))(
+            key, Chain.at(jnp.zeros(target.size))
+        )
         return transport.log_density(target, moved.position)[1].image.level.T
 
     draws = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), chains))

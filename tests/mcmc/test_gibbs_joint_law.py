@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm.mcmc.gibbs import composer
-from jaxterm.mcmc.gibbs.chart import Chart
-from jaxterm.mcmc.papers import PAPERS
+from jaxterm.data.panel import Template
+from jaxterm.mcmc.papers import PAPERS, composer
+from jaxterm.mcmc.papers.chart import Chart
 from jaxterm.models.observations import Observations
 from jaxterm.models.priors import InverseGamma, LogNormal, Normal, OnSquare
+from jaxterm.models.priors.space import ParameterSpace
 from jaxterm.models.simulate import draw_panel
-from jaxterm.models.space import ParameterSpace
 
 pytestmark = pytest.mark.slow
 
@@ -61,15 +61,15 @@ def panel_scores(model, prior, method):
     paper = PAPERS[method]
     space = ParameterSpace(model, len(MATURITIES), prior)
 
+    blank = Template(np.zeros((DATES, len(MATURITIES))), MATURITIES, DT)
+
     def target_for(yields):
         return paper.augment(space, Observations.from_arrays(yields, MATURITIES, jnp.asarray(DT)))
 
     def one(key):
         prior_key, panel_key, key = jax.random.split(key, 3)
         params = space.constrain(space.draw_prior(prior_key))
-        path, yields, _ = draw_panel(
-            panel_key, model, params, MATURITIES, jnp.full(DATES - 1, DT), None
-        )
+        path, yields, _ = draw_panel(panel_key, model, params, blank, None)
         chart = target_for(yields).chart
 
         def sweep(carry, key):

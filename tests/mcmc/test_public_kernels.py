@@ -8,7 +8,7 @@ import pytest
 
 import jaxterm as jt
 from jaxterm.inference.diagnostics import describe
-from jaxterm.mcmc.transport_map import TransportMap
+from jaxterm.mcmc.maps.transport_map import TransportMap
 from tests import calibration, small
 
 

@@ -69,7 +69,7 @@ def test_each_row_of_a_lone_fit_advances_its_own_chains():
 
 
 @pytest.mark.parametrize("is_far", [False, True])
-def test_chains_settle_for_as_long_as_they_are_on_their_way(is_far):
+def test_burn_in_lasts_for_as_long_as_chains_are_on_their_way(is_far):
     def moved(best):
         # Too narrow a guess at the spread makes the way long.
         away = best._replace(vector=best.vector + 0.5, whitener=1e-3 * best.whitener)
@@ -83,25 +83,31 @@ def test_chains_settle_for_as_long_as_they_are_on_their_way(is_far):
         centres.append(state.chains.tuning.transport.centre[0])
         return state
 
-    warm_up.run_stages(targets, state, [x._replace(finish=noted) for x in warm_up.settling(4)])
+    warm_up.run_stages(targets, state, [x._replace(finish=noted) for x in warm_up.burn_in(4)])
     has_arrived = search.is_same_mode(np.array(centres), best.vector, best.whitener)
     assert (len(centres) > 2) == is_far != has_arrived[1]
     assert has_arrived[-1]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [small.CIR, jt.Vasicek()], ids=["cir", "leaping vasicek"])
+@pytest.mark.parametrize(
+    "model", [small.CIR, jt.Vasicek()], ids=["cir", "vasicek with independence steps"]
+)
 def test_the_stages_give_the_same_chains_on_the_host_and_traced(model, monkeypatch):
-    monkeypatch.setattr(learning, "_LEAPING_STEP", np.inf)
+    monkeypatch.setattr(learning, "_SLOW_STEP", np.inf)
     targets, state, candidates = at_best_candidate(model)
-    stages = warm_up.settling(4) + warm_up.tuning(4)
-    if state.design.leaps:
+    stages = warm_up.burn_in(4) + warm_up.tuning(4)
+    if state.design.independence:
         state = state.replace(history=learning.history_for(state.chains, candidates))
         stages += learning.learning(targets, state)
     run = functools.partial(warm_up.run_stages, stages=stages)
     on_host, traced = run(targets, state).chains, jax.jit(run)(targets, state).chains
     np.testing.assert_array_equal(on_host.seed, traced.seed)
-    assert (on_host.tuning.leaps or 0) == (traced.tuning.leaps or 0) == 8 * state.design.leaps
+    assert (
+        (on_host.tuning.independence or 0)
+        == (traced.tuning.independence or 0)
+        == 8 * state.design.independence
+    )
     # Rounding differs between the programs, and the chains magnify it.
     np.testing.assert_allclose(on_host.position, traced.position, atol=1e-3)
 

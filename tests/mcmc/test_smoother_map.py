@@ -6,14 +6,14 @@ import pytest
 from scipy import stats
 
 import jaxterm as jt
-from jaxterm.filters.reduction import System, draw_by_reduction
-from jaxterm.mcmc.adaptation import _lean
+from jaxterm.mcmc.adaptation import _factors_on_vector
 from jaxterm.mcmc.chains import Moments
-from jaxterm.mcmc.factor_map import Given, Reference
-from jaxterm.mcmc.smoother_map import SmootherMap
-from jaxterm.mcmc.transport_map import TransportMap
+from jaxterm.mcmc.maps.factor_map import Given, Reference
+from jaxterm.mcmc.maps.smoother import SmootherMap
+from jaxterm.mcmc.maps.transport_map import TransportMap
 from jaxterm.models.observations import Observations
-from jaxterm.models.paths import path_logpdf
+from jaxterm.models.processes.paths import path_logpdf
+from jaxterm.special.banded import System, draw_by_reduction
 
 DATES = 19
 
@@ -125,10 +125,12 @@ def test_the_reference_follows_the_regression_on_the_parameters_under_a_bound():
         *[np.tile(whitened.mean(0), (2, 1))] * 2,
         np.tile(whitened.T @ whitened / 500, (2, 1, 1)),
     )
-    lean = _lean(TransportMap(centre, whitener, np.zeros(0), np.zeros(0), None), moments)
-    np.testing.assert_allclose(lean, truth, atol=2e-5)
+    coefficients = _factors_on_vector(
+        TransportMap(centre, whitener, np.zeros(0), np.zeros(0), None), moments
+    )
+    np.testing.assert_allclose(coefficients, truth, atol=2e-5)
 
     fixed = SmootherMap(0.01 * ones, 0.01 * ones, 0 * ones, ones, 0 * ones, np.ones(()))
-    assert fixed.leaning(jt.CIR(), centre, truth).at(centre + 1).level is fixed.level
-    moved = fixed.leaning(jt.Vasicek(lower_bound=0.0), centre, truth).at(centre + 1)
+    assert fixed.following(jt.CIR(), centre, truth).at(centre + 1).level is fixed.level
+    moved = fixed.following(jt.Vasicek(lower_bound=0.0), centre, truth).at(centre + 1)
     np.testing.assert_allclose(moved.level, 0.01 + truth.sum(0))

@@ -9,17 +9,16 @@ import pytest
 from scipy import special, stats
 
 import jaxterm as jt
-from jaxterm.filters.reduction import System
-from jaxterm.mcmc import dips
 from jaxterm.mcmc.adaptation import _calibrate, start_adaptation
 from jaxterm.mcmc.chains import Chains, Moments
-from jaxterm.mcmc.factor_map import Given, Reference
-from jaxterm.mcmc.positive import to_positive
-from jaxterm.mcmc.stretch import Stretch
+from jaxterm.mcmc.maps import dips
+from jaxterm.mcmc.maps.factor_map import Given, Reference
+from jaxterm.mcmc.maps.positive import to_positive
+from jaxterm.mcmc.maps.transport_map import TransportMap
+from jaxterm.mcmc.maps.volatility import VolatilityMap
 from jaxterm.mcmc.transport_kernel import Tuning
-from jaxterm.mcmc.transport_map import TransportMap
-from jaxterm.mcmc.volatility_map import VolatilityMap
 from jaxterm.models import Observations, path_logpdf
+from jaxterm.special.banded import System
 
 # An odd number, and more than are factorised densely.
 DATES, MATURITIES = 19, [0.5, 2, 10]
@@ -82,7 +81,7 @@ def test_the_rest_of_the_path_follows_its_lowest_dip_by_regression():
     level = 2 + np.abs(np.arange(DATES) - 7.0)[None]
     found = jax.jit(dips.Dips.of)(law, Reference(*[level] * 5, level**2), level > 0, np.ones(()))
     precision = np.diag(block) - np.eye(DATES, k=1) - np.eye(DATES, k=-1)
-    precision[found.places, found.places] += found.stiffness[0, found.places]
+    precision[found.places, found.places] += found.precision[0, found.places]
     covariance = np.linalg.inv(precision)[7]
     assert found.places[0] == 7
     np.testing.assert_allclose(found.response[0], covariance / covariance[7] - np.eye(DATES)[7])
@@ -135,39 +134,6 @@ def test_outliers_weigh_little_in_the_approximation():
     np.testing.assert_allclose(given.measured.precision[0, 0], slope**2 @ found.weights)
 
 
-def test_a_stretch_finds_two_far_lobes_and_keeps_the_map_exact():
-    random, axis = np.random.default_rng(5), np.ones(DATES) / np.sqrt(DATES)
-    draws = random.normal(size=(2000, DATES)) + random.choice([-6, 6], (2000, 1)) * axis
-    stretch = Stretch.fitted(draws)
-    # The narrowest axes of that many normal draws fall a tenth short of 1.
-    assert np.std(stretch.apply(draws, -1) @ axis) == pytest.approx(1, abs=0.15)
-    assert np.all(Stretch.fitted(0 * draws[:50]).lengths == 1)
-
-    model = jt.CIR(errors="persistent", tails="student")
-    params = model.params(**VALUES, noise=1e-3, persistence=0.9, degrees=4)
-    drawn = jt.simulate(model, params, MATURITIES, DATES, 1 / 12, key=0)
-    target = jt.Target(model, drawn.panel)
-
-    @jax.jit
-    def parts(stretch, whitened):
-        factors, centre = (
-            built(model, params, drawn.panel, drawn.states)[0],
-            target.space.unconstrain(params),
-        )
-        transport = TransportMap(
-            centre, np.eye(7), np.zeros(DATES), np.ones(DATES), factors, None, stretch
-        )
-        value, (image, _) = transport.log_density(target, whitened)
-        back = transport.whiten(target, transport.position(target, whitened, image))
-        return value + transport.constant_log_jacobian(), back
-
-    point = np.r_[np.zeros(7), 0.3 * random.normal(size=DATES)]
-    (value, back), matrix = parts(stretch, point), stretch.apply(np.eye(DATES))
-    plain, _ = parts(Stretch.blank(DATES), np.r_[point[:7], point[7:] @ matrix])
-    assert value - plain == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-7)
-    np.testing.assert_allclose(back, point, atol=1e-7)
-
-
 def test_warm_up_finds_the_regression_of_a_normal_target_from_few_draws():
     random, size, length = np.random.default_rng(3), 2, 9
     truth = np.c_[random.normal(size=(size, 3)), np.zeros((size, length - 3))]
@@ -188,7 +154,7 @@ def test_warm_up_finds_the_regression_of_a_normal_target_from_few_draws():
     old = TransportMap(
         np.zeros(size), np.eye(size), np.zeros(length), np.ones(length), None, 0 * truth
     )
-    tuning = Tuning(old, np.ones(()), np.ones(()), *[None] * 4)
+    tuning = Tuning(old, np.ones(()), np.ones(()), *[None] * 3)
     start = Chains(tuning, position, start_adaptation(tuning.step), np.zeros(2, np.uint32))
     chains = jax.jit(_calibrate)(start, moments, False)
     new, (new_head, new_tail) = chains.tuning.transport, np.split(chains.position, [size], axis=1)

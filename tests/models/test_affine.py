@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm.models.space import ParameterSpace
+from jaxterm.models.priors.space import ParameterSpace
 from tests.models import designs
 
 

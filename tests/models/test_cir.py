@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 import jaxterm as jt
-from jaxterm.models.paths import draw_path
-from jaxterm.models.process import State
+from jaxterm.models.processes.paths import draw_path
+from jaxterm.models.processes.process import State
 
 ONE = jt.CIR()
 TWO = jt.CIR(factors=2)

@@ -6,9 +6,9 @@ import pytest
 from scipy import linalg, stats
 
 import jaxterm as jt
-from jaxterm.inference.schema import from_recipe, to_recipe
 from jaxterm.models import Observations
-from jaxterm.models.error_laws import ERRORS, TAILS
+from jaxterm.models.errors.laws import ERRORS, TAILS
+from jaxterm.storage.schema import from_recipe, to_recipe
 from tests import small
 from tests.fits import given_fit
 

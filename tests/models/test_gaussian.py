@@ -7,9 +7,9 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import jaxterm as jt
-from jaxterm.models.riccati import solve_riccati
-from jaxterm.models.space import ParameterSpace
-from jaxterm.models.stable_matrices import from_stable, to_stable
+from jaxterm.models.families.stable_matrices import from_stable, to_stable
+from jaxterm.models.priors.space import ParameterSpace
+from jaxterm.models.processes.riccati import solve_riccati
 
 MATURITIES = np.array([0.25, 1.0, 3.0, 10.0, 30.0])
 THREE = {
@@ -168,7 +168,7 @@ def test_the_filter_and_the_target_give_the_dense_normal_density(options):
     for start, values in enumerate(series.values()):
         values[start::3] = np.nan
     panel = jt.Panel(panel.yields, panel.maturities, panel.dt, series=series)
-    values = np.column_stack([panel.yields, *(series[x.name] for x in model.series)]).ravel()
+    values = np.column_stack([panel.yields, *(series[x] for x in model.series)]).ravel()
     (mean, covariance), seen = dense_law(model, params, panel), ~np.isnan(values)
     root = np.linalg.cholesky(covariance[seen][:, seen])
     surprises = linalg.solve_triangular(root, (values - mean)[seen], lower=True)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxterm as jt
 from jaxterm.models.priors import LogNormal, Normal
-from jaxterm.results.components import component_weights
+from jaxterm.results.curves import component_weights
 from tests.calibration import rank_scores
 from tests.models import discrete_gaussian
 from tests.shared_data import data_file

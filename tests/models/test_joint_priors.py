@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import jaxterm as jt
-from jaxterm.models.correlation import PartialCorrelations, resolved
+from jaxterm.models.families.correlation import PartialCorrelations, resolved
 from jaxterm.models.priors import (
     EigenvaluePenalty,
     Feller,
@@ -17,7 +17,7 @@ from jaxterm.models.priors import (
     Shrinkage,
     TruncatedInverseGamma,
 )
-from jaxterm.models.space import ParameterSpace
+from jaxterm.models.priors.space import ParameterSpace
 from tests.models import designs
 from tests.models.designs import MATURITIES, PAPER, WEEK
 

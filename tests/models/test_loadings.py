@@ -7,7 +7,7 @@ import QuantLib
 from scipy.integrate import solve_ivp
 
 import jaxterm as jt
-from jaxterm.models.riccati import solve_riccati
+from jaxterm.models.processes.riccati import solve_riccati
 from tests.models import designs
 from tests.models.designs import CANONICAL, PAPER, TWO_ROOTS, loadings
 

@@ -8,10 +8,10 @@ from scipy.special import ndtr
 from scipy.stats import norm
 
 import jaxterm as jt
-from jaxterm.inference.schema import from_recipe, to_recipe
 from jaxterm.models import Observations
-from jaxterm.models.lower_bound import Lift, LowerBound
+from jaxterm.models.processes.lower_bound import LowerBound
 from jaxterm.special.elementary import normal_tail
+from jaxterm.storage.schema import from_recipe, to_recipe
 from tests import shadow
 from tests.shadow import GRID, MATURITIES, MODEL, TRUTH, VALUES
 
@@ -72,7 +72,7 @@ def test_the_likelihoods_agree_with_a_grid():
 @pytest.mark.validate
 def test_with_every_option_a_distant_bound_leaves_the_likelihoods_and_a_near_one_is_smooth():
     options = {"errors": "persistent", "surveys": jt.Survey("bill", "3M", "1Y", "2Y")}
-    plain, far, near = (jt.Vasicek(lower_bound=x, **options) for x in (None, -1.0, 0.0))
+    plain, far, near = (jt.Vasicek(lower_bound=x, **options) for x in (None, LowerBound(-1.0), 0.0))
     params = near.params(**VALUES, noise=5e-4, persistence=0.9, survey_noise=1e-3)
     panel = jt.simulate(near, params, MATURITIES, 16, 0.5, key=0, start=-0.01).panel
     exact = float(jt.loglik(plain, params, panel))
@@ -93,8 +93,9 @@ def test_surveys_expect_the_bounded_yield(rate, horizon, span):
     params = model.params(**VALUES, noise=5e-4, survey_noise=1e-3)
     waits = horizon + span * (np.arange(40) + 0.5) / 40 if span else [horizon]
     exact = np.mean([shadow.value(x, shadow.zero_yields(rate), False, False) for x in waits], 0)
-    ((weights, rates),) = Lift.of(model, params, MATURITIES).surveys
-    found = weights @ jax.vmap(lambda one: one.at(GRID[None, NEAR], 0.0)[0])(rates)
+    (found,) = (
+        model.equations[1].observable.rates(model, params, np.zeros(1)).at(GRID[None, NEAR], 0.0)
+    )
     assert np.abs(found - exact[NEAR]).max() < 1e-4
 
 
@@ -113,9 +114,7 @@ def test_a_bound_by_date_holds_from_each_date_on_and_is_stored():
         pd.Series([0, 0, -0.002, -0.002]),
     ):
         model = jt.Gaussian(1, lower_bound=given)
-        np.testing.assert_array_equal(
-            model.shadow_bound.by_date(None, days), [0, 0, -0.002, -0.002]
-        )
+        np.testing.assert_array_equal(model.bound.by_date(None, days), [0, 0, -0.002, -0.002])
         assert from_recipe(to_recipe(model)) == model
     assert "lower_bound" not in to_recipe(jt.Vasicek())["fields"]
 
@@ -158,7 +157,7 @@ def test_yields_well_below_a_fixed_bound_are_named_by_date():
 
 
 def test_a_traced_panel_keeps_its_dates():
-    bound = jt.Vasicek(lower_bound={"2015-01": 0.0, "2015-03": -0.002}).shadow_bound
+    bound = jt.Vasicek(lower_bound={"2015-01": 0.0, "2015-03": -0.002}).bound
     by_date = jax.jit(lambda panel: bound.by_date(None, Observations.of(panel).days))
     np.testing.assert_array_equal(by_date(monthly(np.full((3, 3), 0.01))), [0, 0, -0.002])
 

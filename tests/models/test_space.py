@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxterm as jt
 from jaxterm import priors
-from jaxterm.models.space import ParameterSpace
+from jaxterm.models.priors.space import ParameterSpace
 
 
 def test_default_prior_is_normal_in_the_documented_coordinates():

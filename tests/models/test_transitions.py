@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import jaxterm as jt
-from jaxterm.models.coefficients import Coefficients
-from jaxterm.models.process import State
+from jaxterm.models.processes.dynamics import Coefficients
+from jaxterm.models.processes.process import State
 from jaxterm.special import small_matrix as sm
 from tests.models import designs
 from tests.models.designs import CANONICAL, PAPER, TWO_ROOTS

@@ -8,7 +8,7 @@ import QuantLib
 from scipy import stats
 
 import jaxterm as jt
-from jaxterm.models.space import ParameterSpace
+from jaxterm.models.priors.space import ParameterSpace
 from tests.models.designs import loadings
 
 ONE, THREE = jt.Vasicek(), jt.Vasicek(3, correlated=True)

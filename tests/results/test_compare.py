@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm.results import compare
+from jaxterm.estimators import compare
 from tests.fits import cir_fit
 
 

@@ -9,8 +9,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxterm as jt
-from jaxterm.results.compare import _model_table
-from jaxterm.results.exact_estimate import ExactEstimate
+from jaxterm.estimators.compare import _model_table
+from jaxterm.estimators.mle import ExactEstimate
 from tests.fits import cir_fit, given_estimate, given_study, unconverged
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxterm.JaxtermWarning")

@@ -10,7 +10,7 @@ import pytest
 from scipy import linalg
 
 import jaxterm as jt
-from jaxterm.inference.bias_correction import corrected_speeds
+from jaxterm.estimators.estimate import corrected_speeds
 from tests.fits import cir_fit
 from tests.models.test_gaussian import SURVEYS, small
 

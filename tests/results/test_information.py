@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm.inference.information import identification
+from jaxterm.estimators.information import identification
 from jaxterm.models.observations import Observations
-from jaxterm.models.paths import path_logpdf
-from jaxterm.models.space import ParameterSpace
+from jaxterm.models.priors.space import ParameterSpace
+from jaxterm.models.processes.paths import path_logpdf
 from jaxterm.results.cautions import estimate_cautions, posterior_cautions
 from tests.models import designs
 
@@ -44,7 +44,7 @@ def mean_hessian(model, params, maturities, dt, paths, errors):
             space.with_free_values(values),
         )
         log_level = jax.numpy.log(path.T[: model.square_root_factors])
-        fit = model.measurement.log_density(model, trial, data, path.T).sum()
+        fit = model.measured_log_density(trial, data, path.T).sum()
         return -fit - path_logpdf(model, trial, data, path.T, log_level)
 
     def batch(paths, errors):

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxterm as jt
-from jaxterm.results.arviz_groups import groups
+from jaxterm.storage.record import groups
 from tests.fits import MATURITIES, cir_fit, given_fit
 
 NOISE, SPEED, STEP = 2e-3, 3.0, 1 / 12

@@ -6,8 +6,8 @@ import warnings
 import pytest
 
 import jaxterm as jt
+from jaxterm.estimators import evidence
 from jaxterm.inference.marginal import Marginal
-from jaxterm.results import evidence
 from tests.fits import given_fit
 
 

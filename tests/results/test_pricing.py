@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxterm as jt
-from jaxterm.results.pricing import bond_option, discount_factors
+from jaxterm.results.pricing.options import bond_option, discount_factors
 from tests.fits import cir_fit, given_fit, unconverged
 from tests.models import designs
 

@@ -11,10 +11,10 @@ from scipy.special import softmax
 import jaxterm as jt
 from jaxterm import cli
 from jaxterm.data.windows import padded, window
+from jaxterm.estimators import update
+from jaxterm.estimators.fit import Conditional
+from jaxterm.estimators.update import changes
 from jaxterm.inference.reweighting import aligned, reweigh
-from jaxterm.results import updating
-from jaxterm.results.given import Conditional
-from jaxterm.results.revisions import changes
 from tests import small
 from tests.fits import cir_fit, given_fit
 from tests.shared_data import data_file
@@ -241,7 +241,7 @@ def test_a_close_rival_mode_leads_to_a_whole_search(monkeypatch):
 
     modes = with_rival(50).update(panel, key=0).modes
     assert modes[0].log_mass - modes[1].log_mass == pytest.approx(50)
-    monkeypatch.setitem(updating.METHODS, "transport", lambda *_: pytest.fail("searched"))
+    monkeypatch.setitem(update.METHODS, "transport", lambda *_: pytest.fail("searched"))
     with pytest.raises(pytest.fail.Exception, match="searched"):
         with_rival(5).update(panel, key=0)
 

@@ -10,7 +10,7 @@ import pytest
 from packaging.requirements import Requirement
 
 from jaxterm._runtime import settings as runtime
-from jaxterm.inference.workspace import Workspace
+from jaxterm.storage.folders import Workspace
 from tests.runtime.processes import ROOT, run
 
 
@@ -68,7 +68,7 @@ def test_the_import_loads_all_the_code_that_a_stored_program_may_use():
     paths = (path.relative_to(ROOT).with_suffix("") for path in ROOT.glob("jaxterm/**/[!_]*.py"))
     names = {".".join(path.parts) for path in paths if path.parts[1] != "cli"}
     # Only the command uses these two, and neither has a part in any program.
-    assert names - set(loaded) <= {"jaxterm.studies.from_toml", "jaxterm.data.atomic_folder"}
+    assert names - set(loaded) <= {"jaxterm.studies.from_toml", "jaxterm.storage.atomic_folder"}
 
 
 FUSIONS = "--xla_cpu_experimental_ynn_fusion_type"

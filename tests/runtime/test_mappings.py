@@ -8,11 +8,11 @@ from tests.runtime.processes import run
 
 SCRIPT = """
 import tempfile, pathlib, numpy as np, jaxterm as jt
-from jaxterm._runtime import mappings
+from jaxterm._runtime import cache
 from jaxterm._runtime.compiling import large_jit
 
 def in_use():
-    return mappings._IN_USE.read_bytes().count(b"\\n")
+    return cache._IN_USE.read_bytes().count(b"\\n")
 
 double = large_jit(lambda x: (2 * x).sum())
 double(np.ones(1))
@@ -21,12 +21,12 @@ for size in range(2, 30):
     double(np.ones(size))
 full = in_use()
 with tempfile.TemporaryDirectory() as folder:
-    mappings._ALLOWED = pathlib.Path(folder, "limit")
-    mappings._ALLOWED.write_text(str(3 * full))
-    mappings.make_room_to_compile()
+    cache._ALLOWED = pathlib.Path(folder, "limit")
+    cache._ALLOWED.write_text(str(3 * full))
+    cache.make_room_to_compile()
     assert in_use() > (before + full) / 2
-    mappings._ALLOWED.write_text(str(full))
-    mappings.make_room_to_compile()
+    cache._ALLOWED.write_text(str(full))
+    cache.make_room_to_compile()
     assert in_use() < (before + full) / 2
 print(double(np.ones(3)))
 """

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxterm.special.one_matrix import by_elimination
+from jaxterm.special.small_matrix import by_elimination
 
 invert_each = jax.jit(jax.vmap(by_elimination, (0, None)), static_argnums=1)
 

@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 import jaxterm as jt
-from jaxterm.inference.checkpoint import Checkpoint
-from jaxterm.inference.schema import from_recipe
-from jaxterm.inference.workspace import Workspace
+from jaxterm.storage.checkpoints import Checkpoint
+from jaxterm.storage.folders import Workspace
+from jaxterm.storage.schema import from_recipe
 from jaxterm.studies import Design, Function, origins, resuming
 from jaxterm.studies.chunks import Cell
 from tests import small

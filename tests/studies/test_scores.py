@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxterm as jt
 from jaxterm.data.windows import window
-from jaxterm.studies import naive_forecasts, scores
+from jaxterm.studies import scores
 from tests.shared_data import data_file
 
 
@@ -63,7 +63,7 @@ def diebold_li_panel():
 
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_the_rival_forecasts_have_their_known_errors_in_1994_to_2000(name):
-    panel, rule = diebold_li_panel(), getattr(naive_forecasts, name)
+    panel, rule = diebold_li_panel(), getattr(scores, name)
     columns = np.isin(panel.maturities, [0.25, 1, 3, 5, 10])
     for steps, expected in zip((1, 6, 12), PUBLISHED[name], strict=True):
         known = (window(panel, 0, row + 1 - steps) for row in range(120, 204))
@@ -80,8 +80,8 @@ def test_diebold_li_continues_an_exact_autoregression_across_gaps():
     seen = yields[:37].copy()
     seen[20], seen[36, 1] = np.nan, np.nan
     panel, steps = jt.Panel(seen, years, 1 / 12), np.array([1, 3])
-    np.testing.assert_allclose(naive_forecasts.diebold_li(panel, steps), yields[[37, 39]])
-    assert naive_forecasts.random_walk(panel, steps)[1, :2].tolist() == [
+    np.testing.assert_allclose(scores.diebold_li(panel, steps), yields[[37, 39]])
+    assert scores.random_walk(panel, steps)[1, :2].tolist() == [
         yields[36, 0],
         yields[35, 1],
     ]

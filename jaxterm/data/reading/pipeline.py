@@ -72,7 +72,8 @@ def _read(source: object, account: Account) -> Reading:
         account.leave_out("no yields on the dates selected", series[empty].name)
 
     zeros = to_zero_yields(rates, years, quoted, apart=account.known_until is not None)
-    for row, column in np.argwhere(present & ~np.isfinite(zeros))[:1]:
+    if len(wrong := np.argwhere(present & ~np.isfinite(zeros))):
+        row, column = wrong[0]
         quote = QUOTES[series[column].quote or "zero"]
         raise InputError(
             f"On {dates[row]}, no positive bond price fits the {quote} up to "

@@ -27,7 +27,8 @@ def collect_rates(
     require_size(len(dates) * len(context), "cells")
     parsed = {one: parse_numbers(one.cells, marks) for one in context}
     for one in series:
-        for index in np.flatnonzero(parsed[one].unreadable & wanted[one.rows])[:1]:
+        if len(wrong := np.flatnonzero(parsed[one].unreadable & wanted[one.rows])):
+            index = wrong[0]
             strays = list(dict.fromkeys(np.array(one.cells, object)[parsed[one].unreadable]))
             raise InputError(
                 f"{_describe(table, one, index)} is not a number. Correct it or, if it marks a "
@@ -74,7 +75,8 @@ def _one_per_date(
     dates = table.dates[one.rows[present]]
     _, firsts, groups = np.unique(dates, return_index=True, return_inverse=True)
     kept = present[firsts]
-    for at in np.flatnonzero(rates[present] != rates[kept][groups])[: keep is None]:
+    if keep is None and len(wrong := np.flatnonzero(rates[present] != rates[kept][groups])):
+        at = wrong[0]
         raise InputError(
             f"The date {dates[at]} is repeated with conflicting values: "
             f"{_describe(table, one, kept[groups[at]])} and {_describe(table, one, present[at])}. "

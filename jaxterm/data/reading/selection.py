@@ -53,7 +53,8 @@ def _best_sheet(grids: dict[str, Grid], account: Account) -> dict[str, Grid]:
         except InputError as error:
             failures[name] = error
     if not ranks:
-        for name, failure in failures.items():
+        if failures:
+            name, failure = next(iter(failures.items()))
             raise InputError(f"In the sheet {shown(name)}: {failure}")
         raise InputError(f"None of the sheets {listed(grids)} has dated numbers.")
     best = [name for name, rank in ranks.items() if rank == min(ranks.values())]

@@ -7,8 +7,7 @@ from typing import NamedTuple
 from jaxterm.data.dates import split_date
 from jaxterm.data.frames import Dates
 from jaxterm.data.reading.account import Account, shown
-from jaxterm.data.reading.date_column import NoDatesError, locate_dates
-from jaxterm.data.reading.date_order import parse_dates
+from jaxterm.data.reading.date_column import NoDatesError, locate_dates, parse_dates
 from jaxterm.data.reading.grid import Grid, Rows, by_column, cell, require_size
 from jaxterm.data.reading.maturities import names_maturities, stated_maturity
 from jaxterm.data.reading.numbers import is_missing, is_number

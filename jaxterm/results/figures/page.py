@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 from html import escape
 
 from jaxterm.checks import FileName
-from jaxterm.data.atomic import atomic_write
 from jaxterm.deferred import DataFrame
 from jaxterm.results.display import as_cells
+from jaxterm.storage.atomic import atomic_write
 
 _DOTS_PER_INCH = 170
 # Even text that slipped through unescaped could then neither run nor fetch anything.

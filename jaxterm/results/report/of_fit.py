@@ -7,14 +7,15 @@ import numpy as np
 from jaxterm.checks import FileName
 from jaxterm.deferred import pd
 from jaxterm.errors import InputError, quietly
-from jaxterm.results import curves, forecasts, plot
+from jaxterm.results import curves, plot
 from jaxterm.results.display import model_name
 from jaxterm.results.estimate_values import EstimateValues
 from jaxterm.results.figures.canvas import PAGE, Canvas, panels
 from jaxterm.results.figures.page import Page
 from jaxterm.results.fit_draws import FitDraws
+from jaxterm.results.forecasts import scenarios
+from jaxterm.results.forecasts.scenarios import lift_off
 from jaxterm.results.inputs import has_bond_prices
-from jaxterm.results.lift_off import lift_off
 from jaxterm.results.model_check import TESTS, headline
 from jaxterm.results.report import tables
 
@@ -43,7 +44,7 @@ def report(
         _parameters(page, fit, estimate)
         sections = {"Fit": _fit, "Factors": _factors, "Term premia": _premia}
         sections = sections if has_bond_prices(fit.model) else {"Factors": _factors}
-        sections |= {"The lower bound": _bound} if fit.model.shadow_bound else {}
+        sections |= {} if fit.model.lower_bound is None else {"The lower bound": _bound}
         sections |= {"Model check": _check, "Forecasts": _forecasts}
         sections |= {} if fit.holds_parameters else {"Chains": _chains}
         for name, add in sections.items():
@@ -159,7 +160,7 @@ def _forecasts(page: Page, fit: FitDraws) -> None:
             plot.fan(fit, maturity, ax=one)
 
     page.figure(f"Forecasts, which allow for future shocks and uncertain {fit.uncertainty}.", fans)
-    table = tables.percent_table(forecasts.forecast(fit, [*_HORIZONS.values()]), [*_HORIZONS])
+    table = tables.percent_table(scenarios.forecast(fit, [*_HORIZONS.values()]), [*_HORIZONS])
     page.table(table, "Medians and 95% bands of future yields in percent, with measurement error.")
 
 

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from jaxterm.data.dates import maturity_label
 from jaxterm.deferred import DataFrame, pd
-from jaxterm.inference.schema import recipe_text, to_recipe
 from jaxterm.results import curves
 from jaxterm.results.figures.lines import bands_of
 from jaxterm.results.figures.page import Page
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.posterior import Posterior
-from jaxterm.results.storage import priors_in_force
 from jaxterm.shapes import Array
+from jaxterm.storage.fits import priors_in_force
+from jaxterm.storage.schema import recipe_text, to_recipe
 
 SUMMARY_CAPTION = (
     "Rates are decimals and time is in years. hpd_low to hpd_high is the 95% highest-density "
@@ -54,7 +54,7 @@ def add_data(page: Page, fit: FitDraws, notes: Iterable[str]) -> None:
         "Missing": f"{np.isnan(panel.yields).sum():,} of {panel.yields.size:,} yields",
     }
     facts |= {
-        x.name: f"{np.sum(~np.isnan(panel.series[x.name])):,} values" for x in fit.model.series
+        name: f"{np.sum(~np.isnan(panel.series[name])):,} values" for name in fit.model.series
     }
     page.heading("Data")
     page.facts(facts)

@@ -1,0 +1,100 @@
+"""The default sampler without each of its maps and moves, on panels that none was tuned on.
+
+A part earns its place if it doubles the effective draws a second on some panel, so its panels are
+tried only until one shows that. The smoother's map is what the other maps fall back on. Arguments
+choose parts.
+"""
+
+import functools
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import jaxterm as jt
+from benchmarks.harness import Report, in_new_process, real_file, real_panel
+from jaxterm.inference.progress import COMPILING
+from jaxterm.mcmc.design import Blueprint
+from jaxterm.mcmc.maps.smoother import SmootherMap
+
+MOST_SECONDS, YEARS = 90, [1, 2, 3, 5, 7, 10]
+PANELS = {
+    "Germany": ("germany_zero_monthly.csv", {"start": "1980", "end": "2004", "quote": "zero"}),
+    "Japan": ("japan_cmt_monthly.csv", {"start": "1990", "end": "2014", "quote": "par"}),
+    "Euro": ("euro_ecb_aaa_zero_monthly.csv", {"quote": "zero"}),
+    "US daily": ("us_cmt_daily.csv", {"start": "2020", "end": "2022", "quote": "par"}),
+}
+MODELS = {
+    "CIR(2)": jt.CIR(2),
+    "CIR(3)": jt.CIR(3),
+    "CIR(2), persistent": jt.CIR(2, errors="persistent"),
+    "Gaussian(3)": jt.Gaussian(3),
+}
+
+
+def with_design(**changes: Any) -> Any:
+    """A patch under which every fit has these changes to the design that suits it."""
+    suited = Blueprint.suited
+
+    def changed(*arguments: Any) -> dict:
+        return {design._replace(**changes): fits for design, fits in suited(*arguments).items()}
+
+    return mock.patch.object(Blueprint, "suited", changed)
+
+
+def with_smoother_map() -> Any:
+    return with_design(factor_map=SmootherMap, doublings=None, single_site=False)
+
+
+# For each part, the patch that removes it, and the models and panels on which it comes into play.
+PARTS: dict[str, tuple[Callable[[], Any], list[tuple[str, str]]]] = {
+    "frozen map": (with_smoother_map, [("CIR(3)", "Japan"), ("CIR(2)", "Germany")]),
+    "volatility map": (with_smoother_map, [("CIR(2), persistent", "Germany")]),
+    "single-site steps": (
+        functools.partial(with_design, single_site=False),
+        [("CIR(2)", "US daily"), ("CIR(3)", "Japan"), ("CIR(3)", "Germany")],
+    ),
+    "independence steps": (
+        functools.partial(with_design, independence=False),
+        [("CIR(2), persistent", "Germany"), ("Gaussian(3)", "Euro")],
+    ),
+}
+
+
+def measure(model: str, country: str, without: str | None) -> float:
+    """The smallest effective sample size over the seconds of the whole fit, less compiling."""
+    warnings.simplefilter("ignore", jt.JaxtermWarning)
+    file, options = PANELS[country]
+    panel = real_panel(file, maturities=YEARS, **options)
+    if without:
+        PARTS[without][0]().start()
+    began = time.perf_counter() - COMPILING.seconds
+    fit = jt.sample(MODELS[model], panel, key=0, progress=False, max_seconds=MOST_SECONDS)
+    seconds = time.perf_counter() - COMPILING.seconds - began
+    size = fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None)
+    print(
+        f"{model} on {country}, {f'no {without}' if without else 'whole'}: an ESS of {size:.0f} in "
+        f"{seconds:.1f} s, {'converged' if fit.converged else 'not converged'}.",
+        flush=True,
+    )
+    return size / seconds
+
+
+def main() -> None:
+    real_file()
+    report = Report("Effective draws a second, over those without one part of the sampler")
+    rate = functools.cache(functools.partial(in_new_process, measure))
+    for part in sys.argv[1:] or PARTS:
+        gains = []
+        for case in PARTS[part][1]:
+            gains.append(rate(*case, None) / rate(*case, part))
+            if gains[-1] >= 2:
+                break
+        report.at_least(f"The largest gain from the {part}", max(gains), 2)
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()

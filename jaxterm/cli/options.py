@@ -1,0 +1,279 @@
+"""The arguments that subcommands share: the file with the reader's flags, and the model."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import fields
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from jaxterm.checks import require_choice
+from jaxterm.data.dates import maturity_label
+from jaxterm.data.panel import Panel
+from jaxterm.data.reading import read_yields
+from jaxterm.data.reading.account import flag
+from jaxterm.data.reading.further_series import add_series
+from jaxterm.data.reading.maturities import requested_maturity
+from jaxterm.data.reading.options import CHOICES, NUMBER_CHOICES, UNITS, Options
+from jaxterm.errors import InputError
+from jaxterm.models import Model
+from jaxterm.models.errors.laws import ERRORS, TAILS
+from jaxterm.models.families.affine import Affine
+from jaxterm.models.families.cir import CIR
+from jaxterm.models.families.gaussian import Gaussian
+from jaxterm.models.families.observed import Observed
+from jaxterm.models.families.vasicek import Vasicek
+from jaxterm.models.observables.series import Survey
+
+# The flags that only some models take.
+_OWN_FLAGS = {
+    "cir": ("factors", "shift", "drift_q", "feller"),
+    "vasicek": ("factors", "correlated", "lower_bound"),
+    "gaussian": ("factors", "nelson_siegel", "macro", "lower_bound"),
+    "affine": ("factors", "square_root_factors", "separable"),
+    "a1-3": (),
+}
+
+
+def comma_separated(text: str) -> list[str]:
+    """The items of a flag's list."""
+    return [item.strip() for item in text.split(",") if item.strip()]
+
+
+def _columns(text: str) -> dict[str, str | None]:
+    pairs = (item.partition("=") for item in comma_separated(text))
+    return {name: maturity or None for name, _, maturity in pairs}
+
+
+def _years(text: str) -> float:
+    try:
+        return float(Fraction(text))
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.25 or 1/12") from None
+
+
+def _separator(text: str) -> str:
+    return {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text)
+
+
+# For each option: its placeholder, its parser and its help.
+_FLAGS: dict[str, tuple[str | None, Callable[[str], object], str]] = {
+    "maturities": ("LIST", comma_separated, "the maturities to keep, such as 3M,1Y,10Y"),
+    "start": ("DATE", str, "the first date, month or year to keep"),
+    "end": ("DATE", str, "the last date, month or year to keep"),
+    "frequency": (None, str, "keep the last date of each period"),
+    "units": (None, str, "of the file's rates"),
+    "dt": ("YEARS", _years, "the time between dates, such as 1/12"),
+    "quote": ("QUOTE", str, "what the rates are, or which to read: %(choices)s"),
+    "coupons": (None, int, "payments a year of par bonds (default 2) or swaps (default 1)"),
+    "day_count": (None, int, "days in the year of discount and simple rates (default 360)"),
+    "columns": ("LIST", _columns, "the only columns to read: NAME, PATTERN* or NAME=MATURITY"),
+    "maturity_unit": (None, str, "of maturities that are bare numbers"),
+    "date_column": ("NAME", str, "the column of dates"),
+    "date_order": (None, str, "of dates such as 01/02/03"),
+    "duplicates": (None, str, "which of conflicting rows for a date to keep"),
+    "missing": ("LIST", comma_separated, "further marks for a missing value"),
+    "typos": (None, str, "what to do with a yield whose decimal point seems to have slipped"),
+    "averages": (None, str, "take averages over periods as values on one date"),
+    "sheet": ("NAME", str, "a workbook's sheet, or a file in a zip archive"),
+    "separator": ("CHARACTER", _separator, "between cells; also tab or space"),
+    "encoding": ("NAME", str, "of a text file, such as cp1252"),
+}
+
+
+def add_data_options(parser: argparse.ArgumentParser) -> None:
+    """Add FILE, and a flag for each option of `read_yields`."""
+    parser.add_argument("file", metavar="FILE", help="yields as text, Excel, Parquet, etc.")
+    group = parser.add_argument_group("reading FILE")
+    for name, (metavar, parse, text) in _FLAGS.items():
+        choices = CHOICES.get(name) or NUMBER_CHOICES.get(name)
+        group.add_argument(flag(name), metavar=metavar, type=parse, choices=choices, help=text)
+
+
+def reader_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `read_yields` that the parsed arguments give."""
+    return {option.name: getattr(arguments, option.name) for option in fields(Options)}
+
+
+def read_panel(arguments: argparse.Namespace) -> Panel:
+    """The panel that the parsed arguments describe."""
+    return read_yields(arguments.file, **reader_keywords(arguments))
+
+
+def _shift(text: str) -> float | str:
+    return text if text == "free" else float(text)
+
+
+def _lower_bound(text: str) -> object:
+    try:
+        if "=" not in text:
+            return _shift(text)
+        return {day: float(x) for day, x in (pair.split("=") for pair in text.split(","))}
+    except ValueError:
+        forms = "a decimal, free, or of the form 2012-07-11=0,2014-06-11=-0.001"
+        raise argparse.ArgumentTypeError(f"{text!r} is not {forms}") from None
+
+
+def _noise(text: str) -> str | list[str]:
+    return text.split(",") if "," in text else text.replace("-", "_")
+
+
+def _survey(text: str) -> list[str]:
+    name, _, times = text.rpartition("=")
+    if not name or times.count(",") not in (1, 2):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form TBILL6=3M,1Y")
+    return [name, *times.split(",")]
+
+
+def named_values(text: str) -> tuple[str, Any]:
+    """Parse NAME=1,2,free."""
+    name, _, values = text.partition("=")
+    try:
+        return name, [None if value == "free" else float(value) for value in values.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form kappa=0.1,0.5") from None
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags."""
+    group = parser.add_argument_group("the model")
+    group.add_argument(
+        "--model", choices=list(_OWN_FLAGS), default="cir", help="default: %(default)s"
+    )
+    group.add_argument("--factors", type=int, metavar="K", help="default: 1, or 3 if gaussian")
+    group.add_argument(
+        "--square-root-factors", type=int, metavar="L", help="of an affine model; default: 1"
+    )
+    group.add_argument("--separable", action="store_true", help="an affine model in closed form")
+    group.add_argument("--correlated", action="store_true", help="let Vasicek factors correlate")
+    group.add_argument("--nelson-siegel", action="store_true", help="gaussian speeds (0, k, k)")
+    group.add_argument("--transition", choices=["exact", "euler"], default="exact")
+    group.add_argument(
+        "--noise",
+        type=_noise,
+        help="common (the default, but for a1-3), per-maturity, or a group for each, such as a,a,b",
+    )
+    group.add_argument(
+        "--errors",
+        type=lambda text: text.replace("-", "_"),
+        choices=list(ERRORS),
+        default="independent",
+        help="over time; real yields need persistent ones, which suit --model gaussian best",
+    )
+    group.add_argument("--tails", choices=TAILS, default="normal", help="of the errors")
+    data = group.add_mutually_exclusive_group()
+    data.add_argument(
+        "--error-free", metavar="LIST", help="one maturity per factor with no error, such as 3M,10Y"
+    )
+    data.add_argument(
+        "--short-rate", metavar="MATURITY", help="take this yield to be the short rate itself"
+    )
+    data.add_argument(
+        "--observed",
+        action="store_true",
+        help="the one series read is the short rate, or the K series are the factors",
+    )
+    group.add_argument(
+        "--conditional", action="store_true", help="take the first date's exact yields as given"
+    )
+    group.add_argument(
+        "--shift", type=_shift, help="added to the short rate: a decimal such as -0.01, or free"
+    )
+    group.add_argument(
+        "--lower-bound",
+        type=_lower_bound,
+        metavar="BOUND",
+        help="under a Gaussian short rate: a decimal such as 0, free, or DATE=VALUE,DATE=VALUE",
+    )
+    group.add_argument("--drift-q", choices=["tied", "free"], help="the pricing drift at zero")
+    group.add_argument("--feller", action="store_true", help="keep CIR factors off zero")
+    group.add_argument(
+        "--fix",
+        type=named_values,
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="hold a parameter, as in noise=0.001 or kappa_q=0,free; may be repeated",
+    )
+    add = parser.add_argument_group("surveys and macro series").add_argument
+    add("--series", action="append", default=[], metavar="FILE", help="a table of them; repeatable")
+    add("--series-units", choices=list(UNITS), help="default: as the file states, or percent")
+    add("--macro", type=comma_separated, metavar="LIST", help="series that are gaussian states")
+    add(
+        "--survey",
+        type=_survey,
+        action="append",
+        default=[],
+        metavar="NAME=RATE,HORIZON[,SPAN]",
+        help="a series of forecasts, as in TBILL6=3M,1Y or BILL10=3M,0,10Y; may be repeated",
+    )
+
+
+def build_model(arguments: argparse.Namespace, panel: Panel) -> tuple[Model, Panel]:
+    """The model that the parsed arguments describe, and the panel as that model reads it."""
+    flags = {name: getattr(arguments, name) for names in _OWN_FLAGS.values() for name in names}
+    options = {name: x for name, x in flags.items() if x is not None and x is not False}
+    if wrong := options.keys() - set(_OWN_FLAGS[arguments.model]):
+        name = min(wrong)
+        raise InputError(
+            f"--{name.replace('_', '-')} does not apply to --model {arguments.model}; drop it."
+        )
+    if arguments.conditional and arguments.model == "gaussian" and arguments.error_free:
+        options["conditional"] = True
+    elif arguments.conditional and not arguments.observed:
+        raise InputError(
+            "--conditional applies only with --observed, or to --model gaussian with --error-free."
+        )
+    if arguments.observed and arguments.noise:
+        raise InputError("--observed series have no noise; drop --noise.")
+    noise = arguments.noise or ("per_maturity" if arguments.model == "a1-3" else "common")
+    if arguments.short_rate:
+        if _column(panel, arguments.short_rate):
+            raise InputError(
+                f"--short-rate {arguments.short_rate} must be the shortest maturity; leave the "
+                "shorter ones out with --maturities."
+            )
+        noise, maturities = _without_error(noise, panel, [0]), np.r_[0.0, panel.maturities[1:]]
+        panel = panel._with(maturities=maturities)
+    elif arguments.error_free:
+        columns = [_column(panel, label) for label in arguments.error_free.split(",")]
+        noise = _without_error(noise, panel, columns)
+
+    options |= {"noise": noise, "transition": arguments.transition, "fixed": dict(arguments.fix)}
+    options |= {"errors": arguments.errors, "tails": arguments.tails}
+    options["surveys"] = [Survey(*survey) for survey in arguments.survey]
+    if arguments.model == "affine":
+        options |= {"l": options.pop("square_root_factors", 1), "m": options.pop("factors", 1)}
+    builders: dict[str, Any] = {
+        "cir": CIR,
+        "vasicek": Vasicek,
+        "gaussian": Gaussian,
+        "affine": Affine,
+        "a1-3": Affine.a1_3,
+    }
+    model = builders[arguments.model](**options)
+    if arguments.observed or (arguments.short_rate and len(panel.maturities) == 1):
+        model = Observed(model, conditional=arguments.conditional)
+    if arguments.series and not model.series:
+        raise InputError("Say what the --series are, with --survey or --macro.")
+    for file in arguments.series:
+        panel = add_series(panel, file, units=arguments.series_units)
+    return model, panel
+
+
+def _column(panel: Panel, label: str) -> int:
+    gaps = np.abs(np.asarray(panel.maturities) - requested_maturity(label))
+    if gaps.min() > 1e-3:
+        listed = ", ".join(maturity_label(float(years)) for years in panel.maturities)
+        raise InputError(f"There is no {label} yield; the maturities read are {listed}.")
+    return int(gaps.argmin())
+
+
+def _without_error(noise: Any, panel: Panel, columns: list[int]) -> list[Any]:
+    """A group for each maturity, with None in these columns."""
+    count = len(panel.maturities)
+    if isinstance(noise, str):
+        require_choice(noise, "--noise", ("common", "per_maturity"))
+        noise = [0] * count if noise == "common" else range(count)
+    return [None if column in columns else group for column, group in enumerate(noise)]

@@ -1,0 +1,1 @@
+"""The entry points that make, update, load and compare fits, and the objects that they return."""

@@ -1,0 +1,205 @@
+"""The result of maximising a likelihood."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import expm, logm, solve_discrete_lyapunov
+
+from jaxterm._runtime.compiling import cached_jit
+from jaxterm.checks import FileName, as_key
+from jaxterm.data.panel import Panel
+from jaxterm.errors import InputError
+from jaxterm.estimators.fit import Conditional, Fit, at
+from jaxterm.filters.loglik import loglik
+from jaxterm.inference.draws import as_columns, named_draws
+from jaxterm.inference.verdict import STATUSES, Optimum, Verdict, judge
+from jaxterm.models import ParameterSpace, Params
+from jaxterm.models.families.gaussian import Gaussian
+from jaxterm.results.estimate_values import EstimateValues
+from jaxterm.shapes import Array, Key, Seed, Square, Table, Vectors
+from jaxterm.special.differences import jacobian_by_differences
+from jaxterm.storage import fits
+
+_judge = cached_jit(judge)
+_PATHS, _ROUNDS, _DAMPING = 1000, 12, 0.8
+# The slowest speed that a corrected matrix may have, per year, unless the estimate's is slower.
+_SLOWEST = 1e-3
+
+
+def _at_estimate(result: Callable[..., Any]) -> Callable[..., Any]:
+    """A method of `Fit` as one of `Estimate`."""
+
+    @functools.wraps(result)
+    def method(estimate: "Estimate", *arguments: Any, **options: Any) -> Any:
+        return result(estimate.conditional, *arguments, **options)
+
+    return method
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Estimate(EstimateValues):
+    """A maximum of a likelihood, with the curves, forecasts and prices that follow from it.
+
+    Their bands hold the parameters at the estimate, and allow only for the factors and the future.
+    """
+
+    factors = _at_estimate(Fit.factors)
+    fitted = _at_estimate(Fit.fitted)
+    residuals = _at_estimate(Fit.residuals)
+    loadings = _at_estimate(Fit.loadings)
+    expected_short_rate = _at_estimate(Fit.expected_short_rate)
+    expected_yields = _at_estimate(Fit.expected_yields)
+    term_premium = _at_estimate(Fit.term_premium)
+    forward_rates = _at_estimate(Fit.forward_rates)
+    forward_premium = _at_estimate(Fit.forward_premium)
+    excess_returns = _at_estimate(Fit.excess_returns)
+    shadow_rate = _at_estimate(Fit.shadow_rate)
+    bound_probability = _at_estimate(Fit.bound_probability)
+    lift_off = _at_estimate(Fit.lift_off)
+    impulse_responses = _at_estimate(Fit.impulse_responses)
+    variance_decomposition = _at_estimate(Fit.variance_decomposition)
+    forecast = _at_estimate(Fit.forecast)
+    scenarios = _at_estimate(Fit.scenarios)
+    bond_price = _at_estimate(Fit.bond_price)
+    option_price = _at_estimate(Fit.option_price)
+    cap_price = _at_estimate(Fit.cap_price)
+    check = _at_estimate(Fit.check)
+
+    @functools.cached_property
+    def conditional(self) -> Conditional:
+        """`jt.at` this estimate."""
+        if self.status == "failed":
+            raise InputError(f"There are no results. {self.message}")
+        given = at(self.model, self.params, self.panel)
+        problems = (*given.problems, *([] if self.converged else [self.message]))
+        return dataclasses.replace(given, sampler_problems=problems)
+
+    def report(self, path: FileName, **options: Any) -> None:
+        """Write one self-contained HTML page, as `Fit.report` does."""
+        self.conditional.report(path, estimate=self, **options)
+
+    def save(self, path: FileName) -> None:
+        """Write it to a netCDF file, atomically. `jt.load` reads it back."""
+        errors = {"se": self.se.values, "sandwich_se": self.sandwich_se and self.sandwich_se.values}
+        own = {name: getattr(self, name) for name in ("loglik", "status", "message")}
+        fits.write(self.conditional, path, errors | own)
+
+    def bias_corrected(self, *, key: Seed = 0) -> "Estimate":
+        """With `kappa` and `theta` corrected for a short sample (Bauer, Rudebusch and Wu, 2012).
+
+        The new `kappa` is that under which least squares would on average give the estimated one,
+        moved back as far as it must be to stay stationary. `theta` becomes the factors' average.
+        Bond prices and the standard errors stay as they are. It serves `jt.Gaussian` on even steps,
+        with free physical dynamics and no surveys.
+        """
+        held = {"kappa", "theta", "risk_slope", "risk_level"} & dict(self.model.fixed).keys()
+        sees_dynamics = any(one.observable.measures_expectations for one in self.model.equations)
+        if not isinstance(self.model, Gaussian) or held or sees_dynamics:
+            raise InputError(
+                "The bias correction is for jt.Gaussian with free physical dynamics and no "
+                "surveys. Otherwise use jt.sample, with a prior such as jt.priors.Shrinkage."
+            )
+        if np.ndim(self.panel.dt):
+            raise InputError("The bias correction needs even steps; resample with frequency=.")
+        states, dt = self.conditional.filled_states.mean((0, 1)), float(self.panel.dt)
+        step = jax.jit(lambda params: self.model.dynamics(params, dt))(self.params)
+        kappa = corrected_speeds(
+            as_key(key), self.params.kappa, step.base_covariance, len(states), dt
+        )
+        params = self.params.replace(kappa=kappa, theta=states.mean(0))
+        return Estimate(
+            self.model,
+            self.panel,
+            params,
+            jax.device_get(self.model.derived(params)),
+            self.se,
+            self.sandwich_se,
+            float(loglik(self.model, params, self.panel, "kalman")),
+            self.status,
+            f"{self.message} kappa and theta were then corrected for bias.",
+        )
+
+
+def build_estimate(space: ParameterSpace, panel: Panel, optimum: Optimum) -> Estimate:
+    """Judge an optimum, and carry its covariances to the parameters by the delta method."""
+    verdict = jax.device_get(_judge(optimum))
+    vector = np.asarray(optimum.vector)
+    named, _ = named_draws(space, vector[None, None])
+    values: dict[str, Any] = {name: np.array(x[0, 0]) for name, x in named.items()}
+
+    def flattened(vectors: Vectors) -> Float[Array, "points quantities"]:
+        return as_columns(named_draws(space, vectors[None])[0])[1][0]
+
+    jacobian = np.asarray(jacobian_by_differences(flattened, vector))
+    ends = np.cumsum([x.size for x in values.values()])
+
+    def errors(covariance: Square) -> Params:
+        variances = np.maximum(np.einsum("iq,ij,jq->q", jacobian, covariance, jacobian), 0.0)
+        parts: list[Any] = np.split(np.sqrt(variances), ends[:-1])
+        return Params({n: p.reshape(values[n].shape) for n, p in zip(values, parts, strict=True)})
+
+    own = jax.eval_shape(space.constrain, vector).values
+    return Estimate(
+        model=space.model,
+        panel=panel,
+        params=Params({name: x for name, x in values.items() if name in own}),
+        derived={name: x for name, x in values.items() if name not in own},
+        se=errors(verdict.covariance),
+        sandwich_se=None if verdict.sandwich is None else errors(verdict.sandwich),
+        loglik=float(optimum.value),
+        status=STATUSES[verdict.status],
+        message=_message(space, verdict),
+    )
+
+
+def _message(space: ParameterSpace, verdict: Verdict) -> str:
+    flat = ", ".join(np.array(space.names)[verdict.flat])
+    return {
+        "converged": "The likelihood has an interior maximum here.",
+        "boundary": (
+            f"The maximum is on a boundary or a ridge: the likelihood is flat in {flat} (counting "
+            "factors before they are sorted), and standard errors that involve them mean nothing. "
+            "Fix those parameters, use fewer factors, or use jt.sample, whose prior is proper."
+        ),
+        "not converged": (
+            "The optimiser has NOT converged to a maximum. Try more starts, another key, fewer "
+            "factors, or jt.sample."
+        ),
+        "failed": (
+            "The fit FAILED: no start had a finite likelihood. Check the units of yields, "
+            "maturities and dt, and any fixed values."
+        ),
+    }[STATUSES[verdict.status]]
+
+
+def _radius(matrix: Table) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def mean_estimate(matrix: Table, covariance: Table, normals: np.ndarray) -> Table:
+    """The mean of least squares with an intercept, over paths from (dates, paths, K) normals."""
+    paths = normals @ np.linalg.cholesky(covariance).T
+    paths[0] = normals[0] @ np.linalg.cholesky(solve_discrete_lyapunov(matrix, covariance)).T
+    for date in range(1, len(paths)):
+        paths[date] += paths[date - 1] @ matrix.T
+    before, after = (x.swapaxes(0, 1) for x in (paths[:-1] - paths[:-1].mean(0), paths[1:]))
+    return np.linalg.solve(before.mT @ before, before.mT @ after).mean(0).T
+
+
+def corrected_speeds(key: Key, kappa: Table, covariance: Table, dates: int, dt: float) -> Table:
+    """The speed matrix whose samples give `kappa` on average. `covariance` is that of one step."""
+    estimate = matrix = expm(-np.asarray(kappa) * dt)
+    normals = np.asarray(jax.random.normal(key, (dates, _PATHS, len(matrix))))
+    largest = max(np.exp(-_SLOWEST * dt), _radius(estimate))
+    for _ in range(_ROUNDS):
+        bias = mean_estimate(matrix, np.asarray(covariance), normals) - matrix
+        change = matrix + _DAMPING * (estimate - bias - matrix) - estimate
+        # Kilian's (1998) adjustment: as much of the correction as leaves the matrix stationary.
+        shares = (x for x in np.linspace(1, 0, 201) if _radius(estimate + x * change) <= largest)
+        matrix = estimate + next(shares) * change
+    return -logm(matrix).real / dt

@@ -1,1 +1,0 @@
-"""The samplers of the papers, as BlackJAX-style kernels built from one Gibbs composer."""

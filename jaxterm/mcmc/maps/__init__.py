@@ -1,0 +1,1 @@
+"""Transport maps, under which the posterior is nearly a standard normal."""

@@ -1,0 +1,1 @@
+"""The laws of the errors with which observables are seen."""

@@ -1,0 +1,1 @@
+"""The built-in models, each of which states its parameters and its diffusion."""

@@ -1,0 +1,1 @@
+"""What a series measures, as a function of the factors."""

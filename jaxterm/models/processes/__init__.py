@@ -1,0 +1,1 @@
+"""The factors' law under both measures, and the bond prices that follow from it."""

@@ -1,0 +1,144 @@
+"""Rates as functions of the factors, for each draw of a fit."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxterm._runtime.compiling import cached_jit, in_batches, map_rows
+from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS
+from jaxterm.errors import InputError
+from jaxterm.models import Model, Params
+from jaxterm.models.families.observed import Observed
+from jaxterm.models.processes.loadings import Loadings, Rates
+from jaxterm.results.fit_draws import FitDraws
+from jaxterm.results.inputs import Picks, Times, pooled
+from jaxterm.shapes import Array, ByMaturity, Elements, Table
+
+Points = Float[np.ndarray, "pooled points factors"]
+Bounds = Float[np.ndarray, "pooled _points"]
+Values = Float[np.ndarray, "pooled points _times"]
+# From (model, params, times) and any options, as those in `models.processes.rates`.
+Rule: TypeAlias = Callable[..., Rates]
+Curve: TypeAlias = Callable[[Points, Bounds], Values]
+# Times, draws and points go in blocks of these sizes, so that few shapes are compiled.
+_TIMES, _DRAWS, _POINTS = 12, 250, 32
+
+
+def bounds_by_draw(fit: FitDraws) -> Float[np.ndarray, "pooled dates"]:
+    """The floor under the short rate on each date; minus infinity if there is none."""
+    params, level = pooled(fit)
+    columns = Params({name: x[:, None] for name, x in params.values.items()})
+    return np.broadcast_to(
+        fit.model.bound.on(fit.panel, columns), (len(level), len(fit.panel.yields))
+    )
+
+
+@functools.partial(cached_jit, static=(0, 4))
+def _loadings(
+    rule: Rule, model: Model, params: Params, times: ByMaturity, options: tuple
+) -> Loadings:
+    return map_rows(lambda one: rule(model, one, times, *options).rough(), params, most=50)
+
+
+def loadings_by_draw(
+    fit: FitDraws, times: Times, rule: Rule = Model.zero_yields, *options: object
+) -> tuple[Float[np.ndarray, "pooled times"], Float[np.ndarray, "pooled times factors"]]:
+    """A rule's intercepts and slopes. Under a lower bound they are those of the shadow rates."""
+    params = pooled(fit)[0]
+    # The series of an `Observed` model are told apart by their positions, so they stay together.
+    batches = in_batches(times, len(times) if isinstance(fit.model, Observed) else _TIMES)
+    parts = [_loadings(rule, fit.model, params, batch, options) for batch in batches]
+    intercept, slope = (np.concatenate(x, 1)[:, : len(times)] for x in zip(*parts, strict=True))
+    failed = ~np.isfinite(intercept + slope.sum(-1))
+    for column in np.argsort(times):
+        if failed[:, column].any():
+            raise InputError(
+                f"In {failed[:, column].sum()} of {len(failed)} draws the model has no finite "
+                f"value at {times[column]:g} years, where its rates explode; use shorter times."
+            )
+    return intercept, slope
+
+
+def _on_affine(intercept: Table, slope: Elements, points: Points, bounds: Bounds) -> Values:
+    return intercept[:, None] + points @ slope.mT
+
+
+@functools.partial(cached_jit, static=(0, 4))
+def _rates(rule: Rule, model: Model, params: Params, times: ByMaturity, options: tuple) -> Any:
+    return jax.vmap(lambda one: rule(model, one, times, *options))(params)
+
+
+def rates_by_draw(
+    fit: FitDraws, times: Times, rule: Rule, *options: object, picks: Picks | slice = slice(None)
+) -> list[tuple[Picks, Any]]:
+    """A rule's `Rates` for the draws at `picks`, in blocks. Each comes with its rows."""
+    chosen, blocks = np.arange(np.prod(fit.states.shape[:2]))[picks], []
+    for rows in in_batches(np.arange(len(chosen)), _DRAWS):
+        params = pooled(fit, picks=chosen[rows])[0]
+        blocks.append((rows, jax.device_get(_rates(rule, fit.model, params, times, options))))
+    return blocks
+
+
+def _value(rates: Rates, level: Table, bound: Elements) -> Table:
+    return rates.at(level, bound)
+
+
+@functools.partial(cached_jit, static=(0,))
+def _block(
+    read: Callable[..., Table], rates: Any, points: Elements, bounds: Table
+) -> Float[Array, "draws points times"]:
+    return jax.vmap(read)(rates, points.mT, bounds).mT
+
+
+@dataclasses.dataclass(frozen=True)
+class CurveInBlocks:
+    """A `Curve` of any `Rates`, which `read` evaluates."""
+
+    blocks: list[tuple[Picks, Any]]  # from `rates_by_draw`
+    read: Callable[..., Table] = _value
+    columns: Any = ...  # the times that are wanted
+
+    def __call__(self, points: Points, bounds: Bounds) -> Values:
+        count = points.shape[1]
+        parts = in_batches(np.arange(count), 1 if count == 1 else _POINTS)
+        bounds = np.broadcast_to(bounds, points.shape[:2])
+        rows = [
+            np.hstack([_block(self.read, rates, points[r][:, c], bounds[r][:, c]) for c in parts])
+            for r, rates in self.blocks
+        ]
+        return np.vstack(rows)[: len(points), :count][:, :, self.columns]
+
+
+def curve_by_draw(
+    fit: FitDraws, times: Times, rule: Rule, *options: object, picks: Picks | slice = slice(None)
+) -> Curve:
+    """A rule of the process, for the draws at `picks`. It refuses times at which rates explode."""
+    intercept, slope = loadings_by_draw(fit, times, rule, *options)
+    if fit.model.bound.keeps_prices_affine:
+        return functools.partial(_on_affine, intercept[picks], slope[picks])
+    return CurveInBlocks(rates_by_draw(fit, times, rule, *options, picks=picks))
+
+
+def beside_panel(fit: FitDraws, years: Times) -> tuple[Float[np.ndarray, " _"], np.ndarray]:
+    """The panel's maturities followed by any others of `years`, and the place of each of those."""
+    own = np.asarray(fit.panel.maturities)
+    maturities = np.append(own, years[np.abs(years[:, None] - own).min(1) > SAME_MATURITY_YEARS])
+    return maturities, np.abs(years[:, None] - maturities).argmin(1)
+
+
+def _observed(model: Model, params: Params, maturities: ByMaturity) -> Rates:
+    return model.observable.rates(model, params, maturities)
+
+
+def observed_by_draw(fit: FitDraws, years: Times, picks: Picks | slice = slice(None)) -> Curve:
+    """What the panel's yields measure, at these maturities."""
+    if fit.model.observable.is_zero_yield:
+        return curve_by_draw(fit, years, Model.zero_yields, picks=picks)
+    # A user's observable may have something of its own for each of the panel's maturities.
+    maturities, columns = beside_panel(fit, years)
+    return CurveInBlocks(rates_by_draw(fit, maturities, _observed, picks=picks), columns=columns)

@@ -1,0 +1,1 @@
+"""Forecasts and scenarios, with or without conditions."""

@@ -1,0 +1,226 @@
+"""Forecasts, scenarios and the time until lift-off, which carry a fit's draws forward."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxterm.checks import FileName, as_floats, as_key, require_choice, require_count
+from jaxterm.data.dates import maturity_label
+from jaxterm.deferred import DataFrame, pd
+from jaxterm.errors import InputError
+from jaxterm.models.priors.space import element_names
+from jaxterm.results import inputs
+from jaxterm.results.by_draw import bounds_by_draw
+from jaxterm.results.fit_draws import FitDraws
+from jaxterm.results.forecasts import economy
+from jaxterm.results.forecasts.conditional_paths import Conditioned, conditioned
+from jaxterm.results.forecasts.conditions import Conditions
+from jaxterm.results.forecasts.economy import future_yields
+from jaxterm.results.inputs import Day, Span, Spans, Times
+from jaxterm.results.posterior import WHOLE, Posterior, caveat, verdict_columns
+from jaxterm.shapes import Key, Seed
+from jaxterm.storage.atomic import write_csv
+from jaxterm.storage.record import ReadOnly
+
+_MOST_NUMBERS = 250_000_000
+_NOISE_STREAM = 2**32 - 1  # beyond the numbers that the paths fold into the key
+_STEPS_PER_YEAR, _LARGEST_MARGIN = 12, 0.05
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Scenarios(ReadOnly):
+    """Simulated futures. Time 0 is the panel's last date.
+
+    Attributes:
+        times: in years.
+        discount: exp(-integral of the short rate). Under the pricing measure, its mean product
+            with a payoff is that payoff's price. It and `short_rate` are None for a fit of
+            several observed factors.
+        yields: zero yields at `maturities`, or those of the model's own `observable`. They have
+            measurement error only if `noise` was set.
+        problems: those of the fit; empty if it has converged.
+        uncertainty: as in `Posterior`.
+    """
+
+    measure: str
+    times: Times
+    maturities: Float[np.ndarray, " maturities"]
+    states: Float[np.ndarray, "paths times factors"]
+    short_rate: Float[np.ndarray, "paths times"] | None
+    discount: Float[np.ndarray, "paths times"] | None
+    yields: Float[np.ndarray, "paths times maturities"]
+    problems: tuple[str, ...]
+    uncertainty: str = WHOLE
+
+    def to_frame(self) -> DataFrame:
+        """A row for each path and time, with the measure and the fit's verdict."""
+        index = pd.MultiIndex.from_product(
+            [range(len(self.states)), self.times], names=["path", "time"]
+        )
+        rates = {"short_rate": self.short_rate, "discount": self.discount}
+        columns = {name: x for name, x in rates.items() if x is not None}
+        columns |= {maturity_label(m): self.yields[..., i] for i, m in enumerate(self.maturities)}
+        names = element_names("factor", self.states.shape[2:])
+        columns |= {name: self.states[..., k] for k, name in enumerate(names)}
+        frame = pd.DataFrame({name: x.ravel() for name, x in columns.items()}, index=index)
+        return frame.assign(
+            measure=self.measure, **verdict_columns(self.problems, self.uncertainty)
+        )
+
+    def to_csv(self, path: FileName) -> None:
+        """Write `to_frame()`."""
+        write_csv(self.to_frame(), path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{len(self.states)} scenarios over {self.times[-1]:g} years under the {self.measure} "
+            f"measure{caveat(self.problems, self.uncertainty)}>"
+        )
+
+
+def _check_request(fit: FitDraws, paths: int, times: int, years: Times, noise: bool) -> None:
+    maturities = len(years)
+    if paths * times * (maturities + fit.model.factors + 2) > _MOST_NUMBERS:
+        raise InputError(
+            f"{paths:,} paths of {times:,} times and {maturities} maturities exceed the limit of "
+            f"{_MOST_NUMBERS:,} numbers; ask for fewer at a time."
+        )
+    remedy = (
+        "The measurement error differs by maturity, so it is unknown there. Pass noise=False "
+        "(--no-noise) to forecast the curve itself."
+    )
+    for maturity in years if noise and fit.model.noise != "common" else ():
+        inputs.panel_column(fit, maturity, remedy)
+
+
+def _futures(
+    key: Key,
+    fit: FitDraws,
+    given: Conditions | None,
+    count: int,
+    times: Times,
+    measure: str,
+    discounted: bool,
+) -> Conditioned:
+    """Paths from draws that are spread evenly over the fit, or weighted by any conditions."""
+    if given is None:
+        picks = np.arange(count) * math.prod(fit.states.shape[:2]) // count
+        return Conditioned(picks, economy.simulate(key, fit, picks, times, measure, discounted), ())
+    if measure != "physical":
+        raise InputError('Conditions are on what may happen; use them with measure="physical".')
+    return conditioned(key, fit, given, count, times, discounted)
+
+
+def forecast(
+    fit: FitDraws,
+    horizons: Spans,
+    maturities: Spans | None = None,
+    *,
+    key: Seed = 0,
+    noise: bool = True,
+    given: Conditions | None = None,
+) -> Posterior:
+    """The predictive distribution of yields, (horizon, maturity).
+
+    Each draw of the parameters and the last factors is carried forward along one random path.
+
+    Args:
+        horizons: years after the last date, or labels such as "6M".
+        maturities: by default the panel's.
+        noise: whether to add measurement error, as in a yield that will be observed.
+        given: one `jt.Condition` or several, on future rates. They are met exactly by Gaussian
+            models, and by weighted simulation otherwise.
+
+    Warns:
+        ApproximationWarning: if the conditions are so unlikely that few draws carry them.
+    """
+    ahead, years = inputs.as_years(horizons, "horizons"), inputs.chosen_maturities(fit, maturities)
+    count = math.prod(fit.states.shape[:2])
+    _check_request(fit, count, len(ahead), years, noise)
+    path_key, noise_key = jax.random.split(as_key(key))
+    times, order = np.unique(ahead, return_inverse=True)
+    picks, paths, doubts = _futures(path_key, fit, given, count, times, "physical", False)
+    yields = future_yields(
+        noise_key if noise else None, fit, picks, times, years, np.asarray(paths.level)
+    )
+    axes = {"horizon": ahead, "maturity": years}
+    found = inputs.posterior(fit, "future yields", axes, yields[:, order])
+    return dataclasses.replace(found, problems=found.problems + doubts)
+
+
+def scenarios(
+    fit: FitDraws,
+    horizon: Span,
+    maturities: Spans | None = None,
+    *,
+    dt: Span | None = None,
+    paths: int = 1000,
+    measure: str = "physical",
+    key: Seed = 0,
+    noise: bool = False,
+    given: Conditions | None = None,
+) -> Scenarios:
+    """Paths of the factors, the short rate, the discount factor and the curve.
+
+    Each path has its own draw of the parameters and the last factors, spread evenly over the fit.
+
+    Args:
+        horizon: years after the last date, or a label such as "18M".
+        maturities: by default the panel's.
+        dt: years between recorded times, by default the panel's. The last gap may be shorter.
+        measure: `"physical"` for forecasts and risk, or `"pricing"` for valuation.
+        noise, given: as in `forecast`.
+    """
+    if require_choice(measure, "measure", ("physical", "pricing")) == "pricing":
+        inputs.require_bond_prices(fit, "scenarios under the pricing measure")
+    horizon, years = inputs.as_span(horizon, "horizon"), inputs.chosen_maturities(fit, maturities)
+    dt = economy.usual_step(fit) if dt is None else inputs.as_span(dt, "dt")
+    if not (horizon > 0 and dt > 1e-9):
+        raise InputError(f"horizon is {horizon:g} and dt is {dt:g}; both must be positive.")
+    steps, paths = max(1, math.ceil(horizon / dt - 1e-6)), require_count(paths, "paths")
+    _check_request(fit, paths, steps + 1, years, noise)
+    key = as_key(key)
+    fit.warn_if_unconverged()
+
+    times = np.append(dt * np.arange(steps), horizon)
+    picks, futures, doubts = _futures(key, fit, given, paths, times, measure, True)
+    level, *rates = map(np.asarray, futures)
+    short_rate, discount = rates if inputs.has_short_rate(fit.model) else (None, None)
+    noise_key = jax.random.fold_in(key, _NOISE_STREAM) if noise else None
+    yields = future_yields(noise_key, fit, picks, times, years, level)
+    simulated = (level, short_rate, discount, yields)
+    return Scenarios(measure, times, years, *simulated, fit.problems + doubts, fit.uncertainty)
+
+
+def lift_off(
+    fit: FitDraws,
+    date: Day | None = None,
+    *,
+    margin: float = 0.0,
+    horizon: Span = 30.0,
+    key: Seed = 0,
+) -> Posterior:
+    """The years until the short rate is first above its lower bound, (date,).
+
+    Each draw is carried along one random path, and is looked at month by month. The law has a long
+    tail, so read the median and the band, not the mean.
+
+    Args:
+        date: one of the panel's dates or rows; by default the last.
+        margin: how far above the bound the rate must be, such as 0.0025.
+        horizon: where paths end. One that is still at the bound counts as lifting off then.
+    """
+    fit.model.bound.require("the time until lift-off")
+    row, years = inputs.date_row(fit, date), inputs.as_span(horizon, "horizon")
+    if np.ndim(margin) or not 0 <= as_floats(margin, "margin") <= _LARGEST_MARGIN:
+        raise InputError(f"margin is {margin!r}; give a decimal from 0 to {_LARGEST_MARGIN}.")
+    bounds = bounds_by_draw(fit)[:, row, None]
+    times = np.linspace(0.0, years, math.ceil(years * _STEPS_PER_YEAR) + 1)
+    picks = np.arange(len(bounds))
+    paths = economy.simulate(as_key(key), fit, picks, times, "physical", False, row)
+    waits = np.where(paths.short_rate > bounds + margin, times, years).min(1, keepdims=True)
+    day = np.array([row]) if fit.panel.dates is None else fit.panel.dates[[row]]
+    return inputs.posterior(fit, "the years until lift-off", {"date": day}, waits)

@@ -1,0 +1,1 @@
+"""Prices of bonds, and of options on them."""

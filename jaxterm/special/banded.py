@@ -1,0 +1,143 @@
+"""Normal laws of a path whose precision is block-tridiagonal, and their draws by cyclic reduction.
+
+That is Cholesky's method in the order: every second date, every second of the rest, and so on.
+Each round treats all its dates at once, and the work _halves from round to round. Arrays follow
+`small_matrix`. Results are divided by `one`, a `hidden_one`, so that XLA keeps them in memory.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Shaped
+
+from jaxterm.shapes import Array, Blocks, Elements, Path, Scalar, Table
+from jaxterm.special import small_matrix as sm
+from jaxterm.special.elementary import fast_log
+
+# This few dates are factorised as one dense matrix, which compiles faster than more rounds.
+DENSE = 16
+
+
+def lagged(x: Shaped[Array, " *shape"], steps: int = 1) -> Shaped[Array, " *shape"]:
+    """`x` moved later along its last axis (earlier if `steps` is negative), filled with zeros."""
+    return jax.lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(steps, -steps, 0)])
+
+
+class System(NamedTuple):
+    """A normal law of a path, by its precision and its information vector."""
+
+    block: Array  # (K, K, T), the precision within each date
+    link: Array  # (K, K, T), minus the precision between each date and the one before
+    information: Array  # (K, T)
+
+    def gradient(self, level: Path) -> Path:
+        """That of its log density, at a path."""
+        ahead = lagged(sm.fast_matvec(sm.transpose(self.link), level), -1)
+        return (
+            self.information
+            - sm.fast_matvec(self.block, level)
+            + sm.fast_matvec(self.link, lagged(level))
+            + ahead
+        )
+
+    def padded(self, dates: int) -> "System":
+        """With more dates at the end, which are tied to nothing."""
+        block, link, information = (_pad_dates(x, dates) for x in self)
+        added = np.arange(dates) >= self.information.shape[-1]
+        return System(block + (sm.identity(len(information), 1) & added), link, information)
+
+
+class _Round(NamedTuple):
+    """The law of every second date given the dates between: own' (centre + a standard normal)."""
+
+    own: Array
+    back: Array
+    ahead: Array
+    push: Array
+
+    def centre(self, kept: Path) -> Path:
+        """That, for a path on the dates between."""
+        return (
+            self.push + sm.fast_matvec(self.ahead, kept) + sm.fast_matvec(self.back, lagged(kept))
+        )
+
+
+def _pad_dates(x: Elements, dates: int) -> Elements:
+    """`x` filled out with zeros to this many dates."""
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, dates - x.shape[-1])])
+
+
+def _halves(x: Elements, one: Scalar) -> list[Elements]:
+    """The dates that a round removes, and those that it keeps. Their number must be even."""
+    return [half / one for half in jnp.unstack(x.reshape(*x.shape[:-1], -1, 2), axis=-1)]
+
+
+def _interleaved(removed: Table, kept: Table) -> Table:
+    """The inverse of `_halves`."""
+    return jnp.stack([removed, kept], axis=-1).reshape(len(kept), -1)
+
+
+def _eliminate(system: System, one: Scalar) -> tuple[_Round, System]:
+    """One round, and the law of the dates that it keeps."""
+    (block, kept_block), (link, kept_link), (information, kept_information) = (
+        _halves(x, one) for x in system
+    )
+    own = sm.inverse_cholesky(block)
+    back, ahead = (
+        sm.fast_matmul(own, link) / one,
+        sm.fast_matmul(own, sm.transpose(kept_link)) / one,
+    )
+    to_earlier, to_later, push = (
+        sm.transpose(back),
+        sm.transpose(ahead),
+        sm.fast_matvec(own, information) / one,
+    )
+    return _Round(own, back, ahead, push), System(
+        (
+            kept_block
+            - sm.fast_matmul(to_later, ahead)
+            - lagged(sm.fast_matmul(to_earlier, back), -1)
+        )
+        / one,
+        sm.fast_matmul(to_later, back) / one,
+        (
+            kept_information
+            + sm.fast_matvec(to_later, push)
+            + lagged(sm.fast_matvec(to_earlier, push), -1)
+        )
+        / one,
+    )
+
+
+def draw_by_reduction(system: System, noise: Path, one: Scalar) -> tuple[Path, Scalar]:
+    """L'^-1 (noise + L^-1 information), (K, T), and its log Jacobian, for the precision L L'."""
+    dates = noise.shape[-1]
+    if dates <= DENSE:
+        return _draw_dense(*system, noise)
+    if dates % 2:
+        system, noise = system.padded(dates + 1), _pad_dates(noise, dates + 1)
+    (removed, kept_system), (noise, kept_noise) = _eliminate(system, one), _halves(noise, one)
+    kept, log_jacobian = draw_by_reduction(kept_system, kept_noise, one)
+    draw = _interleaved(
+        sm.fast_matvec(sm.transpose(removed.own), (noise + removed.centre(kept)) / one), kept
+    )
+    return draw[:, :dates] / one, log_jacobian + fast_log(sm.diagonal(removed.own)).sum()
+
+
+def noise_of_draw(system: System, draw: Path, one: Scalar) -> Path:
+    """The inverse of `draw_by_reduction`: L' (draw - mean), or L^-1 times minus the gradient."""
+    _, transposed = jax.vjp(lambda noise: draw_by_reduction(system, noise, one)[0], 0 * draw)
+    return transposed(-system.gradient(draw))[0]
+
+
+def _draw_dense(block: Blocks, link: Blocks, information: Path, noise: Path) -> tuple[Path, Scalar]:
+    size, dates = information.shape
+    same, previous = np.eye(dates)[:, None, :, None], np.eye(dates, k=-1)[:, None, :, None]
+    block, link = (jnp.moveaxis(x, -1, 0)[:, :, None] for x in (block, link))
+    half = (same * block / 2 - previous * link).reshape(size * dates, -1)
+    lower = jnp.linalg.cholesky(half + half.T)
+    push = jax.scipy.linalg.solve_triangular(lower, information.T.ravel(), lower=True)
+    draw = jax.scipy.linalg.solve_triangular(lower, noise.T.ravel() + push, trans=1, lower=True)
+    return draw.reshape(dates, size).T, -jnp.log(jnp.diagonal(lower)).sum()

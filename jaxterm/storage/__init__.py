@@ -1,0 +1,1 @@
+"""What is kept on disk: the schema, fits, and the folders of long jobs."""
