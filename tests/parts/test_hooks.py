@@ -205,7 +205,7 @@ def test_an_own_density_of_errors_is_used_by_likelihoods_the_check_and_forecasts
     params, kept = model.params(**VALUES), np.tril(0.5 ** linalg.toeplitz(np.arange(DATES)))
     errors = np.kron(kept @ kept.T, Shared.ROOT @ Shared.ROOT.T)
     exact = dense_loglik(PANEL.yields, errors, 5e-4 * kept.sum(1)[:, None])
-    found = jt.likelihood(model, params, PANEL, key=0, particles=40_000)
+    found = jt.likelihood(model, params, PANEL, key=0, particles=400_000)
     assert abs(found.value - exact) < 4 * found.error < 0.5
     ahead = held(model).forecast(DT).draws - held(model).forecast(DT, noise=False).draws
     scores = (ahead.reshape(-1, 3) - 5e-4 - ERRORS[-1] / 2) @ np.linalg.inv(Shared.ROOT).T
