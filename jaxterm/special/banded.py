@@ -1,7 +1,7 @@
 """Normal laws of a path whose precision is block-tridiagonal, and their draws by cyclic reduction.
 
 That is Cholesky's method in the order: every second date, every second of the rest, and so on.
-Each round treats all its dates at once, and the work _halves from round to round. Arrays follow
+Each round treats all its dates at once, and the work halves from round to round. Arrays follow
 `small_matrix`. Results are divided by `one`, a `hidden_one`, so that XLA keeps them in memory.
 """
 
