@@ -31,7 +31,16 @@ MODELS = {
     "CIR(3)": jt.CIR(3),
     "CIR(2), persistent": jt.CIR(2, errors="persistent"),
     "Gaussian(3)": jt.Gaussian(3),
+    "A1(2)": jt.Affine(1, 2, separable=True),
 }
+
+
+def with_hidden_factor() -> jt.Panel:
+    """No real panel that was tried has a square-root factor that a Gaussian one hides."""
+    model = MODELS["A1(2)"]
+    speeds, levels = {"kappa": 1.0, "kappa_q": [0.5, 0.6]}, {"theta": 0.005, "theta_q": 0.01}
+    params = model.params(**speeds, **levels, sigma=[0.05, 0.005], shift=0.02, noise=1e-3)
+    return jt.simulate(model, params, YEARS, 400, 1 / 52, key=0).panel
 
 
 def with_design(**changes: Any) -> Any:
@@ -52,6 +61,7 @@ def with_smoother_map() -> Any:
 PARTS: dict[str, tuple[Callable[[], Any], list[tuple[str, str]]]] = {
     "frozen map": (with_smoother_map, [("CIR(3)", "Japan"), ("CIR(2)", "Germany")]),
     "volatility map": (with_smoother_map, [("CIR(2), persistent", "Germany")]),
+    "bridge map": (with_smoother_map, [("A1(2)", "simulated")]),
     "single-site steps": (
         functools.partial(with_design, single_site=False),
         [("CIR(2)", "US daily"), ("CIR(3)", "Japan"), ("CIR(3)", "Germany")],
@@ -66,8 +76,8 @@ PARTS: dict[str, tuple[Callable[[], Any], list[tuple[str, str]]]] = {
 def measure(model: str, country: str, without: str | None) -> float:
     """The smallest effective sample size over the seconds of the whole fit, less compiling."""
     warnings.simplefilter("ignore", jt.JaxtermWarning)
-    file, options = PANELS[country]
-    panel = real_panel(file, maturities=YEARS, **options)
+    file, options = PANELS.get(country, (None, {}))
+    panel = real_panel(file, maturities=YEARS, **options) if file else with_hidden_factor()
     if without:
         PARTS[without][0]().start()
     began = time.perf_counter() - COMPILING.seconds

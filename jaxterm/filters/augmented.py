@@ -5,7 +5,7 @@ make it a quasi-likelihood: a date's first K whitened prediction errors, which m
 factors' step, are scored as normal, and the rest by the shocks' own law.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ from jaxtyping import PyTree
 from jaxterm._runtime.device import by_device
 from jaxterm.filters.associative import Span, singular_filtered_moments
 from jaxterm.filters.kalman import Belief, Filtered, truncate
-from jaxterm.models import Model, Observations, Params, dynamics_by_date, steps_by_date
-from jaxterm.models.equations import Residuals
+from jaxterm.models import Model, Observations, Params, dynamics_by_date
+from jaxterm.models.errors.residuals import StateSpaceForm
 from jaxterm.models.observations import scan_dates
 from jaxterm.shapes import Array
 from jaxterm.special import small_matrix as sm
@@ -37,46 +37,17 @@ class _Step(NamedTuple):
     gain: Array  # their covariance with the state
 
 
-class _Rows(NamedTuple):
-    """Measurement equations, with a row for each of their series and dates last.
-
-    Errors are over their multipliers. Those that are independent and normal stay out of the state.
-    """
-
-    gaps: Array
-    slope: Array  # (rows, K, T), or (rows, K, 1) if it is the same on all dates
-    seen: Array
-    log_multiplier: Array
-    variance: Array  # (rows,), of an error that is not in the state
-    # The recursion of the errors that are in the state. Their rows come first.
-    carried: Array
-    fresh: Array  # a variance
-
-    @classmethod
-    def of(cls, residuals: Residuals) -> Self:
-        law, data, scale = residuals.law, residuals.data, residuals.scale
-        gaps, slope = residuals.linear_form()
-        seen = jnp.broadcast_to(data.seen, data.yields.shape)
-        log_multiplier = seen * jnp.log(law.multipliers(residuals.params, data))
-        known = gaps, slope.swapaxes(0, 1), seen, log_multiplier
-        if law.is_normal and law.is_independent:
-            return cls(*known, scale[:, 0] ** 2, gaps[:0], gaps[:0])
-        steps = law.recursion(residuals.params, scale, steps_by_date(data))
-        steps = steps.afresh_unless(np.arange(data.dates) > 0, scale)
-        return cls(*known, jnp.zeros(len(gaps)), steps.carried, steps.size**2)
-
-
-def _stacked(parts: list[_Rows]) -> _Rows:
+def _stacked(parts: list[StateSpaceForm]) -> StateSpaceForm:
     dates = max(part.slope.shape[2] for part in parts)
     parts = [
         x._replace(slope=jnp.broadcast_to(x.slope, (*x.slope.shape[:2], dates))) for x in parts
     ]
-    return _Rows(*map(jnp.concatenate, zip(*parts, strict=True)))
+    return StateSpaceForm(*map(jnp.concatenate, zip(*parts, strict=True)))
 
 
 def augmented_filter(model: Model, params: Params, data: Observations) -> Filtered:
     """Run over all dates. The state lists the factors and then the yields' errors."""
-    rows = _stacked([_Rows.of(one) for one in model.residuals(params, data)])
+    rows = _stacked([one.state_space_form() for one in model.residuals(params, data)])
     gaps, slope, seen, log_multiplier, variance, carried, fresh = rows
     size, count, by_date = model.factors, len(carried), slope.shape[2] > 1
     nothing = Belief(jnp.zeros(size + count), jnp.zeros((size + count,) * 2))

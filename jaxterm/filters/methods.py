@@ -153,8 +153,8 @@ class Particle(Method):
         history, paths = run.history, None
         if not request.smoothed:
             points, weights = history.cloud.level, jnp.exp(history.log_weights)[:, None]
-        elif request.ancestral or not model.has_independent_errors:
-            # Backward simulation needs yields that depend on their own date's factors alone.
+        elif request.ancestral or len(run.memory):
+            # Backward simulation gives a particle another past, so it must remember none.
             points, weights, paths = factors.smooth_ancestral(path_key, history, request.paths or 1)
         else:
             count = max(request.paths, _FEWEST_PATHS)

@@ -4,14 +4,14 @@ It is exact for Gaussian models. A square-root factor's steps take their varianc
 that the date's own yields suggest, so that it follows the parameters with no iteration.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxterm.filters.kalman import truncate
 from jaxterm.models import Dynamics, InformationForm, Model, Observations, Params, dynamics_by_date
-from jaxterm.shapes import Array, Key, Path, Scalar
+from jaxterm.shapes import Array, Blocks, Key, Path, Scalar
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.banded import System, draw_by_reduction, lagged
 from jaxterm.special.elementary import fast_log, hidden_one, softly_positive
@@ -24,6 +24,13 @@ class NormalSteps(NamedTuple):
     matrix: Array  # (K, K, T)
     drift: Array  # (K, T)
 
+    @classmethod
+    def of(cls, offset: Array, matrix: Blocks, covariance: Blocks, one: Scalar) -> Self:
+        """Those with these moments."""
+        root = sm.inverse_cholesky(covariance / one)
+        matrix, drift = sm.fast_matmul(root, matrix / one), sm.fast_matvec(root, offset / one)
+        return cls(root, matrix / one, drift / one)
+
     def shocks(self, level: Path) -> Path:
         """The whitened steps of a (K, T) path."""
         return (
@@ -32,35 +39,42 @@ class NormalSteps(NamedTuple):
             - self.drift
         )
 
-    def posterior(self, measured: InformationForm, one: Scalar) -> System:
-        """The path's law under these steps, given the yields."""
+    def prior(self) -> System:
+        """The path's law under these steps alone."""
         root, matrix = sm.transpose(self.root), sm.transpose(self.matrix)
         block = sm.fast_matmul(root, self.root) + lagged(sm.fast_matmul(matrix, self.matrix), -1)
-        information = sm.fast_matvec(root, self.drift) - lagged(
-            sm.fast_matvec(matrix, self.drift), -1
-        )
-        link = sm.fast_matmul(root, self.matrix)
+        from_next = lagged(sm.fast_matvec(matrix, self.drift), -1)
+        information = sm.fast_matvec(root, self.drift) - from_next
+        return System(block, sm.fast_matmul(root, self.matrix), information)
+
+    def posterior(self, measured: InformationForm, one: Scalar) -> System:
+        """The path's law under these steps, given the yields."""
+        block, link, information = self.prior()
         link = link if measured.link is None else link + measured.link
         return System(
             (measured.precision + block) / one, link / one, (measured.score + information) / one
         )
 
 
+def assumed_moments(
+    model: Model, params: Params, data: Observations, measured: InformationForm, one: Scalar
+) -> tuple[Dynamics, Blocks]:
+    """A model's steps, and the covariance that their normal stand-ins have."""
+    if not model.square_root_factors:
+        dynamics = dynamics_by_date(model, params, data)
+        return dynamics, sm.dense(dynamics.base_covariance)
+    # An Euler step from zero has no variance, so would not do.
+    dynamics = dynamics_by_date(model.without_euler(), params, data)
+    alone = measured if measured.link is None else model.measure(params, data, banded=False)
+    return dynamics, sm.dense(dynamics.covariance(lagged(rough_levels(dynamics, alone) / one)))
+
+
 def normal_steps(
     model: Model, params: Params, data: Observations, measured: InformationForm, one: Scalar
 ) -> NormalSteps:
     """The normal stand-ins for a model's steps. `one` is a `hidden_one`."""
-    # An Euler step from zero has no variance, so would not do.
-    process = model.without_euler() if model.square_root_factors else model
-    dynamics = dynamics_by_date(process, params, data)
-    covariance = dynamics.base_covariance
-    if model.square_root_factors:
-        alone = measured if measured.link is None else model.measure(params, data, banded=False)
-        covariance = dynamics.covariance(lagged(rough_levels(dynamics, alone) / one))
-    root, matrix = sm.inverse_cholesky(sm.dense(covariance) / one), sm.dense(dynamics.matrix) / one
-    return NormalSteps(
-        root, sm.fast_matmul(root, matrix) / one, sm.fast_matvec(root, dynamics.offset / one) / one
-    )
+    dynamics, covariance = assumed_moments(model, params, data, measured, one)
+    return NormalSteps.of(dynamics.offset, sm.dense(dynamics.matrix), covariance, one)
 
 
 def rough_levels(dynamics: Dynamics, measured: InformationForm) -> Path:

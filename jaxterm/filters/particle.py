@@ -19,8 +19,8 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxterm.filters.proposals import Cloud, Noise, Proposal
-from jaxterm.filters.yields_density import yields_density
 from jaxterm.models import Model, Observations, Params
+from jaxterm.models.errors.date_density import date_density
 from jaxterm.shapes import Array, Count, Indices, Key, Line, Scalar, Table
 
 _EDGE = 2.0**-53
@@ -41,6 +41,7 @@ class Pass(NamedTuple):
     ess: Array  # (T,), after each date, of the weights that decide whether to resample
     resampled: Array  # (T,), whether that was done after each date
     history: Genealogy
+    memory: Array  # (numbers, N), what the last particles remember beside their factors
 
     @property
     def error(self) -> Scalar:
@@ -103,7 +104,7 @@ def particle_filter(
     With `ordered`, particles are sorted by their first factor before they are resampled, so that
     runs with close random numbers stay close.
     """
-    density = yields_density(model, params, data)
+    density = date_density(model.residuals(params, data))
     stay = jnp.arange(particles, dtype=jnp.int32)
 
     def step(carry: tuple[Cloud, Table, Line], date: Count) -> tuple[tuple, tuple]:
@@ -131,7 +132,7 @@ def particle_filter(
     # The first date's step ignores where it starts.
     start = Cloud(*(jnp.zeros((k, particles)) for k in (model.factors, model.square_root_factors)))
     carry = start, jnp.zeros((density.memory, particles)), jnp.full(particles, -math.log(particles))
-    (*_, log_weights), by_date = jax.lax.scan(step, carry, jnp.arange(data.dates))
+    (_, memory, log_weights), by_date = jax.lax.scan(step, carry, jnp.arange(data.dates))
     increments, ess, resampled, history = by_date
     value = density.constant + increments.sum()
     ess = jnp.append(ess[1:], 1 / jnp.sum(jnp.exp(2 * log_weights)))
@@ -140,6 +141,7 @@ def particle_filter(
         jnp.where(increments > -jnp.inf, ess, 0.0),
         jnp.append(resampled[1:], False),
         history,
+        memory,
     )
 
 

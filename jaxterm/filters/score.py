@@ -21,8 +21,8 @@ from jaxterm.filters.guide import build_guide, guide_dynamics, linear_smoother, 
 from jaxterm.filters.particle import Pass, ancestral_paths
 from jaxterm.filters.proposals import Cloud, step_logpdf
 from jaxterm.filters.routes import around_mode
-from jaxterm.filters.yields_density import yields_density
 from jaxterm.models import Model, Observations, Params, is_bounded
+from jaxterm.models.errors.date_density import date_density
 from jaxterm.models.observations import on_date
 from jaxterm.shapes import Columns, Count, Elements, Line, Scalar, Table
 from jaxterm.special import small_matrix as sm
@@ -52,7 +52,7 @@ def reweighted_change(model: Model, params: Params, data: Observations, run: Pas
     smoothed, _ = linear_smoother(model, dynamics, guide.level, evidence.times(guide.bounds))
     motion = (_change(smoothed.mean), jnp.sqrt(sm.diagonal(guide.smoothed.covariance)))
 
-    density = yields_density(model, params, data)
+    density = date_density(model.residuals(params, data))
 
     @jax.checkpoint
     def step(carry: tuple[Cloud, Table, Line], inputs: tuple[Count, Cloud]) -> tuple[tuple, None]:

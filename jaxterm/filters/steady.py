@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from jaxterm._runtime.device import by_device
 from jaxterm.models import Model, Observations, Params
-from jaxterm.models.information_form import unless_swamped
+from jaxterm.models.errors.information_form import unless_swamped
 from jaxterm.shapes import Flag, Scalar, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.banded import lagged

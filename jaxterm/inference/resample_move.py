@@ -95,7 +95,7 @@ def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step:
         history = history_for(state.chains, as_batch(candidate))
         history = history.with_vectors(vectors.reshape(1, count, draws, size))
         state = run_stages(targets, state.replace(history=history), proposal_at_once())
-    return state.chains
+    return state.chains.tuned(retry=True)
 
 
 def _spread(draws: Draws, picks: Int[np.ndarray, "#chains some"], count: int) -> Draws:

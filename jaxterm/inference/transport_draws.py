@@ -21,6 +21,8 @@ from jaxterm.mcmc.warm_up import is_rough
 from jaxterm.shapes import Array, Drawn, Indices, Paths, Position, Square, States, Vector, Vectors
 
 _RERUNS = 2
+# All chains wait while one retries a trajectory, so more than these do so only after divergences.
+_MOST_CHAINS_TO_RETRY = 16
 # The usual trajectory overshoots a quarter turn, which sharpens means but slows the tails. With
 # fewer draws than this in all, the tails decide the verdict, so a nearly normal posterior gets
 # trajectories that are shorter by this factor: from 2.2 to about 1.75 radians.
@@ -108,12 +110,12 @@ def draw_with_care(targets: Target, settings: Settings, chains: Chains) -> Runs:
     if settings.chains * settings.draws < _FEW_DRAWS:
         shortening = np.where(is_rough(chains), 1.0, _TOWARDS_QUARTER_TURN)
         chains = chains.tuned(trajectory_length=shortening * chains.tuning.trajectory_length)
-    chains, runs = run(targets, chains)
+    chains, runs = run(targets, chains.tuned(retry=settings.chains <= _MOST_CHAINS_TO_RETRY))
     for _ in range(_RERUNS):
         again = POLICY.diverges(runs.divergent)
         if not again.any() or settings.progress.must_stop():
             break
         part = take(chains, again)
-        part = part.tuned(step=part.tuning.step / 2)
+        part = part.tuned(step=part.tuning.step / np.where(part.tuning.retry, 2, 1), retry=True)
         chains, runs = put((chains, runs), again, run(take(targets, again), part))
     return runs

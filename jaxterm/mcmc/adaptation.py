@@ -100,6 +100,7 @@ def start_chains(
         map_around(design, targets, candidate.vector, candidate.whitener, *reference),
         step=np.full(fits, _FIRST_STEP),
         trajectory_length=np.ones(fits),
+        retry=np.zeros(fits, bool),
         single_site=np.ones(fits) if design.single_site else None,
         independence=np.zeros(fits, int) if design.independence else None,
         proposal=_for_all(fits, blank_proposal(targets.space.size))
@@ -115,7 +116,7 @@ def designs_for(targets: Target, candidates: Candidate, count: int) -> dict[Blue
     chains = start_chains(seeds, targets, candidates.ranked(0), count, usual)
     levels = candidates.level[:, :, : targets.model.square_root_factors]
     at_zero = (levels <= 0) & np.isfinite(candidates.value)[..., None, None]
-    return usual.suited(targets, chains.tuning.transport.factors, at_zero)
+    return usual.suited(targets, chains.tuning.transport, at_zero)
 
 
 def _power(matrix: Square, exponent: float) -> Square:

@@ -43,7 +43,8 @@ def anneal(targets: Target, chains: Chains, chunks: int, attempt: int = 0) -> Es
     """Estimates of each fit's log mass. Attempts with different numbers are independent."""
     # Under the normal the posterior's walls make the log ratio wild, so steps are finest there.
     ladder = np.linspace(1e-3, 1, chunks * CHUNK) ** 2
-    start, estimates = chains.tuned(trajectory_length=1.0, single_site=0.0, independence=0), []
+    start = chains.tuned(trajectory_length=1.0, single_site=0.0, independence=0, retry=False)
+    estimates = []
     for repeat in range(runs_of(chains.width) // chains.width):
         chains, ways = start, []
         plan = Plan(most_steps=_MOST_STEPS, branch=1 + attempt * _FEWEST_RUNS + repeat)

@@ -1,16 +1,21 @@
 """Which map and which moves the default kernel is compiled with. Only a fit's own data decide."""
 
+import functools
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool
 
-from jaxterm.mcmc.maps.factor_map import FactorMap
+from jaxterm._runtime.batching import for_each
+from jaxterm._runtime.compiling import brief_jit
+from jaxterm.mcmc.maps.bridge import BridgeMap, blur
+from jaxterm.mcmc.maps.factor_map import FactorMap, Given
 from jaxterm.mcmc.maps.frozen import FrozenMap
 from jaxterm.mcmc.maps.smoother import SmootherMap
+from jaxterm.mcmc.maps.transport_map import TransportMap
 from jaxterm.mcmc.maps.volatility import VolatilityMap
 from jaxterm.mcmc.target import Target
-from jaxterm.shapes import Array
+from jaxterm.shapes import Array, Flag, Vector
 
 # These were set on CIR for panel A, the Federal Reserve's curve, and US and euro daily yields.
 # The coupling between dates is cut off where the sum of squares of the rest is below this.
@@ -18,6 +23,14 @@ _NEGLIGIBLE_COUPLING = 2.0
 # Few choices mean few compiled kernels. The longer serves weekly and daily steps too.
 _SHORT_COUPLING, _LONG_COUPLING = 2, 5
 _FEW_RESTING, _MANY_RESTING, _MONTHLY = 0.02, 0.3, 0.07
+# A factor is hidden if its `blur` is above this. For A1(3) that is 9,000 on its paper's simulated
+# design, which only bridges can sample, and 0.1 to 7 on German and Japanese yields.
+_HIDDEN = 100.0
+
+
+@functools.partial(for_each, jit=brief_jit)
+def _has_hidden_factor(target: Target, vector: Vector) -> Flag:
+    return blur(Given.of(target.model, target.space.constrain(vector), target.data)).max() > _HIDDEN
 
 
 def _fewest_doublings(target: Target) -> int:
@@ -60,24 +73,27 @@ class Blueprint(NamedTuple):
     def suited(
         self,
         targets: Target,
-        factors: FactorMap | None,
+        transport: TransportMap,
         at_zero: Bool[Array, "fits modes roots dates"],
     ) -> "dict[Blueprint, np.ndarray]":
         """The fits that each change of the usual design suits.
 
         Args:
-            factors: the usual design's map round each fit's best candidate.
+            transport: the usual design's map round each fit's best candidate.
             at_zero: where the square-root factors of its candidates rest.
         """
         resting = at_zero[:, 0].sum((1, 2)) / max(at_zero[0, 0].size, 1)
-        is_cut_off = np.zeros((len(resting), 2), bool)
-        if isinstance(factors, FrozenMap):
+        is_cut_off, is_hidden = np.zeros((len(resting), 2), bool), np.zeros(len(resting), bool)
+        if self.factor_map is SmootherMap and targets.model.square_root_factors:
+            is_hidden = _has_hidden_factor(targets, transport.centre)
+        if isinstance(factors := transport.factors, FrozenMap):
             weights, choices = factors.whole_coupling.weights, (_SHORT_COUPLING, _LONG_COUPLING)
             is_cut_off = (
                 np.stack([weights[:, n:].sum(1) for n in choices], 1) < _NEGLIGIBLE_COUPLING
             )
         traits = [resting > _FEW_RESTING, resting > _MANY_RESTING, at_zero.any((1, 2, 3))]
-        kinds, members = np.unique(np.c_[*traits, is_cut_off], axis=0, return_inverse=True)
+        traits += [is_hidden, is_cut_off]
+        kinds, members = np.unique(np.c_[*traits], axis=0, return_inverse=True)
         designs = [self._suited_to(targets, *kind) for kind in kinds.tolist()]
         return {
             design: np.flatnonzero(np.array([x == design for x in designs])[members.ravel()])
@@ -90,9 +106,13 @@ class Blueprint(NamedTuple):
         rests: bool,
         rests_for_long: bool,
         touches_zero: bool,
+        is_hidden: bool,
         short_coupling_serves: bool,
         long_coupling_serves: bool,
     ) -> "Blueprint":
+        # Bridges know of the wall at zero only once they come to a date.
+        if is_hidden and not rests:
+            return self._replace(factor_map=BridgeMap)
         if self.factor_map is not FrozenMap:
             return self
         # Where noise is large against the steps, the coupling between dates is long and moves with

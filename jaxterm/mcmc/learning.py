@@ -31,8 +31,8 @@ _ROUNDS = (3, 6, 8)
 _SLOW_ROUNDS, _LEARNT_SIZE = (16, 32), 60
 # A pilot run of this many chunks first visits each candidate that is within these nats of the best.
 _PILOT_CHUNKS, _NEARBY_NATS = 3, 15.0
-# The proposal works if this share of transitions accepts one.
-_LEAST_ACCEPTED = 0.4
+# The proposal works if this share of transitions accepts one, and freely above the next.
+_LEAST_ACCEPTED, _FREELY_ACCEPTED = 0.4, 0.5
 # Where the factors integrate out, a try costs so little that rare success is met with more.
 _CHEAP_PROPOSALS = 3 * PROPOSALS
 _SHORT_STEP = 0.2
@@ -150,6 +150,8 @@ def _balance(targets: Target, state: WarmUp) -> WarmUp:
     works = share > _LEAST_ACCEPTED
     # Where those steps cover the long distances, trajectories need not.
     length = xp.where(works, 1.0, tuning.trajectory_length)
+    if (factors := tuning.transport.factors) is not None:
+        length = xp.where(share > _FREELY_ACCEPTED, factors.length_with_proposal, length)
     count = tuning.independence
     if not targets.has_factors:
         count = xp.where(works, PROPOSALS, _CHEAP_PROPOSALS)

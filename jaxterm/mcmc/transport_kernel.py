@@ -20,7 +20,7 @@ from jaxterm.mcmc.maps.transport_map import Located, TransportMap
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.mcmc.single_site import single_site_steps
 from jaxterm.mcmc.target import Target, algorithm, require_target
-from jaxterm.shapes import Array, Count, Key, Position, Scalar
+from jaxterm.shapes import Array, Count, Flag, Key, Position, Scalar
 
 # The mean length of a trajectory. A quarter turn gives an independent draw from a normal target.
 # A third of a turn repays itself in the slow directions of one that is not quite normal. It and the
@@ -40,6 +40,7 @@ class Tuning(NamedTuple):
     transport: TransportMap
     step: Scalar  # the longest angle of one step
     trajectory_length: Scalar  # over the usual, where parameters spread wider than a unit normal
+    retry: Flag  # whether a trajectory that fails is run again in shorter steps
     single_site: Scalar | None  # passes of single-site steps for each step of a trajectory
     independence: Count | None  # independence steps before each trajectory
     proposal: StudentMixture | None  # of those
@@ -82,7 +83,7 @@ def transition(
     if tuning.independence is not None and tuning.proposal is not None:
         moves.append(independence_steps(density, tuning.proposal, tuning.independence))
     angle = jnp.minimum(duration / steps, largest)
-    return compose(*moves, hamiltonian(density, angle, steps))
+    return compose(*moves, hamiltonian(density, angle, steps, tuning.retry))
 
 
 @cached_jit

@@ -61,7 +61,7 @@ def _warm_transport(key: Key, target: Target, starts: int) -> tuple[TransportSta
     _, (image, value) = transport.log_density(target, whitened)
     position = transport.position(target, whitened, image)
     first = TransportState(position, value, stale_chain(target, whitened))
-    return first, chains.tuning
+    return first, chains.tuned(retry=True).tuning
 
 
 @functools.partial(jax.jit, static_argnames=("starts", "method"))

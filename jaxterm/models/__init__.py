@@ -1,6 +1,6 @@
 """Models: parameters, priors, loadings, transitions and simulation."""
 
-from jaxterm.models.information_form import InformationForm
+from jaxterm.models.errors.information_form import InformationForm
 from jaxterm.models.model import Model
 from jaxterm.models.observations import Observations, steps_by_date
 from jaxterm.models.parameters import Params

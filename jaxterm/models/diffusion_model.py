@@ -7,10 +7,10 @@ from jaxtyping import Float, PyTree
 
 from jaxterm.checks import require_choice, require_count
 from jaxterm.errors import InputError
-from jaxterm.models.equations import Equation
 from jaxterm.models.errors.laws import SeriesErrors, as_measurement
 from jaxterm.models.errors.measurement import Measurement
 from jaxterm.models.errors.noise import check_error_free
+from jaxterm.models.errors.residuals import Equation
 from jaxterm.models.model import Model
 from jaxterm.models.observables.observable import BoundedYields, Observable, ZeroYields
 from jaxterm.models.observables.series import (

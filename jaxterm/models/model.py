@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxterm.checks import as_floats, is_traced, require_double_precision
 from jaxterm.errors import InputError
-from jaxterm.models.equations import Equation, Residuals
+from jaxterm.models.errors.information_form import InformationForm
 from jaxterm.models.errors.measurement import Measurement
 from jaxterm.models.errors.noise import NoiseStructure
-from jaxterm.models.information_form import InformationForm
+from jaxterm.models.errors.residuals import Equation, Residuals
 from jaxterm.models.observables.observable import Observable
 from jaxterm.models.observations import Observations
 from jaxterm.models.parameters import Parameter, Parameterized, Params

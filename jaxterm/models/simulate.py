@@ -12,7 +12,7 @@ from jaxterm._runtime.compiling import cached_jit
 from jaxterm.checks import as_floats, as_key, is_traced, require_count
 from jaxterm.data.panel import Panel, as_maturities, as_steps
 from jaxterm.errors import InputError
-from jaxterm.models.equations import Equation
+from jaxterm.models.errors.residuals import Equation
 from jaxterm.models.model import Model
 from jaxterm.models.parameters import Params
 from jaxterm.models.processes.paths import draw_path
@@ -30,9 +30,7 @@ def draw_panel(
     dates, series_key = len(blank.yields), jax.random.fold_in(key, 3)
     start = model.draw_initial(start_key, params) if start is None else start
     path = draw_path(path_key, model, params, start, jnp.broadcast_to(blank.dt, dates - 1))
-    bound = model.bound.by_date(
-        params, np.full(dates, np.nan) if blank.days is None else blank.days
-    )
+    bound = model.bound.on(blank, params)
 
     def draw(key: Key, equation: Equation, like: Panel) -> Table:
         values = equation.observable.rates(model, params, like.maturities).at(path.level.T, bound).T

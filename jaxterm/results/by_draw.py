@@ -114,12 +114,19 @@ class CurveInBlocks:
         return np.vstack(rows)[: len(points), :count][:, :, self.columns]
 
 
+def is_affine(fit: FitDraws, rule: Rule, *options: object) -> bool:
+    """Whether a rule's rates are affine in the factors."""
+    params = pooled(fit, picks=slice(1))[0]
+    rates = jax.eval_shape(lambda: _rates(rule, fit.model, params, np.ones(1), options))
+    return isinstance(rates, Loadings)
+
+
 def curve_by_draw(
     fit: FitDraws, times: Times, rule: Rule, *options: object, picks: Picks | slice = slice(None)
 ) -> Curve:
     """A rule of the process, for the draws at `picks`. It refuses times at which rates explode."""
     intercept, slope = loadings_by_draw(fit, times, rule, *options)
-    if fit.model.bound.keeps_prices_affine:
+    if is_affine(fit, rule, *options):
         return functools.partial(_on_affine, intercept[picks], slope[picks])
     return CurveInBlocks(rates_by_draw(fit, times, rule, *options, picks=picks))
 

@@ -44,12 +44,12 @@ class System(NamedTuple):
 
     def padded(self, dates: int) -> "System":
         """With more dates at the end, which are tied to nothing."""
-        block, link, information = (_pad_dates(x, dates) for x in self)
+        block, link, information = (pad_dates(x, dates) for x in self)
         added = np.arange(dates) >= self.information.shape[-1]
         return System(block + (sm.identity(len(information), 1) & added), link, information)
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
     """The law of every second date given the dates between: own' (centre + a standard normal)."""
 
     own: Array
@@ -64,25 +64,25 @@ class _Round(NamedTuple):
         )
 
 
-def _pad_dates(x: Elements, dates: int) -> Elements:
+def pad_dates(x: Elements, dates: int) -> Elements:
     """`x` filled out with zeros to this many dates."""
     return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, dates - x.shape[-1])])
 
 
-def _halves(x: Elements, one: Scalar) -> list[Elements]:
+def halves(x: Elements, one: Scalar) -> list[Elements]:
     """The dates that a round removes, and those that it keeps. Their number must be even."""
     return [half / one for half in jnp.unstack(x.reshape(*x.shape[:-1], -1, 2), axis=-1)]
 
 
-def _interleaved(removed: Table, kept: Table) -> Table:
-    """The inverse of `_halves`."""
+def interleaved(removed: Table, kept: Table) -> Table:
+    """The inverse of `halves`."""
     return jnp.stack([removed, kept], axis=-1).reshape(len(kept), -1)
 
 
-def _eliminate(system: System, one: Scalar) -> tuple[_Round, System]:
+def eliminate(system: System, one: Scalar) -> tuple[Round, System]:
     """One round, and the law of the dates that it keeps."""
     (block, kept_block), (link, kept_link), (information, kept_information) = (
-        _halves(x, one) for x in system
+        halves(x, one) for x in system
     )
     own = sm.inverse_cholesky(block)
     back, ahead = (
@@ -94,7 +94,7 @@ def _eliminate(system: System, one: Scalar) -> tuple[_Round, System]:
         sm.transpose(ahead),
         sm.fast_matvec(own, information) / one,
     )
-    return _Round(own, back, ahead, push), System(
+    return Round(own, back, ahead, push), System(
         (
             kept_block
             - sm.fast_matmul(to_later, ahead)
@@ -117,10 +117,10 @@ def draw_by_reduction(system: System, noise: Path, one: Scalar) -> tuple[Path, S
     if dates <= DENSE:
         return _draw_dense(*system, noise)
     if dates % 2:
-        system, noise = system.padded(dates + 1), _pad_dates(noise, dates + 1)
-    (removed, kept_system), (noise, kept_noise) = _eliminate(system, one), _halves(noise, one)
+        system, noise = system.padded(dates + 1), pad_dates(noise, dates + 1)
+    (removed, kept_system), (noise, kept_noise) = eliminate(system, one), halves(noise, one)
     kept, log_jacobian = draw_by_reduction(kept_system, kept_noise, one)
-    draw = _interleaved(
+    draw = interleaved(
         sm.fast_matvec(sm.transpose(removed.own), (noise + removed.centre(kept)) / one), kept
     )
     return draw[:, :dates] / one, log_jacobian + fast_log(sm.diagonal(removed.own)).sum()

@@ -6,7 +6,7 @@ approximation behind the map is; a rough one only costs speed (Parno and Marzouk
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -87,6 +87,8 @@ class FactorMap(eqx.Module):
 
     level: Path  # the reference path, at which observables that are not linear take their tangent
     weights: Array | None = eqx.field(default=None, kw_only=True)  # as in `Observations`
+    # The length of trajectories over the usual, once independence steps move the parameters freely.
+    length_with_proposal: ClassVar[float] = 1.0
 
     @classmethod
     @abc.abstractmethod

@@ -15,7 +15,7 @@ from jaxterm.data.panel import Panel, Template
 from jaxterm.errors import InputError
 from jaxterm.models.distributions import LogNormal
 from jaxterm.models.errors.noise import NoiseStructure, as_noise_structure, noise_shape
-from jaxterm.models.observations import Observations, last_seen, scan_dates, steps_by_date
+from jaxterm.models.observations import Observations, last_seen, scan_dates
 from jaxterm.models.parameters import Parameter, Params
 from jaxterm.models.part import Part, calling_hook
 from jaxterm.models.processes.process import Process
@@ -181,9 +181,7 @@ class Measurement(Part):
             recursion, shock, given = inputs
             return (jnp.where(jnp.isnan(given), recursion.error(shock, before), given),) * 2
 
-        years = jnp.append(1.0, jnp.broadcast_to(panel.dt, len(known) - 1))
-        steps = self.recursion(params, scale, years).afresh_unless(np.arange(len(known)) > 0, scale)
-        inputs = (steps, shocks, known.T / multiplier)
+        inputs = self.successive(params, scale, panel.dt, len(known)), shocks, known.T / multiplier
         return (multiplier * scan_dates(step, jnp.zeros(len(scale)), inputs)).T
 
     @property
@@ -240,6 +238,11 @@ class Measurement(Part):
         years = jnp.broadcast_to(years, jnp.broadcast_shapes(scale.shape, jnp.shape(years)))
         return Recursion.of(scale, self.autocorrelation(params, years))
 
+    def successive(self, params: Params, scale: Table, dt: Elements, dates: int) -> Recursion:
+        """The recursion into each date from the one before, which is afresh on the first."""
+        years = jnp.append(1.0, dt) if jnp.ndim(dt) else dt
+        return self.recursion(params, scale, years).afresh_unless(np.arange(dates) > 0, scale)
+
     def across_gaps(
         self, params: Params, scale: Table, data: Observations
     ) -> tuple[Recursion, Shaped[Array, "_ dates"]]:
@@ -260,8 +263,7 @@ class Measurement(Part):
         if self.is_uncorrelated:
             return errors / scale, jnp.log(scale) + log_multiplier, seen
         if data.complete:
-            steps = self.recursion(params, scale, steps_by_date(data) if data.dt.ndim else data.dt)
-            steps, before = steps.afresh_unless(np.arange(data.dates) > 0, scale), lagged(errors)
+            steps, before = self.successive(params, scale, data.dt, data.dates), lagged(errors)
         else:
             steps, last = self.across_gaps(params, scale, data)
             before = jnp.take_along_axis(errors, last, axis=1)

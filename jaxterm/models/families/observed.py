@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxterm.errors import InputError
 from jaxterm.models.diffusion_model import DiffusionModel
-from jaxterm.models.equations import Equation
 from jaxterm.models.errors.measurement import Measurement
+from jaxterm.models.errors.residuals import Equation
 from jaxterm.models.families.gaussian import Gaussian
 from jaxterm.models.observables.observable import ZeroYields
 from jaxterm.models.parameters import Parameter, Params

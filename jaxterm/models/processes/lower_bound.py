@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
@@ -35,7 +35,6 @@ class Bound(eqx.Module):
     """No floor, which is a floor of minus infinity. `LowerBound` has a real one."""
 
     setting: Any = eqx.field(static=True, default=None)
-    keeps_prices_affine: ClassVar[bool] = True
 
     def parameters(self) -> tuple[Parameter, ...]:
         """Those that it adds to a model."""
@@ -46,8 +45,8 @@ class Bound(eqx.Module):
         return np.full(len(days), -np.inf)
 
     def on(self, panel: Panel, params: Params | None = None) -> Elements:
-        """Its value on each date of a concrete panel."""
-        days = np.zeros(len(panel.yields)) if panel.dates is None else panel.dates.astype(float)
+        """Its value on each date of a panel."""
+        days = np.full(len(panel.yields), np.nan) if panel.days is None else panel.days
         return self.by_date(params, days)
 
     def latest(self, params: Params) -> Elements:
@@ -117,8 +116,6 @@ class LowerBound(Bound):
         setting: a number; `"free"`; a number for each row of the panel; or pairs of a day and the
             floor from then on, of which the first also holds before its day.
     """
-
-    keeps_prices_affine: ClassVar[bool] = False
 
     def parameters(self) -> tuple[Parameter, ...]:
         if not self._is_free:

@@ -119,11 +119,6 @@ def simulate(
 
 
 @cached_jit
-def _scales(model: Model, params: Params, maturities: ByMaturity) -> Float[Array, "paths _"]:
-    return jax.vmap(lambda one: model.measurement.scales(model, one, maturities)[:, 0])(params)
-
-
-@cached_jit
 def _draw_errors(
     key: Key,
     model: Model,
@@ -154,11 +149,7 @@ def _carried_on(panel: Panel, rows: np.ndarray, times: Times, maturities: ByMatu
 def _errors(key: Key, fit: FitDraws, picks: Picks, times: Times, years: Years) -> Futures:
     """Each maturity's error goes on from the last one seen, or starts from its stationary law."""
     model, panel, (params, _) = fit.model, fit.panel, pooled(fit, picks=picks)
-    law, (maturities, columns) = model.measurement, beside_panel(fit, years)
-    if law.is_normal and law.is_independent and law.has_constant_scale:
-        # Nothing is carried, so one call serves all paths, and only the maturities asked for.
-        shocks = law.draw_shocks(key, params, (len(picks), len(times), len(years)))
-        return np.asarray(_scales(model, params, maturities))[:, None, columns] * np.asarray(shocks)
+    maturities, columns = beside_panel(fit, years)
     seen = ~np.isnan(panel.yields + fit.states[0, 0, :, :1])
     last = len(seen) - 1 - seen[::-1].argmax(0)
     rows, count = np.unique(last), len(last)

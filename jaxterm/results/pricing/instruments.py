@@ -16,7 +16,7 @@ from jaxterm.errors import InputError
 from jaxterm.inference.driver import key_stream
 from jaxterm.models import Model, Params
 from jaxterm.results import inputs
-from jaxterm.results.by_draw import bounds_by_draw, curve_by_draw
+from jaxterm.results.by_draw import bounds_by_draw, curve_by_draw, is_affine
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.inputs import Day, Span, Spans, Times, as_span, require_bond_prices
 from jaxterm.results.posterior import Labels, Posterior
@@ -129,7 +129,7 @@ def _option_pricer(
         ]
         return np.concatenate(found)[: len(picks), :, int(side == "put")].swapaxes(0, 1)
 
-    return exactly if fit.model.bound.keeps_prices_affine else by_simulation
+    return exactly if is_affine(fit, Model.zero_yields) else by_simulation
 
 
 def _checked(

@@ -1,4 +1,4 @@
-"""A measurement equation: an observable and the law of its errors. All methods go through these."""
+"""A measurement equation, and its errors in each form that a filter or a sampler needs."""
 
 import dataclasses
 import math
@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxterm.models.errors.measurement import Errors, Measurement
-from jaxterm.models.information_form import (
+from jaxterm.models.errors.information_form import (
     InformationForm,
     evenly_persistent,
     exactly_normal,
@@ -16,12 +15,13 @@ from jaxterm.models.information_form import (
     squared_gaps,
     uncorrelated,
 )
+from jaxterm.models.errors.measurement import Errors, Measurement
 from jaxterm.models.observables.observable import TYPICAL_LEVEL, Observable
 from jaxterm.models.observations import Observations, steps_by_date
 from jaxterm.models.parameters import Parameter, Params
 from jaxterm.models.processes.loadings import Loadings, Slopes
 from jaxterm.models.processes.process import Process
-from jaxterm.shapes import ByDate, Elements, Key, Path, Table
+from jaxterm.shapes import Array, ByDate, Elements, Key, Path, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.banded import lagged
 
@@ -45,6 +45,22 @@ class Equation(NamedTuple):
         rates = self.observable.rates(process, params, data.maturities)
         bound = process.bound.by_date(params, data.days)
         return Residuals(self.law, process, params, data, rates, bound)
+
+
+class StateSpaceForm(NamedTuple):
+    """A measurement equation, with a row for each of its series and dates last.
+
+    Errors are over their multipliers. Those that are independent and normal stay out of the state.
+    """
+
+    gaps: Array
+    slope: Array  # (rows, K, T), or (rows, K, 1) if it is the same on all dates
+    seen: Array
+    log_multiplier: Array
+    variance: Array  # (rows,), of an error that is not in the state
+    # The recursion of the errors that are in the state. Their rows come first.
+    carried: Array
+    fresh: Array  # a variance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,6 +134,17 @@ class Residuals:
             slope = jnp.where(is_known, slopes, slope)
         multiplier = self.law.multipliers(self.params, data)
         return gaps / multiplier, slope / multiplier
+
+    def state_space_form(self) -> StateSpaceForm:
+        """For a Kalman filter whose state holds the errors that need it."""
+        law, data, scale = self.law, self.data, self.scale
+        gaps, slope = self.linear_form()
+        seen = jnp.broadcast_to(data.seen, data.yields.shape)
+        known = gaps, slope.swapaxes(0, 1), seen, seen * jnp.log(law.multipliers(self.params, data))
+        if law.is_normal and law.is_independent:
+            return StateSpaceForm(*known, scale[:, 0] ** 2, gaps[:0], gaps[:0])
+        steps = law.successive(self.params, scale, data.dt, data.dates)
+        return StateSpaceForm(*known, jnp.zeros(len(gaps)), steps.carried, steps.size**2)
 
     def information_form(self, banded: bool = True) -> InformationForm:
         """The exact density, and a normal approximation that links dates only if `banded`."""

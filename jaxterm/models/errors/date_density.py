@@ -8,15 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxterm.filters.guide import Potential
-from jaxterm.models import Model, Observations, Params
-from jaxterm.models.equations import Residuals
+from jaxterm.models.errors.residuals import Residuals
 from jaxterm.models.observations import on_date
 from jaxterm.shapes import Count, Line, Scalar, Table
 from jaxterm.special import small_matrix as sm
 
 
-class YieldsDensity(NamedTuple):
+class DateDensity(NamedTuple):
     """Each particle remembers a few numbers of its past, which start at zero."""
 
     constant: Scalar  # to add once
@@ -25,9 +23,9 @@ class YieldsDensity(NamedTuple):
     score: Callable[[Count, Table, Table], tuple[Line, Table]]
 
 
-def yields_density(model: Model, params: Params, data: Observations) -> YieldsDensity:
-    """That of all the model's equations."""
-    parts = [_of_equation(one) for one in model.residuals(params, data)]
+def date_density(equations: list[Residuals]) -> DateDensity:
+    """That of all a model's equations."""
+    parts = [_of_equation(one) for one in equations]
     ends = np.cumsum([part.memory for part in parts])
 
     def score(date: Count, before: Table, level: Table) -> tuple[Line, Table]:
@@ -35,18 +33,21 @@ def yields_density(model: Model, params: Params, data: Observations) -> YieldsDe
         fits, memories = zip(*(part.score(date, own, level) for part, own in pairs), strict=True)
         return sm.total(fits), jnp.concatenate(memories)
 
-    return YieldsDensity(sm.total(part.constant for part in parts), int(ends[-1]), score)
+    return DateDensity(sm.total(part.constant for part in parts), int(ends[-1]), score)
 
 
-def _of_equation(residuals: Residuals) -> YieldsDensity:
+def _of_equation(residuals: Residuals) -> DateDensity:
     """The cheapest form that the equation allows."""
     law, params, data = residuals.law, residuals.params, residuals.data
     if residuals.has_closed_form and law.is_independent:
         precision, score, _, constant, *_ = residuals.information_form()
-        evidence = Potential(jnp.broadcast_to(precision, (len(score), *score.shape)), score)
-        return YieldsDensity(
-            constant, 0, lambda t, none, x: (on_date(t, evidence).log_value(x), none)
-        )
+        evidence = jnp.broadcast_to(precision, (len(score), *score.shape)), score
+
+        def quadratic(date: Count, nothing: Table, level: Table) -> tuple[Line, Table]:
+            precision, score = on_date(date, evidence)
+            return sm.dot(level, score - sm.matvec(precision, level) / 2), nothing
+
+        return DateDensity(constant, 0, quadratic)
 
     def errors_on(date: Count, level: Table) -> Table:
         values, bound = on_date(date, (data.yields, residuals.bound))
@@ -58,7 +59,7 @@ def _of_equation(residuals: Residuals) -> YieldsDensity:
         return terms(jnp.stack([before, errors], -1))[:, 1], errors
 
     if not law.follows_recursion:
-        return YieldsDensity(jnp.zeros(()), len(data.yields), by_own_density)
+        return DateDensity(jnp.zeros(()), len(data.yields), by_own_density)
     seen = jnp.broadcast_to(data.seen, data.yields.shape)
     by_date = (
         seen,
@@ -74,4 +75,4 @@ def _of_equation(residuals: Residuals) -> YieldsDensity:
         memory = before if law.is_independent else jnp.where(seen > 0, errors, before)
         return jnp.sum(seen * terms, axis=0), memory
 
-    return YieldsDensity(jnp.zeros(()), 0 if law.is_independent else len(seen), by_recursion)
+    return DateDensity(jnp.zeros(()), 0 if law.is_independent else len(seen), by_recursion)
