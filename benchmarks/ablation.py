@@ -14,7 +14,7 @@ from typing import Any
 from unittest import mock
 
 import jaxterm as jt
-from benchmarks.harness import Report, in_new_process, real_file, real_panel
+from benchmarks.harness import Report, in_new_process, real_file, real_panel, simplest
 from jaxterm.inference.progress import COMPILING
 from jaxterm.mcmc.design import Blueprint
 from jaxterm.mcmc.maps.smoother import SmootherMap
@@ -81,7 +81,7 @@ def measure(model: str, country: str, without: str | None) -> float:
     if without:
         PARTS[without][0]().start()
     began = time.perf_counter() - COMPILING.seconds
-    fit = jt.sample(MODELS[model], panel, key=0, progress=False, max_seconds=MOST_SECONDS)
+    fit = jt.sample(simplest(MODELS[model]), panel, key=0, progress=False, max_seconds=MOST_SECONDS)
     seconds = time.perf_counter() - COMPILING.seconds - began
     size = fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None)
     print(

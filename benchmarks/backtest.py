@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 import jaxterm as jt
-from benchmarks.harness import Report, in_new_process, peak_gigabytes, real_panel, timed
+from benchmarks.harness import Report, in_new_process, peak_gigabytes, real_panel, simplest, timed
 
 MATURITIES = ["3M", "6M", "1Y", "2Y", "3Y", "5Y", "7Y", "10Y"]
-MODELS = {"cir": jt.CIR(2), "gaussian": jt.Gaussian(3)}
+MODELS = {"cir": simplest(jt.CIR(2)), "gaussian": simplest(jt.Gaussian(3))}
 # A calm year, and that of the crisis.
 YEARS = (2006, 2008)
 COMPILES: list[float] = []

@@ -16,7 +16,8 @@ SCRIPT = """
 import os, sys, jaxterm as jt
 assert jt.__file__.startswith(os.getcwd())
 panel = jt.datasets.irates(start="1964-01-01", end=sys.argv[1])
-sys.exit(not jt.sample(jt.CIR(2), panel, key=int(sys.argv[2]), progress=False).converged)
+model = jt.CIR(2).settled() if hasattr(jt.CIR, "settled") else jt.CIR(2)
+sys.exit(not jt.sample(model, panel, key=int(sys.argv[2]), progress=False).converged)
 """
 
 

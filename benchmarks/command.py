@@ -30,7 +30,23 @@ def fit_once(folder: str) -> tuple[int, float, float]:
     os.environ |= {"XDG_CACHE_HOME": folder, "JAXTERM_CACHE": "on"}
     jax.config.update("jax_compilation_cache_dir", None)
     with contextlib.redirect_stdout(io.StringIO()):
-        status = command(["fit", str(real_file()), "--factors", "2", "--out", folder, "--quiet"])
+        status = command(
+            [
+                "fit",
+                str(real_file()),
+                "--model",
+                "cir",
+                "--factors",
+                "2",
+                "--errors",
+                "independent",
+                "--volatility",
+                "constant",
+                "--out",
+                folder,
+                "--quiet",
+            ]
+        )
     whole = [span for event, some in spans.items() if "/compile/" in event for span in some]
     return (
         status,

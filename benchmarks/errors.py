@@ -1,11 +1,11 @@
-"""What persistent and heavy-tailed errors cost, on panels simulated with each kind."""
+"""What other errors and moving volatility cost, on panels simulated with each kind."""
 
 import warnings
 
 import numpy as np
 
 import jaxterm as jt
-from benchmarks.harness import Report, ess_per_second
+from benchmarks.harness import Report, ess_per_second, real_panel, simplest
 
 VALUES = {"kappa": 0.3, "theta": 0.05, "sigma": 0.06, "kappa_q": 0.15, "noise": 1e-3}
 # The options, their parameters, and the share of the rate with independent errors to keep.
@@ -20,7 +20,7 @@ KINDS = {
 
 
 def second_fit(options: dict, extra: dict, dates: int = 240, maturities: int = 8) -> jt.Fit:
-    model, years = jt.CIR(**options), np.geomspace(0.25, 10, maturities)
+    model, years = simplest(jt.CIR(**options)), np.geomspace(0.25, 10, maturities)
     panel = jt.simulate(model, model.params(**VALUES, **extra), years, dates, 1 / 12, key=0).panel
     return [jt.sample(model, panel, key=key) for key in (0, 1)][1]
 
@@ -33,6 +33,23 @@ def seconds_per_gradient(fit: jt.Fit) -> float:
 def tail_rate(fit: jt.Fit) -> float:
     table = fit.summary()
     return ess_per_second(fit) * table.ess_tail.min() / table.ess_bulk.min()
+
+
+def moving_over_persistent() -> dict[str, float]:
+    """The ESS a second with moving volatility over that without, on panels simulated with each."""
+    options, extra, _ = KINDS["persistent"]
+    moving = {"noise_weight": 0.8, "volatility_decay": 0.75}
+    fits = (
+        second_fit(options | {"volatility": "moving"}, extra | moving),
+        second_fit(options, extra),
+    )
+    panel = real_panel("germany_zero_monthly.csv", maturities=[1, 2, 3, 5, 7, 10], quote="zero")
+    german = [
+        jt.sample(jt.Gaussian(**options, volatility=volatility), panel)
+        for volatility in ("moving", "constant")
+    ]
+    pairs = {"one-factor CIR": fits, "three Gaussian factors on German yields": german}
+    return {name: ess_per_second(a) / ess_per_second(b) for name, (a, b) in pairs.items()}
 
 
 def main() -> None:
@@ -51,6 +68,8 @@ def main() -> None:
         report.at_most(
             f"A gradient's time, ten times the {axis}", cost / seconds_per_gradient(fit), 15
         )
+    for name, ratio in moving_over_persistent().items():
+        report.at_least(f"Moving volatility over persistent errors alone, {name}", ratio, 0.5)
     report.finish()
 
 

@@ -8,7 +8,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import jaxterm as jt
-from benchmarks.harness import Report, real_panel, timed
+from benchmarks.harness import Report, real_panel, simplest, timed
 from jaxterm._runtime.batching import as_batch
 from jaxterm.mcmc.ascents import draw_starts
 
@@ -59,7 +59,10 @@ def peer_start(model: jt.Gaussian, panel: jt.Panel) -> np.ndarray:
 
 def main() -> None:
     options = {"maturities": MATURITIES, "start": "1972", "end": "2022", "quote": "zero"}
-    report, model = Report("The Gaussian model on the Fed curve, 1972-2022"), jt.Gaussian()
+    report, model = (
+        Report("The Gaussian model on the Fed curve, 1972-2022"),
+        simplest(jt.Gaussian()),
+    )
     panel = real_panel("us_gsw_zero_monthly.csv", **options)
     start, peer = peer_start(model, panel), Peer(np.array(panel.yields))
     began = time.perf_counter()

@@ -40,6 +40,14 @@ def timed(function: Callable[..., Any], *arguments: Any, repeats: int = 5) -> Ti
     return Timing(min(times[1:]), max(times[0] - min(times[1:]), 0.0), result)
 
 
+def simplest(model: Any) -> Any:
+    """With independent errors, unless it states others, and constant volatility, as peers have.
+
+    Earlier releases, under which some benchmarks also run, have no other default.
+    """
+    return model.settled() if hasattr(model, "settled") else model
+
+
 def ess_per_second(fit: jt.Fit) -> float:
     """The smallest bulk ESS over the time spent sampling, without the search and the warm-up."""
     seconds = sum(time for stage, time in fit.seconds.items() if stage.startswith("Sampling"))

@@ -1,7 +1,15 @@
 """A three-factor posterior with a lower bound, beside the plain Gaussian model's."""
 
 import jaxterm as jt
-from benchmarks.harness import Report, in_new_process, peak_gigabytes, real_file, real_panel, timed
+from benchmarks.harness import (
+    Report,
+    in_new_process,
+    peak_gigabytes,
+    real_file,
+    real_panel,
+    simplest,
+    timed,
+)
 
 FILE, MATURITIES = "us_liu_wu_zero_monthly.csv", [0.25, 0.5, 1, 2, 3, 5, 7, 10]
 
@@ -9,7 +17,9 @@ FILE, MATURITIES = "us_liu_wu_zero_monthly.csv", [0.25, 0.5, 1, 2, 3, 5, 7, 10]
 def measure(bound: float | None) -> tuple[float, float, float]:
     """Seconds to a converged fit, seconds of compiling, and gigabytes."""
     panel = real_panel(FILE, maturities=MATURITIES, start="1990", end="2021", quote="zero")
-    run = timed(lambda: jt.sample(jt.Gaussian(lower_bound=bound), panel, key=0), repeats=1)
+    run = timed(
+        lambda: jt.sample(simplest(jt.Gaussian(lower_bound=bound)), panel, key=0), repeats=1
+    )
     seconds = run.seconds if run.result.converged else float("nan")
     return seconds, run.compile_seconds, peak_gigabytes()
 

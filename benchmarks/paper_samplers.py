@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxterm as jt
 from benchmarks import numba_single_move
-from benchmarks.harness import Report, ess_per_second, real_panel, timed
+from benchmarks.harness import Report, ess_per_second, real_panel, simplest, timed
 from jaxterm.inference.diagnostics import describe
 
 DRAWS, THIN = 1000, 4
@@ -23,7 +23,7 @@ def show(name: str, model: jt.CIR, panel: jt.Panel, **options: object) -> jt.Fit
 def main() -> None:
     warnings.simplefilter("ignore", jt.ConvergenceWarning)
     report, panel = Report("The papers' samplers"), real_panel()
-    fit = show("transport (the default)", jt.CIR(), panel)
+    fit = show("transport (the default)", simplest(jt.CIR()), panel)
     for method in ("single-move", "blocked", "near-unit-root"):
         show(method, jt.CIR(), panel, method=method, start="mode", warmup=500)
 

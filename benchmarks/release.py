@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import jaxterm as jt
-from benchmarks.harness import Report, ess_per_second, real_file, real_panel
+from benchmarks.harness import Report, ess_per_second, real_file, real_panel, simplest
 
 RELEASE, ROOT, SLOWEST = "72e60b5", Path(__file__).parents[1], 1.1
 # It takes a key, and returns any further figure in which less is better.
@@ -27,11 +27,13 @@ Case = Callable[[int], float | None]
 
 def sampling(model: jt.DiffusionModel, **options: object) -> Case:
     panel = real_panel()
-    return lambda key: 1000 / ess_per_second(jt.sample(model, panel, key=key, **options))
+    return lambda key: 1000 / ess_per_second(jt.sample(simplest(model), panel, key=key, **options))
 
 
 def fixed_effort(model: jt.DiffusionModel, panel: jt.Panel, **options: object) -> Case:
-    return lambda key: jt.sample(model, panel, key=key, draws=500, thin=1, **options) and None
+    return lambda key: (
+        jt.sample(simplest(model), panel, key=key, draws=500, thin=1, **options) and None
+    )
 
 
 def weekly() -> jt.studies.Design:

@@ -17,6 +17,7 @@ from benchmarks.harness import (
     in_new_process,
     peak_gigabytes,
     real_panel,
+    simplest,
 )
 from benchmarks.nuts_peer import run_nuts
 
@@ -28,10 +29,10 @@ def fit_twice(factors: int, key: int) -> tuple:
     """The seconds and ESS from cold, the rate once compiled, the memory, and a draw."""
     warnings.simplefilter("ignore", jt.JaxtermWarning)
     panel, began = real_panel(), time.perf_counter()
-    cold = jt.sample(jt.CIR(factors), panel, key=key, progress=False)
+    cold = jt.sample(simplest(jt.CIR(factors)), panel, key=key, progress=False)
     ess = cold.converged * cold.summary().ess_bulk.min()
     seconds, peak = time.perf_counter() - began, peak_gigabytes()
-    fit = jt.sample(jt.CIR(factors), panel, key=key + RUNS, progress=False)
+    fit = jt.sample(simplest(jt.CIR(factors)), panel, key=key + RUNS, progress=False)
     draw = {name: x[0, -1] for name, x in fit.draws.items()}, fit.states[0, -1]
     return seconds, ess, fit.converged * ess_per_second(fit), sum(fit.seconds.values()), peak, draw
 

@@ -3,7 +3,7 @@
 import warnings
 
 import jaxterm as jt
-from benchmarks.harness import Report, in_new_process, peak_gigabytes
+from benchmarks.harness import Report, in_new_process, peak_gigabytes, simplest
 
 DATES, DRAWS = (365, 3650), 500
 MATURITIES = [0.25, 0.5, 1, 2, 3, 5, 7, 10]
@@ -12,7 +12,7 @@ MATURITIES = [0.25, 0.5, 1, 2, 3, 5, 7, 10]
 def measure(dates: int) -> tuple[float, float, float]:
     """Seconds and gradients for each draw, and the gigabytes that the fit adds to the peak."""
     warnings.simplefilter("ignore", jt.JaxtermWarning)
-    model = jt.CIR(2)
+    model = simplest(jt.CIR(2))
     # Near the posterior of panel A, where both factors can reach zero.
     truth = model.params(
         kappa=[0.1, 0.5],

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxterm as jt
-from benchmarks.harness import Report, real_panel
+from benchmarks.harness import Report, real_panel, simplest
 from benchmarks.loops import loop_lengths, lowered
 from jaxterm._runtime import batching
 from jaxterm.mcmc import chains
@@ -30,7 +30,7 @@ def transitions() -> tuple[jt.Fit, int]:
         return each_fit(targets, given, plan, pick=pick)
 
     os.environ["JAXTERM_BRANCHES"], chains._each_fit = "gpu", counted
-    fit = jt.sample(jt.CIR(2), real_panel(), key=0, chains=256, draws=20, progress=False)
+    fit = jt.sample(simplest(jt.CIR(2)), real_panel(), key=0, chains=256, draws=20, progress=False)
     return fit, chains.CHUNK * sum(counts)
 
 

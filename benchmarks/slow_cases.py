@@ -5,7 +5,7 @@ import time
 import warnings
 
 import jaxterm as jt
-from benchmarks.harness import Report, in_new_process, real_panel
+from benchmarks.harness import Report, in_new_process, real_panel, simplest
 
 YEARS, MOST = ["1Y", "2Y", "3Y", "5Y", "7Y", "10Y"], 3
 
@@ -45,7 +45,7 @@ CASES = {
 def cold(name: str | None, most: float | None) -> tuple[float, tuple[str, ...]]:
     warnings.simplefilter("ignore", jt.JaxtermWarning)
     case, began = CASES[name]() if name else (jt.CIR(3), real_panel()), time.perf_counter()
-    fit = jt.sample(*case, key=0, progress=False, max_seconds=most)
+    fit = jt.sample(simplest(case[0]), case[1], key=0, progress=False, max_seconds=most)
     seconds = time.perf_counter() - began
     print(*(f"{stage}: {spent:.0f} s." for stage, spent in fit.seconds.items()), flush=True)
     return seconds, fit.problems

@@ -11,12 +11,12 @@ import numpy as np
 
 import jaxterm as jt
 from benchmarks import qml_peers
-from benchmarks.harness import Report, peak_gigabytes
+from benchmarks.harness import Report, peak_gigabytes, simplest
 from jaxterm._runtime.settings import programs_at_once
 from jaxterm.studies.chunks import local_capacity
 
 # The design of the paper on CIR by particle filter.
-MODEL, MATURITIES, WEEKS = jt.CIR(), np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10]), 250
+MODEL, MATURITIES, WEEKS = simplest(jt.CIR()), np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10]), 250
 KAPPA, THETA, SIGMA, NOISE = 0.1862, 0.0654, 0.0481, 1e-3
 KAPPA_Q = KAPPA - 32.03 * SIGMA**2
 TRUTH = MODEL.params(kappa=KAPPA, theta=THETA, sigma=SIGMA, kappa_q=KAPPA_Q, noise=NOISE)

@@ -6,7 +6,7 @@ import jaxterm as jt
 from jaxterm.cli.common import print_fit
 
 panel = jt.datasets.irates(start="1964-01-01")
-fit = jt.sample(jt.Gaussian(factors=3, errors="persistent"), panel, key=0, progress=True)
+fit = jt.sample(jt.Gaussian(), panel, progress=True)
 print_fit(fit)
 
 out = Path("demo-output")

@@ -10,6 +10,7 @@ SCRIPTS = (
     "near_unit_root",
     "multifactor_cir",
     "boundary_study",
+    "defaults",
     "persistent_errors",
     "backtest",
     "term_premia",

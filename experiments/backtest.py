@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxterm as jt
-from experiments.harness import Experiment, main
+from experiments.harness import PAPERS_LAWS, Experiment, main
 
 
 class Sizes(NamedTuple):
@@ -22,14 +22,16 @@ MATURITIES = ["3M", "6M", "1Y", "2Y", "3Y", "5Y", "7Y", "10Y"]
 def candidates(factors: int) -> dict[str, jt.Gaussian]:
     slow = {"kappa": 0.05 * np.eye(factors)}
     return {
-        "independent errors": jt.Gaussian(factors),
-        "persistent errors": jt.Gaussian(factors, errors="persistent"),
-        "slow reversion": jt.Gaussian(factors, errors="persistent", fixed=slow),
+        "independent errors": jt.Gaussian(factors, **PAPERS_LAWS),
+        "persistent errors": jt.Gaussian(factors, errors="persistent", volatility="constant"),
+        "slow reversion": jt.Gaussian(
+            factors, errors="persistent", volatility="constant", fixed=slow
+        ),
     }
 
 
 def simulated(key: int) -> jt.Panel:
-    model = jt.Gaussian(1)
+    model = jt.Gaussian(1, **PAPERS_LAWS)
     truth = model.params(kappa=0.3, theta=0.05, sigma=0.01, kappa_q=0.1, drift_q=0.008, noise=1e-3)
     return jt.simulate(model, truth, [1, 5, 10], 84, 1 / 12, key=key).panel
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxterm as jt
-from experiments.harness import Experiment, canvas, main, moments
+from experiments.harness import PAPERS_LAWS, Experiment, canvas, main, moments
 
 
 class Sizes(NamedTuple):
@@ -19,7 +19,7 @@ class Sizes(NamedTuple):
 FULL, QUICK = Sizes(10_000, 5000, 10), Sizes(100, 50, 1)
 MONTH, MATURITIES = 1 / 12, [0.25, 1.0, 5.0]
 KINDS = {"vasicek": jt.Vasicek, "cir": jt.CIR}
-MODELS = {name: kind(transition="euler") for name, kind in KINDS.items()}
+MODELS = {name: kind(transition="euler", **PAPERS_LAWS) for name, kind in KINDS.items()}
 _DRIFT, _DRIFT_SD, _KAPPA, _KAPPA_SD = 0.01, 0.001**0.5, 0.2, 0.005**0.5
 
 
@@ -162,7 +162,7 @@ def proxy(run: Experiment) -> None:
     panel = jt.Panel(panel.yields, [0.0, *panel.maturities[1:]], panel.dt)
     options = {"transition": "euler", "noise": [None, "bonds", "bonds"]}
     fits = {
-        name: run.fit(f"{name}_proxy", kind(**options), panel, prior=PRIORS[name])
+        name: run.fit(f"{name}_proxy", kind(**options, **PAPERS_LAWS), panel, prior=PRIORS[name])
         for name, kind in KINDS.items()
     }
     comparison, tables = jt.compare(fits, key=0, prior_variances=()), {}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxterm as jt
-from experiments.harness import Experiment, canvas, main
+from experiments.harness import PAPERS_LAWS, Experiment, canvas, main
 from jaxterm.studies import MLE, QML, Design, Sampler
 
 
@@ -25,7 +25,7 @@ QUANTITIES = ("kappa[0]", "sigma[0]", "kappa_q[0]", "drift[0]")
 
 def design(q: float, months: int) -> Design:
     """Only sigma changes with q = 2 kappa theta / sigma^2 - 1, so the mean rate stays the same."""
-    model, sigma = jt.CIR(), np.sqrt(2 * KAPPA * THETA / (q + 1))
+    model, sigma = jt.CIR(**PAPERS_LAWS), np.sqrt(2 * KAPPA * THETA / (q + 1))
     truth = model.params(kappa=KAPPA, theta=THETA, sigma=sigma, kappa_q=KAPPA_Q, noise=NOISE)
     return Design(model, truth, MATURITIES, months, 1 / 12)
 

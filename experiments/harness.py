@@ -18,6 +18,8 @@ import jaxterm as jt
 
 DATA = Path(os.environ.get("JAXTERM_DATA", Path(__file__).parents[2] / "shared" / "data"))
 PUBLISHED = Path(__file__).parent / "published"
+# The laws of the papers' models, which an estimator would otherwise choose from the data.
+PAPERS_LAWS: dict[str, Any] = {"errors": "independent", "volatility": "constant"}
 
 
 class Experiment:

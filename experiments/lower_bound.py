@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxterm as jt
-from experiments.harness import DATA, Experiment, main
+from experiments.harness import DATA, PAPERS_LAWS, Experiment, main
 from jaxterm.studies import QML, Design, Sampler
 
 
@@ -31,7 +31,7 @@ CURVES: dict[str, tuple[Any, str, dict[str, Any]]] = {
 
 
 def coverage(run: Experiment) -> None:
-    model = jt.Vasicek(lower_bound=0.0)
+    model = jt.Vasicek(lower_bound=0.0, **PAPERS_LAWS)
     # A third of the stationary law of the shadow rate is below zero.
     values = {"kappa": 0.5, "theta": 0.0065, "sigma": 0.015, "kappa_q": 0.2, "drift_q": 0.006}
     design = Design(
@@ -49,8 +49,8 @@ def real_curves(run: Experiment) -> None:
     rows: dict[str, dict[str, Any]] = {}
     for name, (bound, file, options) in {} if run.quick else CURVES.items():
         panel = run.read(file, **options)
-        fit = run.fit(name, jt.Gaussian(lower_bound=bound), panel)
-        plain = run.fit(f"{name}, plain", jt.Gaussian(), panel)
+        fit = run.fit(name, jt.Gaussian(lower_bound=bound, **PAPERS_LAWS), panel)
+        plain = run.fit(f"{name}, plain", jt.Gaussian(**PAPERS_LAWS), panel)
         ours, rate = fit.shadow_rate().mean, "shadow_rate"
         bounded, unbounded = (jt.evidence(x, key=0, se=0.3) for x in (fit, plain))
         rows[name] = {

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxterm as jt
-from experiments.harness import Experiment, canvas, main
+from experiments.harness import PAPERS_LAWS, Experiment, canvas, main
 
 
 class Sizes(NamedTuple):
@@ -42,7 +42,7 @@ def paper_units(run: Experiment) -> tuple[dict[int, jt.CIR], jt.Panel]:
     panel = real_units(run)
     yields = 100 * panel.yields
     models = {
-        factors: jt.CIR(factors, first_state=(yields[0, 0] / factors, 10.0))
+        factors: jt.CIR(factors, first_state=(yields[0, 0] / factors, 10.0), **PAPERS_LAWS)
         for factors in range(1, run.sizes.most_factors + 1)
     }
     return models, jt.Panel(yields, panel.maturities, dt=1.0, units="decimal")
@@ -150,7 +150,9 @@ def estimates(run: Experiment) -> None:
 def proper_units(run: Experiment) -> None:
     """Table 3 again, in decimals and years and under the default prior."""
     tables = {
-        factors: qml_and_posterior(run, "proper_units", jt.CIR(factors), real_units(run))[1]
+        factors: qml_and_posterior(
+            run, "proper_units", jt.CIR(factors, **PAPERS_LAWS), real_units(run)
+        )[1]
         for factors in range(1, run.sizes.most_factors + 1)
     }
     table = rows(tables, (*PARAMETERS, "q"), noise=True)

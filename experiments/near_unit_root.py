@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxterm as jt
-from experiments.harness import Experiment, canvas, main, moments
+from experiments.harness import PAPERS_LAWS, Experiment, canvas, main, moments
 from jaxterm import priors
 
 
@@ -28,7 +28,7 @@ PERSISTENCE_PRIORS = {
     **{f"penalty {x}": priors.EigenvaluePenalty(x, WEEK) for x in (0.9999, 0.995, 0.99)},
     **{f"shrinkage {x}": priors.Shrinkage(x, WEEK) for x in (0.9999, 0.999, 0.995)},
 }
-A1_3 = jt.Affine.a1_3()
+A1_3 = jt.Affine.a1_3(**PAPERS_LAWS)
 # The noise has Table 3's variances, which need -0.01 where footnote 8 has -0.04.
 TRUTH = A1_3.params(
     kappa=[0.7, 0.8, 0.9],

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxterm as jt
-from experiments.harness import Experiment, canvas, main
+from experiments.harness import PAPERS_LAWS, Experiment, canvas, main
 
 
 class Sizes(NamedTuple):
@@ -23,7 +23,7 @@ class Sizes(NamedTuple):
 FULL, QUICK = Sizes(250, 100, 3, 100, 100), Sizes(30, 5, 1, 2, 2)
 PARTICLES = (100, 200, 500)
 MATURITIES, WEEK = [0.25, 0.5, 1, 2, 3, 5, 7, 10], 1 / 52
-MODEL = jt.CIR()
+MODEL = jt.CIR(**PAPERS_LAWS)
 # Table 2.
 TRUTH = {"kappa": 0.1862, "lambda/sigma^2": -32.03, "theta": 0.0654, "sigma": 0.0481, "noise": 1e-3}
 PARAMS = MODEL.params(

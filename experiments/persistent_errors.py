@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxterm as jt
-from experiments.harness import Experiment, canvas, main
+from experiments.harness import PAPERS_LAWS, Experiment, canvas, main
 from jaxterm.studies import QML, Design, Function, Sampler
 
 
@@ -38,7 +38,7 @@ def designs(sizes: Sizes) -> dict[str, Design]:
 def coverage(run: Experiment) -> None:
     estimators: dict[str, Any] = {}
     for name, options in list(KINDS.items())[: run.sizes.kinds]:
-        model = jt.CIR(**options)
+        model = jt.CIR(**PAPERS_LAWS | options)
         estimators |= {f"QML, {name}": QML(model, starts=2), f"Bayes, {name}": Sampler(model)}
     sizes = run.sizes.replications, run.sizes.chunk
     result = run.study("coverage", designs(run.sizes), estimators, *sizes)
@@ -58,7 +58,11 @@ def coverage(run: Experiment) -> None:
 
 
 def fails_the_check(key: Any, panel: jt.Panel) -> dict[str, Any]:
-    return {"failed": np.float64(bool(jt.sample(jt.CIR(), panel, key=key, draws=250).misfits))}
+    return {
+        "failed": np.float64(
+            bool(jt.sample(jt.CIR(**PAPERS_LAWS), panel, key=key, draws=250).misfits)
+        )
+    }
 
 
 def model_check(run: Experiment) -> None:

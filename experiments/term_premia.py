@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxterm as jt
-from experiments.harness import DATA, Experiment, canvas, main
+from experiments.harness import DATA, PAPERS_LAWS, Experiment, canvas, main
 
 
 class Sizes(NamedTuple):
@@ -59,7 +59,7 @@ def compare(run: Experiment, name: str, model: Any, panel: jt.Panel, theirs: np.
 
 
 def acm(run: Experiment) -> None:
-    model = jt.Gaussian(run.sizes.factors)
+    model = jt.Gaussian(run.sizes.factors, **PAPERS_LAWS)
     if run.quick:
         return compare(run, "truth", model, *simulated(model))
     panel = run.read("us_gsw_zero_monthly.csv", maturities=YEARS, start="1972", end="2022")
@@ -67,7 +67,9 @@ def acm(run: Experiment) -> None:
 
 
 def kim_wright(run: Experiment) -> None:
-    model = jt.Gaussian(run.sizes.factors, errors="persistent", surveys=SURVEYS)
+    model = jt.Gaussian(
+        run.sizes.factors, errors="persistent", volatility="constant", surveys=SURVEYS
+    )
     if run.quick:
         return compare(run, "truth with surveys", model, *simulated(model))
     maturities = ["3M", "6M", *YEARS]

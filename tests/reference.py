@@ -17,7 +17,7 @@ def reference_case(name):
     case = next(case for case in json.loads(path.read_text())["cases"] if case["name"] == name)
     options = dict(case["panel"])
     panel = jt.read_yields(data_file("tidy/" + options.pop("file")), **options)
-    return case, jt.CIR(factors=case["factors"]), panel
+    return case, jt.CIR(factors=case["factors"], errors="independent", volatility="constant"), panel
 
 
 def assert_matches(fit, case, reference_ess):

@@ -9,7 +9,8 @@ from jaxterm.inference.diagnostics import shortest_interval
 from jaxterm.inference.draws import as_columns
 
 MATURITIES, DATES = [0.5, 2.0, 7.0], 120
-CIR = jt.CIR()
+SIMPLEST = {"errors": "independent", "volatility": "constant"}
+CIR = jt.CIR(**SIMPLEST)
 TRUTH = CIR.params(kappa=0.6, theta=0.05, sigma=0.08, kappa_q=0.4, noise=1.5e-3)
 
 

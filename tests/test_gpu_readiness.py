@@ -31,6 +31,7 @@ OTHER_MODELS = {
     "CIR(2)": jt.CIR(2),
     "other errors": jt.CIR(errors="persistent", tails="student"),
     "Gaussian": jt.Gaussian(2),
+    "moving volatility": jt.Gaussian(2, errors="persistent", volatility="moving"),
     "Nelson-Siegel": jt.Gaussian(3, nelson_siegel=True),
     "lower bound": jt.Gaussian(2, lower_bound="free"),
     "A1(2)": jt.Affine(1, 2),

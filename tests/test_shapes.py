@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxterm as jt
 from jaxterm.models.observations import Observations
-from jaxterm.models.processes.paths import path_logpdf
+from jaxterm.models.paths import path_logpdf
 from tests import shape_checks, small
 
 

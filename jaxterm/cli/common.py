@@ -13,7 +13,7 @@ from typing import Any, TextIO, TypeAlias, cast
 from jaxterm.deferred import DataFrame
 from jaxterm.errors import ConvergenceWarning, printable
 from jaxterm.estimators.fit import Fit
-from jaxterm.results.display import as_cells
+from jaxterm.results.display import as_cells, setup_text
 from jaxterm.results.model_check import headline
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
@@ -46,10 +46,16 @@ def print_table(frame: DataFrame, spec: str = "") -> None:
     print(as_cells(frame, spec).to_string(index=False), end="\n\n")
 
 
-def print_fit(fit: Fit) -> None:
-    """Print any misfit, the posterior table, the modes and the verdict."""
+def print_misfits(fit: Fit) -> None:
+    """Print why the model has failed its check, if it has."""
     if fit.misfits:
         print(headline(fit.misfits), *fit.misfits, sep="\n- ", end="\n\n")
+
+
+def print_fit(fit: Fit) -> None:
+    """Print any misfit, the model, the posterior table, the modes and the verdict."""
+    print_misfits(fit)
+    print(printable(f"Fit of {setup_text(fit.model, fit.panel)}"), end="\n\n")
     print_table(fit.summary())
     for number, mode in enumerate(fit.modes, 1):
         error = "screened only" if math.isnan(mode.log_mass_se) else f"se {mode.log_mass_se:.1f}"

@@ -14,7 +14,7 @@ from jaxterm.cli.common import (
 )
 from jaxterm.cli.fit_folder import fit_file
 from jaxterm.cli.outputs import Output, add_output
-from jaxterm.errors import InputError
+from jaxterm.errors import InputError, printable
 from jaxterm.estimators.compare import compare
 from jaxterm.estimators.load import load
 from jaxterm.results.report.of_backtest import in_percent
@@ -86,6 +86,8 @@ def run(arguments: argparse.Namespace) -> int:
     tables = {file: x for name, file in _TABLES.items() if len(x := getattr(result, name))}
     for table in tables.values():
         print_table(table)
+    for note in result.notes:
+        print(printable(note))
     if output:
         with output.writing() as draft:
             for file, table in tables.items():

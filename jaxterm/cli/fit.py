@@ -15,6 +15,7 @@ from jaxterm.estimators.qml import qml
 from jaxterm.estimators.runs import METHODS
 from jaxterm.estimators.sample import sample
 from jaxterm.inference.driver import check_sampling
+from jaxterm.mcmc.papers import PAPERS
 from jaxterm.mcmc.target import concrete_target
 
 
@@ -46,10 +47,12 @@ def run(arguments: argparse.Namespace) -> int:
     """Fit, write and print. Results are written even if the fit has not converged."""
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as notes:
         model, panel = build_model(arguments, read_panel(arguments))
-    concrete_target(model, panel)
+    expected = concrete_target(
+        model.settled() if arguments.method in PAPERS else model, panel
+    ).model
     sizes = arguments.chains, arguments.draws
     check_sampling(*sizes)
-    request = Identity(model, panel, {}, as_key(arguments.seed), arguments.method, *sizes)
+    request = Identity(expected, panel, {}, as_key(arguments.seed), arguments.method, *sizes)
     output = fit_output(arguments.out, arguments, request)
     begin_work()
     # Only now, so that they do not bury the message about a bad flag.
@@ -71,11 +74,11 @@ def run(arguments: argparse.Namespace) -> int:
     estimate: Estimate | None = None
     try:
         if arguments.mle:
-            estimate = mle(model, panel, key=arguments.seed)
+            estimate = mle(fit.model, panel, key=arguments.seed)
             print_table(estimate.summary())
             print(f"Maximum log likelihood {estimate.loglik:.3f}. {estimate.message}")
         elif arguments.qml:
-            estimate = qml(model, panel)
+            estimate = qml(fit.model, panel)
     finally:
         # An estimate that fails, or is interrupted, must not cost the draws.
         status = write_fit(fit, output, arguments.file, notes, estimate, arguments.mle)

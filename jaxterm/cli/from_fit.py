@@ -7,6 +7,7 @@ from jaxterm.cli.common import (
     Commands,
     add_command,
     begin_work,
+    print_misfits,
     print_problems,
     print_table,
     say_where,
@@ -77,13 +78,14 @@ def _open_fit(arguments: argparse.Namespace) -> Fit:
         check_writable(arguments.out.parent)
     begin_work()
     found = load(arguments.fit)
-    return getattr(found, "conditional", found)
+    return getattr(found, "sampled", found)
 
 
 def _conclude(fit: Fit, problems: tuple[str, ...], out: Path | None) -> int:
     """Say where the results are and whether to doubt them, and give the exit status."""
     issue(fit.cautions)
     say_where(out)
+    print_misfits(fit)
     print_problems(fit)
     return 3 if problems else 0
 

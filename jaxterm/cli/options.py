@@ -17,6 +17,7 @@ from jaxterm.data.reading.further_series import add_series
 from jaxterm.data.reading.maturities import requested_maturity
 from jaxterm.data.reading.options import CHOICES, NUMBER_CHOICES, UNITS, Options
 from jaxterm.errors import InputError
+from jaxterm.mcmc.papers import PAPERS
 from jaxterm.models import Model
 from jaxterm.models.errors.laws import ERRORS, TAILS
 from jaxterm.models.families.affine import Affine
@@ -25,6 +26,7 @@ from jaxterm.models.families.gaussian import Gaussian
 from jaxterm.models.families.observed import Observed
 from jaxterm.models.families.vasicek import Vasicek
 from jaxterm.models.observables.series import Survey
+from jaxterm.models.volatility.moving import VOLATILITIES
 
 # The flags that only some models take.
 _OWN_FLAGS = {
@@ -34,6 +36,9 @@ _OWN_FLAGS = {
     "affine": ("factors", "square_root_factors", "separable"),
     "a1-3": (),
 }
+# Without --model, these mean one-factor CIR: they are its own, or rest on its factor or names.
+_FLAGS_FOR_CIR = ("shift", "drift_q", "feller", "short_rate", "observed", "error_free", "fix")
+_USUAL_FACTORS = 3
 
 
 def comma_separated(text: str) -> list[str]:
@@ -139,9 +144,13 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     """Add the flags."""
     group = parser.add_argument_group("the model")
     group.add_argument(
-        "--model", choices=list(_OWN_FLAGS), default="cir", help="default: %(default)s"
+        "--model",
+        choices=list(_OWN_FLAGS),
+        help="default: gaussian, or cir with a flag that needs it or its one factor",
     )
-    group.add_argument("--factors", type=int, metavar="K", help="default: 1, or 3 if gaussian")
+    group.add_argument(
+        "--factors", type=int, metavar="K", help="with --model; default: 1, or 3 if gaussian"
+    )
     group.add_argument(
         "--square-root-factors", type=int, metavar="L", help="of an affine model; default: 1"
     )
@@ -157,9 +166,15 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--errors",
         type=lambda text: text.replace("-", "_"),
-        choices=list(ERRORS),
-        default="independent",
-        help="over time; real yields need persistent ones, which suit --model gaussian best",
+        choices=["auto", *ERRORS],
+        default="auto",
+        help="over time; by default the simplest that the data do not reject",
+    )
+    group.add_argument(
+        "--volatility",
+        choices=["auto", *VOLATILITIES],
+        default="auto",
+        help="of the errors and Gaussian shocks; chosen as --errors is",
     )
     group.add_argument("--tails", choices=TAILS, default="normal", help="of the errors")
     data = group.add_mutually_exclusive_group()
@@ -210,16 +225,26 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _family(arguments: argparse.Namespace) -> str:
+    """The value of --model, or the one that the other flags imply."""
+    if arguments.model:
+        return str(arguments.model)
+    if arguments.factors is not None:
+        raise InputError("--factors needs --model, as in --model cir or --model gaussian.")
+    given = (getattr(arguments, name) for name in _FLAGS_FOR_CIR)
+    is_cir = any(x is not None and x is not False and x != [] for x in given)
+    return "cir" if is_cir or arguments.method in PAPERS else "gaussian"
+
+
 def build_model(arguments: argparse.Namespace, panel: Panel) -> tuple[Model, Panel]:
     """The model that the parsed arguments describe, and the panel as that model reads it."""
+    family = _family(arguments)
     flags = {name: getattr(arguments, name) for names in _OWN_FLAGS.values() for name in names}
     options = {name: x for name, x in flags.items() if x is not None and x is not False}
-    if wrong := options.keys() - set(_OWN_FLAGS[arguments.model]):
+    if wrong := options.keys() - set(_OWN_FLAGS[family]):
         name = min(wrong)
-        raise InputError(
-            f"--{name.replace('_', '-')} does not apply to --model {arguments.model}; drop it."
-        )
-    if arguments.conditional and arguments.model == "gaussian" and arguments.error_free:
+        raise InputError(f"--{name.replace('_', '-')} does not apply to --model {family}; drop it.")
+    if arguments.conditional and family == "gaussian" and arguments.error_free:
         options["conditional"] = True
     elif arguments.conditional and not arguments.observed:
         raise InputError(
@@ -227,7 +252,7 @@ def build_model(arguments: argparse.Namespace, panel: Panel) -> tuple[Model, Pan
         )
     if arguments.observed and arguments.noise:
         raise InputError("--observed series have no noise; drop --noise.")
-    noise = arguments.noise or ("per_maturity" if arguments.model == "a1-3" else "common")
+    noise = arguments.noise or ("per_maturity" if family == "a1-3" else "common")
     if arguments.short_rate:
         if _column(panel, arguments.short_rate):
             raise InputError(
@@ -242,8 +267,11 @@ def build_model(arguments: argparse.Namespace, panel: Panel) -> tuple[Model, Pan
 
     options |= {"noise": noise, "transition": arguments.transition, "fixed": dict(arguments.fix)}
     options |= {"errors": arguments.errors, "tails": arguments.tails}
+    options["volatility"] = arguments.volatility
+    if not arguments.model and family == "gaussian" and not arguments.nelson_siegel:
+        options["factors"] = min(_USUAL_FACTORS, len(panel.maturities))
     options["surveys"] = [Survey(*survey) for survey in arguments.survey]
-    if arguments.model == "affine":
+    if family == "affine":
         options |= {"l": options.pop("square_root_factors", 1), "m": options.pop("factors", 1)}
     builders: dict[str, Any] = {
         "cir": CIR,
@@ -252,7 +280,7 @@ def build_model(arguments: argparse.Namespace, panel: Panel) -> tuple[Model, Pan
         "affine": Affine,
         "a1-3": Affine.a1_3,
     }
-    model = builders[arguments.model](**options)
+    model = builders[family](**options)
     if arguments.observed or (arguments.short_rate and len(panel.maturities) == 1):
         model = Observed(model, conditional=arguments.conditional)
     if arguments.series and not model.series:

@@ -17,7 +17,7 @@ from jaxterm.errors import InputError
 from jaxterm.estimators.evidence import Evidence, evidence, proper_target, require_usable
 from jaxterm.estimators.fit import Fit
 from jaxterm.mcmc.autocorrelation import newey_west_variance
-from jaxterm.results.display import Printable, printed_whole
+from jaxterm.results.display import Printable, laws_text, printed_whole
 from jaxterm.results.report.of_comparison import comparison_report
 from jaxterm.shapes import Elements, Seed
 
@@ -65,10 +65,25 @@ class Comparison(Printable):
             "Diebold-Mariano tests": self.diebold_mariano,
         }
         shown = {title: table for title, table in tables.items() if len(table)}
-        comparison_report(path, self.table, self.fits, shown, problems=self.problems)
+        comparison_report(
+            path, self.table, self.fits, shown, problems=self.problems, notes=self.notes
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """A sentence, if the fits have different laws for their errors or their volatility."""
+        laws = {name: laws_text(fit.model) for name, fit in self.fits.items()}
+        if len(set(laws.values())) == 1:
+            return ()
+        listed = "; ".join(f"{name} has {text}" for name, text in laws.items())
+        return (
+            f"The fits differ in more than their factors: {listed}. The Bayes factors weigh that "
+            "too. To compare the factors alone, give all the same errors= and volatility=.",
+        )
 
     def _account(self) -> tuple[str, DataFrame, tuple[str, ...]]:
-        return f"Comparison of {len(self.table)} models, best first", self.table, self.problems
+        headline = f"Comparison of {len(self.table)} models, best first"
+        return headline, self.table, (*self.notes, *self.problems)
 
 
 def _check_same_data(fits: Mapping[str, Fit]) -> None:
@@ -140,7 +155,7 @@ def _fit_tables(fits: Mapping[str, Fit], lags: int) -> tuple[DataFrame, DataFram
 def compare(
     fits: Mapping[str, Fit],
     *,
-    key: Seed,
+    key: Seed = 0,
     model_prior: Mapping[str, float] | None = None,
     prior_variances: Sequence[float] = (10.0,),
     lags: int = 20,

@@ -13,14 +13,20 @@ from scipy.linalg import expm, logm, solve_discrete_lyapunov
 from jaxterm._runtime.compiling import cached_jit
 from jaxterm.checks import FileName, as_key
 from jaxterm.data.panel import Panel
-from jaxterm.errors import InputError
+from jaxterm.deferred import DataFrame
+from jaxterm.errors import InputError, quietly
+from jaxterm.estimators.around import around, normal_draws
 from jaxterm.estimators.fit import Conditional, Fit, at
 from jaxterm.filters.loglik import loglik
 from jaxterm.inference.draws import as_columns, named_draws
+from jaxterm.inference.marginal import vectors_of
 from jaxterm.inference.verdict import STATUSES, Optimum, Verdict, judge
 from jaxterm.models import ParameterSpace, Params
 from jaxterm.models.families.gaussian import Gaussian
+from jaxterm.models.validation import free_parameters
 from jaxterm.results.estimate_values import EstimateValues
+from jaxterm.results.model_check import with_misfits
+from jaxterm.results.posterior import Posterior
 from jaxterm.shapes import Array, Key, Seed, Square, Table, Vectors
 from jaxterm.special.differences import jacobian_by_differences
 from jaxterm.storage import fits
@@ -36,7 +42,12 @@ def _at_estimate(result: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(result)
     def method(estimate: "Estimate", *arguments: Any, **options: Any) -> Any:
-        return result(estimate.conditional, *arguments, **options)
+        found = result(estimate.sampled, *arguments, **options)
+        if not isinstance(found, Posterior) or estimate.draws is None:
+            return found
+        with quietly():
+            centre = result(estimate.conditional, *arguments, **options)
+        return dataclasses.replace(found, _at_estimate=centre)
 
     return method
 
@@ -45,13 +56,24 @@ def _at_estimate(result: Callable[..., Any]) -> Callable[..., Any]:
 class Estimate(EstimateValues):
     """A maximum of a likelihood, with the curves, forecasts and prices that follow from it.
 
-    Their bands hold the parameters at the estimate, and allow only for the factors and the future.
+    A result's `mean` is its value at the estimate. Its bands allow for the parameters too, by the
+    normal law of the estimate on unconstrained coordinates.
+
+    Attributes:
+        draws: the estimate and then draws from that law, by name. A file that lacks them gives
+            None, and bands that hold the parameters fixed.
     """
+
+    draws: dict[str, Float[np.ndarray, "1 _ ..."]] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
 
     factors = _at_estimate(Fit.factors)
     fitted = _at_estimate(Fit.fitted)
     residuals = _at_estimate(Fit.residuals)
     loadings = _at_estimate(Fit.loadings)
+    volatility = _at_estimate(Fit.volatility)
+    error_size = _at_estimate(Fit.error_size)
     expected_short_rate = _at_estimate(Fit.expected_short_rate)
     expected_yields = _at_estimate(Fit.expected_yields)
     term_premium = _at_estimate(Fit.term_premium)
@@ -79,15 +101,29 @@ class Estimate(EstimateValues):
         problems = (*given.problems, *([] if self.converged else [self.message]))
         return dataclasses.replace(given, sampler_problems=problems)
 
+    @functools.cached_property
+    def sampled(self) -> Conditional:
+        """`conditional` with `draws` for its parameters, and the factors that go with each."""
+        return self.conditional if self.draws is None else around(self.conditional, self.draws)
+
+    @property
+    def misfits(self) -> tuple[str, ...]:
+        """As `Fit.misfits`, at the estimate."""
+        return () if self.status == "failed" else self.conditional.misfits
+
+    def _account(self) -> tuple[str, DataFrame, list[object]]:
+        headline, table, notes = super()._account()
+        return with_misfits(headline, self.misfits), table, notes
+
     def report(self, path: FileName, **options: Any) -> None:
         """Write one self-contained HTML page, as `Fit.report` does."""
-        self.conditional.report(path, estimate=self, **options)
+        self.sampled.report(path, estimate=self, **options)
 
     def save(self, path: FileName) -> None:
         """Write it to a netCDF file, atomically. `jt.load` reads it back."""
         errors = {"se": self.se.values, "sandwich_se": self.sandwich_se and self.sandwich_se.values}
         own = {name: getattr(self, name) for name in ("loglik", "status", "message")}
-        fits.write(self.conditional, path, errors | own)
+        fits.write(self.conditional, path, errors | own, self.draws)
 
     def bias_corrected(self, *, key: Seed = 0) -> "Estimate":
         """With `kappa` and `theta` corrected for a short sample (Bauer, Rudebusch and Wu, 2012).
@@ -122,14 +158,25 @@ class Estimate(EstimateValues):
             float(loglik(self.model, params, self.panel, "kalman")),
             self.status,
             f"{self.message} kappa and theta were then corrected for bias.",
+            draws=self._draws_round(params),
         )
+
+    def _draws_round(self, params: Params) -> dict[str, np.ndarray] | None:
+        """Its draws, moved so that the first is at these parameters."""
+        if self.draws is None:
+            return None
+        space = free_parameters(self.model, self.panel)
+        own = Params({name: self.draws[name] for name in params.values})
+        vectors = np.asarray(vectors_of(space, own))
+        centre = vectors_of(space, jax.tree.map(lambda x: np.asarray(x)[None, None], params))
+        return named_draws(space, (vectors - vectors[0] + np.asarray(centre))[None])[0]
 
 
 def build_estimate(space: ParameterSpace, panel: Panel, optimum: Optimum) -> Estimate:
     """Judge an optimum, and carry its covariances to the parameters by the delta method."""
-    verdict = jax.device_get(_judge(optimum))
+    verdict = jax.device_get(_judge(optimum, space.may_rest))
     vector = np.asarray(optimum.vector)
-    named, _ = named_draws(space, vector[None, None])
+    named, _ = named_draws(space, normal_draws(vector, verdict.covariance)[None])
     values: dict[str, Any] = {name: np.array(x[0, 0]) for name, x in named.items()}
 
     def flattened(vectors: Vectors) -> Float[Array, "points quantities"]:
@@ -154,6 +201,7 @@ def build_estimate(space: ParameterSpace, panel: Panel, optimum: Optimum) -> Est
         loglik=float(optimum.value),
         status=STATUSES[verdict.status],
         message=_message(space, verdict),
+        draws=named,
     )
 
 

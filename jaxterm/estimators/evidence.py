@@ -143,7 +143,7 @@ def _has_heavy_tail(marginal: Marginal) -> bool:
 def evidence(
     fit: Fit,
     *,
-    key: Seed,
+    key: Seed = 0,
     method: str = "importance",
     se: float = _WANTED_SE,
     max_evaluations: int = 20_000,

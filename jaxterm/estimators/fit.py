@@ -19,8 +19,10 @@ from jaxterm.results.display import setup_text
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.forecasts import scenarios
 from jaxterm.results.forecasts.scenarios import lift_off
+from jaxterm.results.posterior import HELD, WHOLE
 from jaxterm.results.pricing import instruments
 from jaxterm.results.report import of_fit
+from jaxterm.results.volatility import error_size, volatility
 from jaxterm.shapes import Seed
 from jaxterm.storage import fits
 from jaxterm.storage.record import read_only
@@ -40,6 +42,8 @@ class Fit(FitDraws):
     fitted = curves.fitted
     residuals = curves.residuals
     loadings = curves.loadings
+    volatility = volatility
+    error_size = error_size
     expected_short_rate = curves.expected_short_rate
     expected_yields = curves.expected_yields
     term_premium = curves.term_premium
@@ -80,8 +84,8 @@ class Conditional(Fit):
 
     def _account(self) -> tuple[str, DataFrame, list[object]]:
         headline = f"{setup_text(self.model, self.panel)}, at given parameters"
-        note = "Bands allow for uncertain factors and future shocks, not for uncertain parameters."
-        return headline, self._table(), [note, *self.problems]
+        notes = [] if self.uncertainty == WHOLE else [HELD]
+        return headline, self._table(), [*notes, *self.problems]
 
 
 def at(
@@ -100,6 +104,7 @@ def at(
     key, draws = as_key(key), require_count(draws, "draws", 10)
     with quietly(ApproximationWarning):
         smoothed = smooth(model, params, panel, key=key, paths=draws)
+    model = model.settled(params)
     likelihood, states = smoothed.likelihood, np.array(smoothed.paths)
     if likelihood.status == "vanished":
         raise InputError(f"These parameters cannot explain the panel. {likelihood.message}")

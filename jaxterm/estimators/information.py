@@ -201,7 +201,7 @@ def information(
     kind: str = "observed",
     *,
     method: str | None = None,
-    key: Seed | None = None,
+    key: Seed = 0,
     nodes: int | None = None,
     particles: int | None = None,
 ) -> Information:
@@ -213,7 +213,7 @@ def information(
             well; it uses only the panel's dates, maturities and gaps.
         method, key, nodes, particles: for the observed kind, as in `jt.loglik`.
     """
-    check_evaluation(model, params, panel)
+    model = check_evaluation(model, params, panel)
     if is_traced((params, panel)):
         raise InputError("jt.information cannot run under jit or vmap; use jax.hessian(jt.loglik).")
     space = ParameterSpace(model, len(panel.maturities), means=True)
@@ -226,7 +226,7 @@ def information(
         matrix, likelihood = _observed(chosen, space, values, data, key_for(chosen, key))
         problem = likelihood.message
     else:
-        if any(option is not None for option in (method, key, nodes, particles)):
+        if any(option is not None for option in (method, nodes, particles)):
             raise InputError(
                 'kind="complete" computes no likelihood; drop method= and its options.'
             )

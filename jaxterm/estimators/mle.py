@@ -22,7 +22,7 @@ from jaxterm.mcmc.search import search_size
 from jaxterm.mcmc.target import Target, concrete_target
 from jaxterm.models import Model, Params
 from jaxterm.models.priors.space import element_names
-from jaxterm.models.validation import check_params
+from jaxterm.models.validation import check_model, check_params
 from jaxterm.shapes import Seed
 
 # The spring that holds a profiled value is this wide, in standard errors.
@@ -151,7 +151,11 @@ def mle(
     Warns:
         ConvergenceWarning: if the result is not an interior maximum of an accurate likelihood.
     """
-    target = concrete_target(model, panel)
+    check_model(model)
+    # A start states its laws, and a quadrature serves only the simplest.
+    is_stated = start is not None or nodes is not None or method == "quadrature"
+    target = concrete_target(model.settled(start) if is_stated else model, panel)
+    model = target.model
     if is_traced(key):
         raise InputError("jt.mle cannot run under jit or vmap; call it with one key at a time.")
     chosen = choose_method(

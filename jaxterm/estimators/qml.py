@@ -33,6 +33,7 @@ def qml(model: Model, panel: Panel, *, key: Seed = 0, starts: int | None = None)
         ConvergenceWarning: if the result is not an interior maximum.
     """
     target = concrete_target(model, panel)
+    model = target.model
     if starts is None:
         starts = _STARTS if model.is_linear else model.search_size
     key, starts = as_key(key), require_count(starts, "starts")

@@ -13,10 +13,14 @@ from jaxterm.estimators.fit import Fit
 from jaxterm.estimators.runs import METHODS, as_fit
 from jaxterm.inference.driver import Settings, check_sampling
 from jaxterm.inference.progress import Progress
+from jaxterm.mcmc.papers import PAPERS
 from jaxterm.mcmc.target import concrete_target
 from jaxterm.models import Model
+from jaxterm.models.validation import check_model
+from jaxterm.results.display import laws_text
 from jaxterm.shapes import ByName, Seed
 from jaxterm.storage.checkpoints import Checkpoint
+from jaxterm.storage.folders import Workspace
 
 
 def check_method(method: Any, options: ByName) -> None:
@@ -34,7 +38,7 @@ def sample(
     model: Model,
     panel: Panel,
     *,
-    key: Seed,
+    key: Seed = 0,
     chains: int = 4,
     draws: int = 1000,
     prior: ByName | None = None,
@@ -47,6 +51,9 @@ def sample(
     **options: Any,
 ) -> Fit:
     """Draw from the exact posterior of the parameters and factors.
+
+    Where the model has `"auto"`, it chooses the simplest law that the panel does not reject, and
+    `fit.model` has the choice. The papers' samplers take the simplest, which is the papers' own.
 
     Args:
         key: a JAX random key, or an integer seed.
@@ -68,14 +75,20 @@ def sample(
     Warns:
         ConvergenceWarning: if the result should not be trusted. `fit.problems` says why.
     """
-    target = concrete_target(model, panel, prior)
+    check_model(model)
+    check_method(method, options)
+    simplest, folder = (
+        model.settled(prior),
+        None if checkpoint is None else Workspace(checkpoint, "checkpoint"),
+    )
+    is_simplest = method in PAPERS or (folder and folder.was_begun_with("the model", simplest))
+    target = concrete_target(simplest if is_simplest else model, panel, prior)
     if is_traced(key):
         raise InputError(
             "jt.sample decides when to stop, so it cannot run under jit or vmap. Call it with one "
             "key at a time; chains= sets the number of vmapped chains."
         )
     key = as_key(key)
-    check_method(method, options)
     check_sampling(chains, draws, len(panel.yields) * model.factors + target.space.size)
     settings = Settings(
         chains=int(chains),
@@ -85,13 +98,15 @@ def sample(
         progress=Progress(progress, max_seconds),
     )
     if checkpoint is not None:
-        identity: dict[str, object] = {"the model": model, "the data": panel}
+        identity: dict[str, object] = {"the model": target.model, "the data": panel}
         identity |= {"the prior": sorted((prior or {}).items())}
         identity |= {"the key": jax.random.key_data(key), "the chains": settings.chains}
         identity |= {"the method": (method, sorted(options.items()))}
         stored = Checkpoint(checkpoint, identity, key, target)
         settings = dataclasses.replace(settings, remembering=stored.remembering)
 
+    if model.undecided:
+        settings.progress.say(f"Chosen: {laws_text(target.model)}")
     run = METHODS[method](key, target, settings, **options)
     fit = as_fit(Fit, run, target, panel, prior, key, method, settings)
     if settings.progress.problems:

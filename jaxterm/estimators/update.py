@@ -119,7 +119,7 @@ def update(
     fit: AnyFit,
     panel: Panel,
     *,
-    key: Seed,
+    key: Seed = 0,
     progress: bool | None = None,
     max_thin: int = 32,
     **others: Any,

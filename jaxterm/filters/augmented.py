@@ -53,7 +53,7 @@ def augmented_filter(model: Model, params: Params, data: Observations) -> Filter
     nothing = Belief(jnp.zeros(size + count), jnp.zeros((size + count,) * 2))
 
     def step(belief: Belief, inputs: PyTree) -> _Step:
-        dynamics, carried, fresh, gaps, seen, own = inputs
+        dynamics, carried, fresh, gaps, seen, variance, own = inputs
         rows = jnp.c_[own if by_date else slope[..., 0], np.eye(len(gaps), count)]
         matrix = block_diag(sm.dense(dynamics.matrix), jnp.diag(carried))
         shocks = block_diag(sm.dense(dynamics.covariance(belief.mean[:size])), jnp.diag(fresh))
@@ -81,7 +81,7 @@ def augmented_filter(model: Model, params: Params, data: Observations) -> Filter
         return jax.vmap(lambda *one: _outputs(step(*one)), -1, -1)(before, inputs)
 
     dynamics = dynamics_by_date(model, params, data)
-    inputs = (dynamics, carried, fresh, gaps, seen, slope if by_date else None)
+    inputs = (dynamics, carried, fresh, gaps, seen, variance, slope if by_date else None)
     # A square-root factor's variance depends on the last belief, so its steps do not associate.
     if model.square_root_factors:
         outputs = date_by_date(inputs)

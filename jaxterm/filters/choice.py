@@ -10,6 +10,7 @@ from jaxterm.filters.proposals import PROPOSALS
 from jaxterm.filters.quadrature import DEFAULT_NODES
 from jaxterm.filters.routes import require_moments, route
 from jaxterm.models import Model
+from jaxterm.models.volatility.moving import moving_shocks
 from jaxterm.shapes import Key, Seed
 
 DEFAULT_PARTICLES = 1000
@@ -33,6 +34,8 @@ def exact_method(model: Model) -> str:
 def _why_no_quadrature(model: Model) -> str | None:
     if not model.is_linear_normal:
         return "needs independent normal errors, linear observables and no lower bound"
+    if moving_shocks(model) and not model.volatility_law.is_constant:
+        return "needs Gaussian shocks of a constant size"
     if model.factors not in DEFAULT_NODES:
         return f"serves up to {max(DEFAULT_NODES)} factors, and this model has {model.factors}"
     return None if model.independent_factors else "needs independent factors, and these are not"
@@ -99,13 +102,9 @@ def particle_method(
     )
 
 
-def key_for(method: Method, key: Seed | None) -> Key | None:
+def key_for(method: Method, key: Seed) -> Key | None:
     """The checked key if the method is random, and otherwise None."""
-    if not isinstance(method, Particle):
-        return None
-    if key is None:
-        raise InputError("The particle filter is random; pass key=jax.random.key(0) or the like.")
-    return as_key(key)
+    return as_key(key) if isinstance(method, Particle) else None
 
 
 def is_kalman_exact(model: Model) -> bool:

@@ -13,7 +13,7 @@ from jaxterm.filters.particle import Genealogy, ancestral_paths, systematic_resa
 from jaxterm.filters.proposals import Cloud
 from jaxterm.filters.quadrature import Lattice, forward
 from jaxterm.models import Model, Observations, Params, State, dynamics_by_date, steps_by_date
-from jaxterm.models.observations import scan_dates
+from jaxterm.models.observations import on_date, scan_dates
 from jaxterm.shapes import Array, Elements, Indices, Key, Line, Nodes, Paths, Rows, Scalar, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.banded import lagged
@@ -147,10 +147,11 @@ def smooth_backward(
     """
 
     def step(later: Cloud, inputs: PyTree) -> tuple[Cloud, tuple[Line, Table]]:
-        cloud, log_weights, dt, uniforms, is_last = inputs
+        cloud, log_weights, dt, uniforms, following = inputs
         before = State.from_rows(*(x[:, None] for x in cloud))
         after = State.from_rows(*(x[..., None] for x in later))
-        link = jnp.where(is_last, 0.0, model.step_logpdf(params, before, after, dt))
+        link = on_date(following, scale).step_logpdf(model, params, before, after, dt)
+        link = jnp.where(following == data.dates, 0.0, link)
         weights = jax.nn.softmax(log_weights + link)
         picked = Cloud(*(x[:, _choose(weights, uniforms)] for x in cloud))
         return picked, (weights.mean(0), picked.level)
@@ -160,8 +161,9 @@ def smooth_backward(
         history.log_weights,
         jnp.roll(steps_by_date(data), -1),
         jax.random.uniform(key, (data.dates, paths)),
-        np.arange(data.dates) == data.dates - 1,
+        np.arange(data.dates) + 1,
     )
+    scale = model.sizes(params, data).shocks
     start = Cloud(*(jnp.zeros((x.shape[1], paths)) for x in history.cloud))
     weights, drawn = jax.lax.scan(step, start, inputs, reverse=True)[1]
     return history.cloud.level, weights[:, None], jnp.moveaxis(drawn, -1, 0)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxterm.filters.kalman import Belief, Filtered
 from jaxterm.models import Dynamics, Model, Observations, Params, State, is_bounded
 from jaxterm.models.observations import last_seen
+from jaxterm.models.processes.shock_scale import ShockScale
 from jaxterm.models.processes.step_laws import normal_logpdf
 from jaxterm.shapes import Array, ByDate, Path, Scalar
 from jaxterm.special import small_matrix as sm
@@ -34,6 +35,7 @@ class Revealed(NamedTuple):
     elapsed: Array  # the time since then: (T,), or a scalar if that is the same for all
     log_det: Array  # log |det B|
     others: Array  # (T,), the log density of the noisy yields given the factors
+    shocks: ShockScale  # of the step into each date
 
     def total(self, model: Model, first: ByDate, step: ByDate) -> ByDate:
         """Each date's term of the log likelihood, from the log densities of its factors."""
@@ -58,7 +60,9 @@ def reveal(model: Model, params: Params, data: Observations) -> Revealed:
         before, elapsed = last_seen(known, data)
         follows, last = before >= 0, level[:, before]
     log_det = jnp.linalg.slogdet(slope[exact])[1]
-    return Revealed(level, known, follows, last, elapsed, log_det, others)
+    return Revealed(
+        level, known, follows, last, elapsed, log_det, others, model.sizes(params, used).shocks
+    )
 
 
 def revealed_factors(model: Model, params: Params, data: Observations) -> Path:
@@ -87,7 +91,7 @@ def inversion_filter(model: Model, params: Params, data: Observations) -> Filter
     revealed = reveal(model, params, data)
     elapsed = jnp.atleast_1d(revealed.elapsed)
     step: Dynamics = jax.vmap(lambda dt: model.dynamics(params, dt), out_axes=-1)(elapsed)
-    last = _raised(0.0, model, revealed.last)
+    step, last = revealed.shocks.moments(step), _raised(0.0, model, revealed.last)
     start, spread = model.initial_moments(params)
     mean = jnp.where(revealed.follows, step.mean(last), start[:, None])
     covariance = jnp.where(
@@ -115,5 +119,5 @@ def _loglik_above(lowest: float, model: Model, params: Params, revealed: Reveale
     jacobian = now.log_level.sum(-1)
     opening = jax.tree.map(lambda x: x[jnp.argmax(revealed.known)], now)
     first = model.initial_logpdf(params, opening) - jacobian
-    step = model.step_logpdf(params, last, now, revealed.elapsed) - jacobian
+    step = revealed.shocks.step_logpdf(model, params, last, now, revealed.elapsed) - jacobian
     return revealed.total(model, first, step).sum()

@@ -138,7 +138,7 @@ def likelihood(
     panel: Panel,
     method: str | None = None,
     *,
-    key: Seed | None = None,
+    key: Seed = 0,
     nodes: int | None = None,
     particles: int | None = None,
     proposal: str | None = None,
@@ -149,7 +149,7 @@ def likelihood(
 
     It neither warns nor hides a poor value: read `.status`, or `.ok` under `jit`.
     """
-    check_evaluation(model, params, panel)
+    model = check_evaluation(model, params, panel)
     chosen = choose_method(
         model, method, nodes=nodes, particles=particles, proposal=proposal, threshold=threshold
     )
@@ -168,7 +168,7 @@ def loglik(
     panel: Panel,
     method: str | None = None,
     *,
-    key: Seed | None = None,
+    key: Seed = 0,
     nodes: int | None = None,
     particles: int | None = None,
     proposal: str | None = None,

@@ -14,7 +14,7 @@ from jaxterm.filters.factors import Bands
 from jaxterm.filters.inversion import inversion_loglik, reveal
 from jaxterm.filters.particle import Pass, independent_noise, particle_filter
 from jaxterm.filters.proposals import PROPOSALS
-from jaxterm.filters.routes import around_mode, quasi_loglik, route
+from jaxterm.filters.routes import for_particles, quasi_loglik, route
 from jaxterm.filters.score import reweighted_change
 from jaxterm.models import Model, Observations, Params
 from jaxterm.shapes import Array, ByDate, Elements, Key, Scalar
@@ -135,7 +135,7 @@ class Particle(Method):
     def run(self, model: Model, params: Params, data: Observations, noise: PyTree) -> Pass:
         """One pass, without derivatives. `noise` is a key, or gives each date's random numbers."""
         params, data = jax.lax.stop_gradient((params, data))
-        data = around_mode(model, params, data)
+        data = for_particles(model, params, data)
         if not callable(noise):
             noise = independent_noise(noise, model.factors, self.particles)
         proposal = PROPOSALS[self.proposal](model, params, data)

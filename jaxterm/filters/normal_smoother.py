@@ -25,7 +25,7 @@ class NormalSteps(NamedTuple):
     drift: Array  # (K, T)
 
     @classmethod
-    def of(cls, offset: Array, matrix: Blocks, covariance: Blocks, one: Scalar) -> Self:
+    def of(cls, offset: Path, matrix: Blocks, covariance: Blocks, one: Scalar) -> Self:
         """Those with these moments."""
         root = sm.inverse_cholesky(covariance / one)
         matrix, drift = sm.fast_matmul(root, matrix / one), sm.fast_matvec(root, offset / one)

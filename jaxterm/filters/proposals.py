@@ -78,7 +78,8 @@ def step_logpdf(
 ) -> Line:
     """The model's log density of the step into `date`, or on the first date of `current` alone."""
     state, dt = State.from_rows(*current), steps_by_date(data)[date]
-    step = model.step_logpdf(params, State.from_rows(*previous), state, dt)
+    scale = on_date(date, model.sizes(params, data).shocks)
+    step = scale.step_logpdf(model, params, State.from_rows(*previous), state, dt)
     return jnp.where(date == 0, model.initial_logpdf(params, state), step)
 
 
@@ -87,10 +88,11 @@ def bootstrap(model: Model, params: Params, data: Observations) -> Proposal:
 
     def move(date: Count, previous: Cloud, noise: Noise) -> tuple[Cloud, Line]:
         count, dt = previous.level.shape[1], steps_by_date(data)[date]
+        scale = on_date(date, model.sizes(params, data).shocks)
         state = jax.lax.cond(
             date == 0,
             lambda: model.draw_initial(noise.key, params, (count,)),
-            lambda: model.draw_step(noise.key, params, State.from_rows(*previous), dt),
+            lambda: scale.draw_step(noise.key, model, params, State.from_rows(*previous), dt),
         )
         return Cloud(state.level.T, state.log_level.T), jnp.zeros(count)
 

@@ -58,8 +58,9 @@ def extended_surrogate(linear: _Linear[tuple[Scalar, Path]]) -> _Linear[tuple[Sc
     return _iterated(linear, lambda result: result[1], _SMOOTHER_PASSES)
 
 
-def around_mode(model: Model, params: Params, data: Observations) -> Observations:
-    """The data, set so that a model that is not linear is approximated at the path's mode."""
+def for_particles(model: Model, params: Params, data: Observations) -> Observations:
+    """The data with their `sizes`, and with the path's mode if the model is not linear."""
+    data = data._replace(sizes=model.sizes(params, data))
     if model.is_linear:
         return data
     smoother = extended_surrogate(smoother_surrogate)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxterm.filters.guide import build_guide, guide_dynamics, linear_smoother, measured
 from jaxterm.filters.particle import Pass, ancestral_paths
 from jaxterm.filters.proposals import Cloud, step_logpdf
-from jaxterm.filters.routes import around_mode
+from jaxterm.filters.routes import for_particles
 from jaxterm.models import Model, Observations, Params, is_bounded
 from jaxterm.models.errors.date_density import date_density
 from jaxterm.models.observations import on_date
@@ -46,7 +46,7 @@ def _shifted(model: Model, cloud: Cloud, shift: Columns, sd: Columns) -> tuple[C
 
 def reweighted_change(model: Model, params: Params, data: Observations, run: Pass) -> Scalar:
     """Zero, with the derivatives of the log likelihood as `run`, which has none, estimates them."""
-    data = around_mode(model, params, data)
+    data = for_particles(model, params, data)
     guide = build_guide(model, *jax.lax.stop_gradient((params, data)), spikes=True)
     evidence, dynamics = measured(model, params, data, True), guide_dynamics(model, params, data)
     smoothed, _ = linear_smoother(model, dynamics, guide.level, evidence.times(guide.bounds))

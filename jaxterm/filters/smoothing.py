@@ -52,14 +52,12 @@ def _locate(
 
 def _factors(given: tuple, name: object, key: PyTree, ask: Request, options: ByName) -> Factors:
     model, params, panel = given
-    check_evaluation(model, params, panel)
+    model = check_evaluation(model, params, panel)
     method = choose_method(model, name, **options)
     if ask.ancestral and not isinstance(method, Particle):
         raise InputError('smoother="ancestral" follows particles; use it with method="particle".')
     if isinstance(method, Particle) and not ask.smoothed and options["proposal"] is None:
         method = Particle(method.particles, "adapted", method.threshold)
-    if ask.paths and key is None:
-        raise InputError("Paths are random; pass key=jax.random.key(0) or the like.")
     key = as_key(key) if ask.paths else key_for(method, key)
     method = Inversion() if route(model).method == Inversion.name else method
     data, results = Observations.of(panel), []
@@ -88,7 +86,7 @@ def filter(
     panel: Panel,
     method: str | None = None,
     *,
-    key: Seed | None = None,
+    key: Seed = 0,
     coverage: float = 0.95,
     nodes: int | None = None,
     particles: int | None = None,
@@ -111,7 +109,7 @@ def smooth(
     panel: Panel,
     method: str | None = None,
     *,
-    key: Seed | None = None,
+    key: Seed = 0,
     coverage: float = 0.95,
     paths: int = 0,
     smoother: str = "backward",
@@ -124,7 +122,7 @@ def smooth(
 
     Args:
         coverage: the probability inside the band.
-        paths: how many whole paths to draw as well, which needs `key`.
+        paths: how many whole paths to draw as well.
         smoother: for the particle filter, `"backward"` simulation, or `"ancestral"`, which reads
             the particles' own past: cheaper, but thin on early dates.
 

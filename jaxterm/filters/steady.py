@@ -27,7 +27,8 @@ _DOUBLINGS = 24
 def is_steady(model: Model, data: Observations) -> bool:
     """Whether every date is like the next."""
     are_alike = (x.rows(data).complete and law.has_constant_scale for x, law in model.equations)
-    return data.dt.ndim == 0 and data.dates > 2 and all(are_alike)
+    is_even = data.dt.ndim == 0 and data.dates > 2
+    return is_even and model.volatility_law.is_constant and all(are_alike)
 
 
 def _steady_pivot(block: Table, link: Table) -> Table:

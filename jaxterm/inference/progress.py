@@ -92,6 +92,11 @@ class Progress:
             return ()
         return (f"{_STOPPED}{self._allowed:g}; allow it more time.",)
 
+    def say(self, text: str) -> None:
+        """Report a line, if progress is shown."""
+        if self._show:
+            self._console.print(text)
+
     @contextlib.contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
         """Time a stage. The function it yields counts some of `total` steps as done."""

@@ -21,7 +21,7 @@ from jaxterm._runtime.threads import side_by_side
 from jaxterm.filters.particle import independent_noise, systematic_resample
 from jaxterm.filters.proposals import Cloud, lookahead
 from jaxterm.mcmc.target import Target, join_position, padded, room, split_position, with_blanks
-from jaxterm.models import Params
+from jaxterm.models import Observations, Params
 from jaxterm.models.observations import Padding, on_date
 from jaxterm.shapes import Count, Indices, Key, Line, Scalar, States, Table, Vector, Vectors
 
@@ -70,10 +70,14 @@ def _resample(key: Key, weights: PyTree, count: int) -> PyTree:
 
 
 def _extended(
-    key: Key, target: Target, params: Params, path: Cloud, known: Count
+    key: Key, target: Target, old: Observations, params: Params, path: Cloud, known: Count
 ) -> tuple[Cloud, Scalar]:
-    """New factors after the first `known` dates; and the log of their prior over their proposal."""
-    model, data = target.model, target.data
+    """New factors after the first `known` dates; and the log of their prior over their proposal.
+
+    That prior is the one under the `old` data, which the old density of the whole path includes.
+    """
+    model = target.model
+    data = target.data._replace(sizes=model.sizes(params, old))
     noise = independent_noise(key, model.factors, 1)
 
     def step(date: Count, carry: tuple[Cloud, Scalar]) -> tuple[Cloud, Scalar]:
@@ -88,7 +92,13 @@ def _extended(
 
 @large_jit
 def _placed(
-    key: Key, target: Target, known: Count, numbers: Indices, params: Params, states: PyTree
+    key: Key,
+    target: Target,
+    old: Observations,
+    known: Count,
+    numbers: Indices,
+    params: Params,
+    states: PyTree,
 ) -> PyTree:
     """Draws as positions of the target, with their factors and the log ratio of `_extended`."""
 
@@ -98,7 +108,7 @@ def _placed(
             return vector, None, jnp.zeros(())
         logs = split_position(target, join_position(target, vector, states.T))[2]
         own_key = jax.random.fold_in(key, number)
-        path, log_ratio = _extended(own_key, target, params, Cloud(states.T, logs), known)
+        path, log_ratio = _extended(own_key, target, old, params, Cloud(states.T, logs), known)
         return join_position(target, vector, *path), path.level.T, log_ratio
 
     return jax.vmap(one)(numbers, params, states)
@@ -151,7 +161,7 @@ def reweigh(
     changes = [(x != np.roll(x, 1, 0)).reshape(len(x), -1).any(1) for x in jax.tree.leaves(params)]
     is_new = np.any(changes, axis=0) | new.has_factors | (np.arange(len(states)) == 0)
     positions, states, log_ratio = _for_all_rows(
-        functools.partial(_placed, key, new, known),
+        functools.partial(_placed, key, new, old.data, known),
         np.flatnonzero(is_new),
         jax.tree.map(operator.itemgetter(is_new), params),
         with_blanks(new, states) if new.has_factors else None,

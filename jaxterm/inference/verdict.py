@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Bool
 
 from jaxterm.shapes import Array
 
@@ -11,6 +12,8 @@ STATUSES = ("converged", "boundary", "not converged", "failed")
 _FLAT = 1e-2
 # The squared distance to the maximum, in standard errors, that a Newton step still sees.
 _LARGEST_DECREMENT = 0.05
+# Beyond this logit, a value is within a thousandth of its range from an end.
+_AT_END = 7.0
 
 
 class Optimum(NamedTuple):
@@ -33,11 +36,17 @@ class Verdict(NamedTuple):
     flat: Array  # which coordinates the likelihood says nothing about
 
 
-def judge(optimum: Optimum) -> Verdict:
-    """Classify an optimum by its gradient and curvature."""
-    curvatures, directions = jnp.linalg.eigh(-(optimum.hessian + optimum.hessian.T) / 2)
+def judge(optimum: Optimum, may_rest: Bool[Array, " parameters"]) -> Verdict:
+    """Classify an optimum by its gradient and curvature.
+
+    A coordinate that `may_rest` and has run to an end of its range is held there, with no error.
+    """
+    is_free = ~(may_rest & (jnp.abs(optimum.vector) > _AT_END))
+    both = is_free[:, None] & is_free
+    hessian = jnp.where(both, (optimum.hessian + optimum.hessian.T) / 2, -jnp.eye(len(both)))
+    curvatures, directions = jnp.linalg.eigh(-hessian)
     floor = jnp.maximum(jnp.abs(curvatures), _FLAT / 100)
-    covariance = (directions / floor) @ directions.T
+    covariance = both * ((directions / floor) @ directions.T)
     is_flat = jnp.abs(curvatures) < _FLAT
     decrement = jnp.sum((optimum.gradient @ directions) ** 2 / jnp.maximum(floor, _FLAT))
     is_maximum = (decrement < _LARGEST_DECREMENT) & (curvatures > -_FLAT).all()

@@ -13,16 +13,16 @@ from jaxterm._runtime.cache import make_room_to_compile
 from jaxterm.checks import as_key
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import SamplingAlgorithm, blackjax
-from jaxterm.errors import InputError
+from jaxterm.errors import DataWarning, InputError, quietly
 from jaxterm.filters.routes import Route, route
 from jaxterm.models import Model, Observations, ParameterSpace, Params, path_logpdf
+from jaxterm.models.choice import chosen
 from jaxterm.models.observations import BLANK_LEVEL, room_for
 from jaxterm.models.validation import (
     check_declarations,
+    check_estimation,
     check_identified,
-    check_movement,
     free_parameters,
-    require_concrete,
 )
 from jaxterm.shapes import (
     ByName,
@@ -51,6 +51,7 @@ class Target(eqx.Module):
     the parameters alone. Persistent errors allow that only on a concrete panel without gaps.
 
     Args:
+        model: each `"auto"` in it means the simplest law that has the parameters of `prior`.
         prior: as in `jt.sample`.
     """
 
@@ -210,10 +211,10 @@ def algorithm(
 
 
 def concrete_target(model: Model, panel: Panel, prior: ByName | None = None) -> Target:
-    """The target of an estimator that makes decisions on the host, and is about to begin."""
-    require_concrete(panel)
+    """The target of an estimator that is about to begin, with a law chosen for each `"auto"`."""
+    check_estimation(model, panel)
     make_room_to_compile()
-    target = Target(model, panel, prior)
-    check_movement(model, panel)
+    with quietly(DataWarning):
+        target = Target(chosen(model, panel, prior), panel, prior)
     check_declarations(target.space, target.data)
     return target

@@ -4,9 +4,9 @@ from jaxterm.models.errors.information_form import InformationForm
 from jaxterm.models.model import Model
 from jaxterm.models.observations import Observations, steps_by_date
 from jaxterm.models.parameters import Params
+from jaxterm.models.paths import dynamics_by_date, path_logpdf
 from jaxterm.models.priors.space import ParameterSpace
 from jaxterm.models.processes.dynamics import Dynamics
-from jaxterm.models.processes.paths import dynamics_by_date, path_logpdf
 from jaxterm.models.processes.process import State, is_bounded
 
 # What the layers above are written against.

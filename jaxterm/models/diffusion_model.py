@@ -25,6 +25,7 @@ from jaxterm.models.parameters import Params, as_fixed
 from jaxterm.models.part import require_part
 from jaxterm.models.processes import rates
 from jaxterm.models.processes.lower_bound import as_bound
+from jaxterm.models.volatility.moving import VOLATILITIES, moving_shocks
 from jaxterm.shapes import Array, ByName
 
 
@@ -44,7 +45,12 @@ class DiffusionModel(Model):
         fixed: values to hold, such as `{"noise": 1e-3, "kappa_q": [0.0, None]}`. None leaves an
             element free.
         errors: `"independent"` over time; or `"persistent"`, with the monthly autocorrelation
-            `persistence`; or `"persistent_by_group"`, with one for each noise group.
+            `persistence`; or `"persistent_by_group"`, with one for each noise group. With `"auto"`,
+            an estimator chooses between the first two from the data, and given parameters state
+            the law by their names.
+        volatility: `"constant"`; or `"moving"`, under which the sizes of the errors and of Gaussian
+            shocks follow the past yields, by `noise_weight`, `shock_weight` and `volatility_decay`;
+            or `"auto"`, as for `errors`.
         tails: `"normal"`, or `"student"`, with `degrees` degrees of freedom.
         measurement: a `jt.Measurement` of your own, in place of those.
         observable: a `jt.Observable` of your own, if the panel's yields are not zero yields.
@@ -62,7 +68,8 @@ class DiffusionModel(Model):
         noise: str | Sequence[object] = "common",
         transition: str = "exact",
         fixed: ByName | None = None,
-        errors: str = "independent",
+        errors: str = "auto",
+        volatility: str = "auto",
         tails: str = "normal",
         measurement: Measurement | None = None,
         observable: Observable | None = None,
@@ -87,6 +94,14 @@ class DiffusionModel(Model):
             )
         yields = Equation(self._checked(observable, law), law)
         self.equations = (yields, *self._of_series(as_surveys(surveys)))
+        volatility = require_choice(volatility, "volatility", ("auto", *VOLATILITIES))
+        self.volatility_law = VOLATILITIES["constant" if volatility == "auto" else volatility]
+        self.volatility_law.check(self, law)
+        # An error law of the user's own is taken as it is.
+        can_vary = measurement is None and law.has_errors
+        can_move = can_vary or (measurement is None and moving_shocks(self))
+        choices = {"errors": can_vary and errors, "volatility": can_move and volatility}
+        self.undecided = tuple(name for name, choice in choices.items() if choice == "auto")
 
     def _checked(self, observable: Observable | None, law: Measurement) -> Observable:
         if observable is None:
@@ -119,7 +134,12 @@ class DiffusionModel(Model):
     @property
     def errors(self) -> str:
         """The argument `errors`."""
-        return self.measurement.errors
+        return "auto" if "errors" in self.undecided else self.measurement.errors
+
+    @property
+    def volatility(self) -> str:
+        """The argument `volatility`."""
+        return "auto" if "volatility" in self.undecided else self.volatility_law.name
 
     @property
     def tails(self) -> str:

@@ -1,8 +1,9 @@
 """A model as a record of parts. Every estimator is written against it."""
 
+import copy
 import functools
-from collections.abc import Collection
-from typing import Any, ClassVar
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jaxterm.checks import as_floats, is_traced, require_double_precision
 from jaxterm.errors import InputError
 from jaxterm.models.errors.information_form import InformationForm
+from jaxterm.models.errors.laws import as_measurement
 from jaxterm.models.errors.measurement import Measurement
 from jaxterm.models.errors.noise import NoiseStructure
 from jaxterm.models.errors.residuals import Equation, Residuals
@@ -20,6 +22,7 @@ from jaxterm.models.observations import Observations
 from jaxterm.models.parameters import Parameter, Parameterized, Params
 from jaxterm.models.processes.diffusion import Diffusion
 from jaxterm.models.processes.process import Measure, Process
+from jaxterm.models.volatility.moving import PARAMETERS, VOLATILITIES, Sizes, Volatility
 from jaxterm.shapes import ByDate, Flag, Line, Path
 from jaxterm.special import small_matrix as sm
 
@@ -34,6 +37,9 @@ class Model(Process, Parameterized):
     equations: tuple[Equation, ...] = eqx.field(static=True)  # the first is that of the yields
     # Pairs of a name and its flattened values, with None for the elements left free.
     fixed: tuple[tuple[str, tuple[float | None, ...]], ...] = eqx.field(static=True)
+    volatility_law: Volatility = eqx.field(static=True, default=Volatility(), kw_only=True)
+    # Which of `errors` and `volatility` are "auto". Until `settled`, those are the simplest laws.
+    undecided: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     starts_near_mode: ClassVar[bool] = False  # whether `start_from_data` does anything
 
@@ -92,7 +98,42 @@ class Model(Process, Parameterized):
         """Whether it sees only affine zero yields, in independent normal noise of constant size."""
         (observable, law), *others = self.equations
         is_usual = observable.is_zero_yield and law.has_constant_scale
-        return is_usual and self.is_linear_normal and not others
+        return is_usual and self.volatility_law.is_constant and self.is_linear_normal and not others
+
+    def with_laws(self, errors: str | None = None, volatility: str | None = None) -> Self:
+        """The same model with these laws, or else with those that it has, and with no `"auto"`."""
+        (observable, law), *others = self.equations
+        law = law if errors is None else as_measurement(None, law.noise, errors, law.tails)
+        model, sizes = copy.copy(self), VOLATILITIES[volatility or self.volatility_law.name]
+        object.__setattr__(model, "equations", (Equation(observable, law), *others))
+        object.__setattr__(model, "volatility_law", sizes)
+        object.__setattr__(model, "undecided", ())
+        return model
+
+    def settled(self, named: object = None) -> Self:
+        """With each `"auto"` as the simplest law that has the parameters in `named` and `fixed`.
+
+        `named` may be `Params`, or a prior. Anything else names nothing.
+        """
+        if not self.undecided:
+            return self
+        given = named.values if isinstance(named, Params) else named
+        given = dict(self.fixed) | (dict(given) if isinstance(given, Mapping) else {})
+        names = given.keys() - {p.name for p in (*self.parameters(), *self.part_parameters(1))}
+        laws = {}
+        if "errors" in self.undecided and "persistence" in names:
+            value: Any = given["persistence"]
+            parts = jax.tree.leaves(value) if isinstance(value, eqx.Module) else [value]
+            is_one = all(np.size(part) == 1 for part in parts) or self.noise == "common"
+            laws["errors"] = "persistent" if is_one else "persistent_by_group"
+        if "volatility" in self.undecided and names & PARAMETERS:
+            laws["volatility"] = "moving"
+        return self.with_laws(**laws)
+
+    def allows(self, other: "Model") -> bool:
+        """Whether `other` is this model, with some law for each `"auto"`."""
+        laws = {"errors": other.measurement.errors, "volatility": other.volatility_law.name}
+        return bool(self.with_laws(**{x: laws[x] for x in self.undecided}) == other.with_laws())
 
     @property
     def search_size(self) -> int:
@@ -105,7 +146,13 @@ class Model(Process, Parameterized):
 
     def residuals(self, params: Params, data: Observations) -> list[Residuals]:
         """Those of each equation."""
-        return [one.residuals(self, params, data) for one in self.equations]
+        first, *others = self.equations
+        of_yields = first.residuals(self, params, data, self.sizes(params, data).noise)
+        return [of_yields, *(one.residuals(self, params, data) for one in others)]
+
+    def sizes(self, params: Params, data: Observations) -> Sizes:
+        """What multiplies the shocks of the yields' errors and of the factors on each date."""
+        return data.sizes or self.volatility_law.sizes(self, self.equations[0], params, data)
 
     def measure(self, params: Params, data: Observations, banded: bool = True) -> InformationForm:
         """What all the data say about the factors. See `Residuals.information_form`."""
@@ -117,9 +164,10 @@ class Model(Process, Parameterized):
         return sm.total(one.log_density(level) for one in self.residuals(params, data))
 
     def part_parameters(self, maturities: int) -> tuple[Parameter, ...]:
-        """Those of the equations and of the bound, for a panel with this many maturities."""
+        """Those of all its parts but the process, for a panel with this many maturities."""
         own = (parameter for one in self.equations for parameter in one.parameters(maturities))
-        return (*own, *self.bound.parameters())
+        of_sizes = self.volatility_law.parameters(self, self.measurement)
+        return (*own, *of_sizes, *self.bound.parameters())
 
     def all_parameters(
         self, maturities: int, named: Collection[str] = (), means: bool = False
@@ -148,6 +196,9 @@ class Model(Process, Parameterized):
     def params(self, **values: Any) -> Params:
         """Checked values of all the parameters. They may be traced, and fixed ones left out."""
         require_double_precision()
+        return self.settled(values)._checked_params(values)
+
+    def _checked_params(self, values: dict[str, Any]) -> Params:
         sizes = (
             np.size(as_floats(values.get(p.name, 0.0), p.name))
             for p in self.equations[0].parameters(1)
@@ -180,7 +231,7 @@ class Model(Process, Parameterized):
         return jnp.concatenate([jnp.ravel(params.values[name]) for name in names])
 
     def _structure(self, measure: Measure) -> Diffusion:
-        values = {p.name: np.full(p.shape, 0.5) for p in self.all_parameters(1)}
+        values = {p.name: np.full(p.shape, 0.5) for p in self.settled().all_parameters(1)}
         return jax.eval_shape(lambda values: self.diffusion(self.assemble(values), measure), values)
 
     def _conditions(self, params: Params) -> list[tuple[str, Any]]:

@@ -43,6 +43,8 @@ class Observations(NamedTuple):
     padding: Padding | None = None
     # (n, T) multipliers of the shocks' precisions in the normal approximation, for heavy tails.
     weights: Array | None = None
+    # `Model.sizes` at the parameters in hand, for loops over dates and for parts of a panel.
+    sizes: PyTree = None
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
@@ -146,6 +148,9 @@ class Observations(NamedTuple):
             days=two(self.days, np.nan),
             around=None if self.around is None else two(self.around, np.nan),
             padding=None,
+            sizes=jax.tree.map(
+                lambda x: x[..., jnp.maximum(date + np.arange(-1, 1), 0)], self.sizes
+            ),
         )
 
 

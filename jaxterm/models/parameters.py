@@ -68,6 +68,7 @@ class Parameter:
     pooled: tuple[int, ...] = ()  # positive elements whose sum of squares the data fix best
     adds_to_yields: bool = False  # whether it is one number that is added to every yield
     reaches_low: bool = False  # whether `low` itself may be given as a value
+    rests_at_ends: bool = False  # whether a maximum at an end of its range is an ordinary one
     is_rate: bool = False  # whether its default prior and start grow on a panel of high rates
 
     def checked(self, value: Numbers) -> Any:

@@ -15,9 +15,10 @@ from jaxterm.errors import InputError
 from jaxterm.models.errors.residuals import Equation
 from jaxterm.models.model import Model
 from jaxterm.models.parameters import Params
-from jaxterm.models.processes.paths import draw_path
+from jaxterm.models.paths import draw_path
 from jaxterm.models.processes.process import State
 from jaxterm.models.validation import check_params
+from jaxterm.models.volatility.stepping import Stepper
 from jaxterm.shapes import Array, ByDate, ByName, Key, Numbers, Seed, Table
 
 
@@ -29,19 +30,24 @@ def draw_panel(
     start_key, path_key, yields_key = jax.random.split(key, 3)
     dates, series_key = len(blank.yields), jax.random.fold_in(key, 3)
     start = model.draw_initial(start_key, params) if start is None else start
-    path = draw_path(path_key, model, params, start, jnp.broadcast_to(blank.dt, dates - 1))
-    bound = model.bound.on(blank, params)
+    dt, bound = jnp.broadcast_to(blank.dt, dates - 1), model.bound.on(blank, params)
 
     def draw(key: Key, equation: Equation, like: Panel) -> Table:
         values = equation.observable.rates(model, params, like.maturities).at(path.level.T, bound).T
         return values + equation.law.draw_errors(key, model, params, jnp.nan * values, like)
 
+    if model.volatility_law.is_constant:
+        path = draw_path(path_key, model, params, start, dt)
+        yields = draw(yields_key, model.equations[0], blank)
+    else:
+        stepper = Stepper.of(model, model.equations[0], params, blank.maturities)
+        path, yields = stepper.draw_panel(path_key, start, dt, bound)
     series: dict[str, ByDate] = {}
     for equation in model.equations[1:]:
         rows = np.zeros((dates, len(names := equation.observable.series)))
         values = draw(series_key, equation, blank._with(yields=rows, maturities=rows[0]))
         series |= dict(zip(names, values.T, strict=True))
-    return path, draw(yields_key, model.equations[0], blank), series
+    return path, yields, series
 
 
 class Simulation(eqx.Module):
@@ -58,7 +64,7 @@ def simulate(
     steps: int,
     dt: Numbers,
     *,
-    key: Seed,
+    key: Seed = 0,
     start: Any = None,
     dates: Any = None,
     series: ByName | None = None,
@@ -71,7 +77,7 @@ def simulate(
     """
     maturities = as_maturities(maturities)
     maturities = jnp.sort(maturities) if is_traced(maturities) else np.sort(maturities)
-    check_params(model, params, len(maturities))
+    model = check_params(model, params, len(maturities))
     model.check_maturities(params, maturities)
     steps = require_count(steps, "steps")
     zeros = np.zeros((steps, len(maturities)))

@@ -17,10 +17,10 @@ from jaxterm.models.model import Model
 from jaxterm.models.observables.observable import RatesByHook
 from jaxterm.models.observations import Observations
 from jaxterm.models.parameters import Params
+from jaxterm.models.paths import path_logpdf
 from jaxterm.models.priors.mean_yields import MeanYields
 from jaxterm.models.priors.space import ParameterSpace
 from jaxterm.models.processes.lower_bound import check_floors
-from jaxterm.models.processes.paths import path_logpdf
 from jaxterm.shapes import ByMaturity, Key, Path, Scalar
 
 # Yields below the model's floor are put down to noise unless their mean over this many dates is.
@@ -38,32 +38,36 @@ def check_model(model: Any) -> None:
         raise InputError(f"model must be a model such as jt.CIR(factors=2), not {model!r}.")
 
 
-def check_params(model: Model, params: Any, maturities: int) -> None:
-    """Refuse parameters that are invalid, or made for another model or panel."""
+def check_params(model: Model, params: Any, maturities: int) -> Model:
+    """The model that these parameters state, unless they are invalid or made for another panel."""
     check_model(model)
     if not isinstance(params, Params):
         raise InputError(
             f"params must come from model.params(...), not be a {type(params).__name__}."
         )
+    model = model.settled(params)
+    model.volatility_law.check(model, model.measurement, maturities)
     names = {p.name for p in model.all_parameters(maturities, params.values)}
     if missing := names - params.values.keys():
         raise InputError(f"params has no {min(missing)}; build it with this model's params(...).")
     model.params(**params.values)
     if model.noise != "common":
         model.measurement.by_maturity(params.values.get("noise", ()), maturities)
+    return model
 
 
-def check_evaluation(model: Model, params: Any, panel: Any) -> None:
-    """The checks for a function of given parameters and a panel."""
+def check_evaluation(model: Model, params: Any, panel: Any) -> Model:
+    """The checks for a function of given parameters and a panel, as in `check_params`."""
     check_model(model)
     _check_parts(model, panel)
-    check_params(model, params, len(panel.maturities))
+    model = check_params(model, params, len(panel.maturities))
     if not is_traced((params, panel.maturities)):
         model.check_maturities(params, panel.maturities)
         issue(list(fragile_inversion(model, params, panel.maturities)))
     if message := _unreachable_yields(model, panel):
         warn(DataWarning(message))
     model.bound.check_yields(panel, refuses=False)
+    return model
 
 
 def check_estimation(model: Model, panel: Any) -> None:

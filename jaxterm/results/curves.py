@@ -70,12 +70,6 @@ def _residuals(
     return observed[dates] - fitted(dates)
 
 
-def _dates(fit: FitDraws) -> Labels:
-    return {
-        "date": np.arange(len(fit.panel.yields)) if fit.panel.dates is None else fit.panel.dates
-    }
-
-
 def _by_date(
     fit: FitDraws, name: str, axis: Labels, curve: Curve, residual: bool = False
 ) -> Posterior:
@@ -85,8 +79,7 @@ def _by_date(
     rows = functools.partial(_on_dates, curve, states, bounds_by_draw(fit))
     if residual:
         rows = functools.partial(_residuals, np.array(fit.panel.yields), rows)
-    fit.warn_if_unconverged()
-    return Posterior(name, _dates(fit) | axis, fit.problems, rows, fit.uncertainty)
+    return inputs.with_verdicts(fit, Posterior(name, inputs.date_axis(fit) | axis, (), rows))
 
 
 def _by_rule(fit: FitDraws, name: str, axis: str, times: Times, *rule: Any) -> Posterior:
@@ -100,7 +93,10 @@ def factors(fit: FitDraws) -> Posterior:
     Those of `jt.Gaussian` are the principal components of its fitted yields, then any macro series.
     With a lower bound, these and the `loadings` describe the shadow yields, which ignore it.
     """
-    axes, states = _dates(fit) | {"factor": np.arange(fit.model.factors)}, fit.filled_states
+    axes, states = (
+        inputs.date_axis(fit) | {"factor": np.arange(fit.model.factors)},
+        fit.filled_states,
+    )
     if rotation := rotation_to_components(fit):
         origin, basis = (x.reshape(*states.shape[:2], *x.shape[1:]) for x in rotation)
         states = origin[:, :, None] + states @ basis.mT
@@ -214,7 +210,7 @@ def shadow_rate(fit: FitDraws) -> Posterior:
     intercept, slope = loadings_by_draw(fit, np.zeros(1))
     states = fit.states.reshape(len(slope), *fit.states.shape[2:])
     return inputs.posterior(
-        fit, "the shadow rate", _dates(fit), intercept + (states @ slope.mT)[..., 0]
+        fit, "the shadow rate", inputs.date_axis(fit), intercept + (states @ slope.mT)[..., 0]
     )
 
 

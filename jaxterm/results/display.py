@@ -12,6 +12,7 @@ from jaxterm.data.panel import Panel
 from jaxterm.deferred import DataFrame, pd
 from jaxterm.errors import printable
 from jaxterm.models import Model
+from jaxterm.storage.schema import is_ours
 
 _FORMATS = {"r_hat": ".3f", "inefficiency": ".1f", "log_bayes_factor": ".2f", "log_evidence": ".2f"}
 _FORMATS |= dict.fromkeys(("ess", "ess_bulk", "ess_tail"), ".0f")
@@ -24,9 +25,18 @@ def model_name(model: Model) -> str:
     return f"{model.priced_factors}-factor {type(model).__name__}{bound}"
 
 
+def laws_text(model: Model) -> str:
+    """Such as "persistent errors, moving volatility"."""
+    law = model.measurement
+    kind = law.errors.replace("_by_group", "") if is_ours(type(law)) else type(law).__name__
+    errors = f"{kind} errors" if law.has_errors else "no errors"
+    return f"{errors}, {model.volatility_law.name} volatility"
+
+
 def setup_text(model: Model, panel: Panel) -> str:
     """What was fitted to what."""
-    return f"{model_name(model)} on {len(panel.yields)} dates, {model.transition_law} transitions"
+    setup = f"{model_name(model)} on {len(panel.yields)} dates, {model.transition_law} transitions"
+    return f"{setup}, {laws_text(model)}"
 
 
 def _format_cell(column: object, value: object, spec: str = "") -> str:

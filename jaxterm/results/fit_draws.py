@@ -15,8 +15,13 @@ from jaxterm.models import Params
 from jaxterm.models.validation import issue
 from jaxterm.results.cautions import posterior_cautions
 from jaxterm.results.display import Printable, printed_whole, setup_text
-from jaxterm.results.model_check import ModelCheck, misfits, run_checks, unbounded_forecasts
-from jaxterm.results.model_check import headline as misfit_headline
+from jaxterm.results.model_check import (
+    ModelCheck,
+    misfits,
+    run_checks,
+    unbounded_forecasts,
+    with_misfits,
+)
 from jaxterm.results.posterior import WHOLE
 from jaxterm.results.unrevealed import States, fill_unrevealed
 from jaxterm.storage.record import FitRecord, groups, read_only
@@ -82,11 +87,12 @@ class FitDraws(FitRecord, Printable):
         """Posterior predictive tests of the errors and the factors' steps, a row for each.
 
         The columns are the statistic's posterior mean, its mean if the model were right, the
-        p-value, and whether the test `failed`.
+        p-value, the `width` that the bands on which it bears should have over the one that they
+        have, and whether the test `failed`: the difference is both sure and large enough to matter.
         """
         return self._check.table()
 
-    @property
+    @functools.cached_property
     def misfits(self) -> tuple[str, ...]:
         """The failed tests of `check()`, and any need of a lower bound, each with what helps."""
         floorless = unbounded_forecasts(self.model, self.params, self.panel, self.states)
@@ -143,8 +149,7 @@ class FitDraws(FitRecord, Printable):
     def _account(self) -> tuple[str, DataFrame, list[object]]:
         chains, draws = self.states.shape[:2]
         headline = f"Fit of {setup_text(self.model, self.panel)}, {chains} chains of {draws} draws"
-        if self.misfits:
-            headline = f"{misfit_headline(self.misfits)} {' '.join(self.misfits)} {headline}"
+        headline = with_misfits(headline, self.misfits)
         table = self._table()
         table = table.loc[:, :"r_hat"].assign(ess=table[["ess_bulk", "ess_tail"]].min(axis=1))
         verdict = "The fit has converged." if self.converged else "The fit has NOT CONVERGED."

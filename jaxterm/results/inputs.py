@@ -1,6 +1,8 @@
 """Checks of what is asked of a fit, and its draws laid end to end."""
 
+import dataclasses
 import datetime
+import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -134,10 +136,30 @@ def pooled(
     return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:])[picks], draws)
 
 
+def evenly_in_chains(fit: FitDraws, each: int) -> Picks:
+    """This many draws of each chain, evenly spaced."""
+    chains, length = fit.states.shape[:2]
+    return (length * np.arange(chains)[:, None] + np.arange(each) * length // each).ravel()
+
+
+def date_axis(fit: FitDraws) -> Labels:
+    """The panel's dates, or else its rows."""
+    dates = fit.panel.dates
+    return {"date": np.arange(len(fit.panel.yields)) if dates is None else dates}
+
+
+def with_verdicts(fit: FitDraws, result: Posterior) -> Posterior:
+    """The result with its fit's problems and misfits. It warns if the fit has not converged."""
+    fit.warn_if_unconverged()
+    misfits = functools.partial(getattr, fit, "misfits")
+    return dataclasses.replace(
+        result, problems=fit.problems, uncertainty=fit.uncertainty, _misfits=misfits
+    )
+
+
 def posterior(
     fit: FitDraws, name: str, axes: Labels, draws: Float[np.ndarray, "pooled ..."]
 ) -> Posterior:
-    """From pooled draws. It warns if the fit has not converged."""
-    fit.warn_if_unconverged()
+    """From pooled draws, `with_verdicts`."""
     draws = draws.reshape(len(fit.states), -1, *draws.shape[1:])
-    return Posterior.of(name, axes, fit.problems, draws, fit.uncertainty)
+    return with_verdicts(fit, Posterior.of(name, axes, (), draws))

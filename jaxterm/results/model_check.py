@@ -2,6 +2,9 @@
 
 For each of some draws, a statistic of the shocks that it implies is set beside the same statistic
 of fresh shocks. The p-value is the share of draws in which the fresh ones give the larger.
+
+On real yields some statistic nearly always differs. So each is also turned into the factor by which
+the bands that it bears on have the wrong width, and a test fails only if that matters.
 """
 
 from typing import Any, NamedTuple
@@ -22,15 +25,43 @@ from jaxterm.shapes import Array, Elements, Key, Line, Path, Paths, States, Tabl
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.banded import lagged
 
-_DRAWS = 400
-# Such a p-value is below this at most twice as often, so four tests raise a false alarm under 5%.
+_DRAWS, _FEWEST_DATES = 400, 3
+# Such a p-value is within this of an end at most twice as often, so that false alarms are rare.
 _LEVEL = 0.005
-MISFIT = "The model does not fit these yields, so its intervals are too narrow."
+# Bands matter if they should be wider by the first, since 95% then means 88%; or narrower by the
+# second, since 50% then means 69%.
+_TOO_NARROW, _TOO_WIDE = 1.25, 1.5
+# Errors that neighbouring maturities share matter from this share of a month's change in yields.
+_LARGE_ERRORS = 0.5
+# A date counts as calm or wild by the shocks of this many before it.
+_RECENT = 12
+MISFIT = "The model has failed its check, so some of its bands have the wrong width."
 # A rate that has come below the first is near a floor. Forecasts to these horizons may put no more
 # than this weight under the lowest rate seen.
 _LOW_RATE, _HORIZONS, _MOST_BELOW = 0.01, np.array([0.25, 1.0, 2.0, 5.0]), 0.2
 _FLOORLESS = "Forecasts of the shortest yield"
-TESTS = ("autocorrelation", "kurtosis", "correlation across maturities", "factor autocorrelation")
+TESTS = (
+    "autocorrelation",
+    "kurtosis",
+    "correlation across maturities",
+    "factor autocorrelation",
+    "error volatility",
+    "factor volatility",
+)
+
+
+def _widths(statistics: Float[np.ndarray, " tests"]) -> Float[np.ndarray, " tests"]:
+    """For each test, about how wide the bands that it bears on should be, up to a constant."""
+    lasting, kurtosis, shared, trend, *ratios = np.nan_to_num(statistics, nan=0.5)
+    return np.array(
+        [
+            np.sqrt((1 + lasting) / (1 - lasting)),  # of a mean of autocorrelated terms
+            kurtosis**-0.25,  # the typical size of a shock, were the sizes lognormal
+            np.sqrt(max(1 + 2 * shared, 0.25)),  # of a mean over maturities
+            np.sqrt((1 + trend) / (1 - trend)),
+            *(np.sqrt(3 / (1 + ratio + ratio**2)) for ratio in ratios),  # in the calm third
+        ]
+    )
 
 
 class ModelCheck(NamedTuple):
@@ -38,12 +69,20 @@ class ModelCheck(NamedTuple):
 
     realised: Float[np.ndarray, "draws tests"]
     replicated: Float[np.ndarray, "draws tests"]
+    error_size: float  # the root mean square, over that of a month's change in the yields
 
     def table(self) -> DataFrame:
         """A row for each test that can be made."""
+        realised, replicated = self.realised.mean(0), self.replicated.mean(0)
         p_value = np.mean(self.replicated >= self.realised, axis=0)
-        columns = {"realised": self.realised.mean(0), "replicated": self.replicated.mean(0)}
-        columns |= {"p_value": p_value, "failed": p_value < _LEVEL}
+        with np.errstate(divide="ignore", invalid="ignore"):
+            width = _widths(realised) / _widths(replicated)
+        matters = (width > _TOO_NARROW) | (width < 1 / _TOO_WIDE)
+        shared = TESTS.index("correlation across maturities")
+        matters[shared] = self.error_size * np.sqrt(abs(realised[shared])) > _LARGE_ERRORS
+        failed = matters & (np.minimum(p_value, 1 - p_value) < _LEVEL)
+        columns = {"realised": realised, "replicated": replicated, "p_value": p_value}
+        columns |= {"width": width, "failed": failed}
         return pd.DataFrame(columns, pd.Index(TESTS, name="test")).dropna()
 
 
@@ -55,14 +94,27 @@ def _statistics(shocks: Table, steps: Path) -> Float[Array, " tests"]:
     """Those of `TESTS`. Each date with a shock is paired with the last one that had one."""
     seen = ~jnp.isnan(shocks)
     last = jax.lax.cummax(jnp.where(seen, np.arange(seen.shape[1]), 0), 1)[:, :-1]
+    trends = _self_normalised(steps[:, 2:] * steps[:, 1:-1])
     return jnp.stack(
         [
             _correlation(shocks[:, 1:], jnp.take_along_axis(shocks, last, 1)),
             jnp.nanmean(shocks**4) / jnp.nanmean(shocks**2) ** 2,
             _correlation(shocks[1:], shocks[:-1]),
-            jnp.abs(_self_normalised(steps[:, 2:] * steps[:, 1:-1])).max(),
+            trends[jnp.argmax(jnp.abs(trends))],
+            _wild_over_calm(shocks),
+            _wild_over_calm(steps[:, 1:]),
         ]
     )
+
+
+def _wild_over_calm(shocks: Table) -> Elements:
+    """The shocks' mean size on the third of dates with the wildest past, over the calmest."""
+    sizes = jnp.nanmean(jnp.abs(shocks), axis=0)
+    totals = jnp.stack([jnp.nan_to_num(sizes), ~jnp.isnan(sizes)]).cumsum(1)
+    total, count = lagged(totals) - lagged(totals, min(_RECENT + 1, len(sizes)))
+    recent = jnp.where(2 * count > _RECENT, total / count, jnp.nan)
+    calm, wild = jnp.nanquantile(recent, np.array([1, 2]) / 3)
+    return jnp.nanmean(sizes, where=recent > wild) / jnp.nanmean(sizes, where=recent < calm)
 
 
 def _self_normalised(products: Table) -> Line:
@@ -89,16 +141,20 @@ def _steps(
 @cached_jit
 def _compare(
     key: Key, model: Model, params: Params, data: Observations, states: Paths
-) -> tuple[Table, Table]:
-    def one(inputs: tuple[Key, Params, States]) -> tuple[Line, Line]:
+) -> tuple[Table, Table, Line]:
+    def one(inputs: tuple[Key, Params, States]) -> tuple[Line, Line, Elements]:
         (error_key, step_key), params, level = jax.random.split(inputs[0]), inputs[1], inputs[2].T
         # A date whose factors are not known gives no shock, and is not a date that was seen.
         known = data if data.complete else data._replace(seen=data.seen * ~jnp.isnan(level[0]))
         residuals = model.residuals(params, known)[0]
-        shocks = residuals.shocks(residuals.at(jnp.nan_to_num(level)))
+        shocks = residuals.shocks(errors := residuals.at(jnp.nan_to_num(level)))
         fresh = 0 * shocks + residuals.replicated_shocks(error_key)
         steps, fresh_steps = _steps(step_key, model, params, data, level)
-        return _statistics(shocks, steps), _statistics(fresh, fresh_steps)
+        return (
+            _statistics(shocks, steps),
+            _statistics(fresh, fresh_steps),
+            jnp.nanmean(errors**2 + 0 * shocks),
+        )
 
     return jax.lax.map(one, (jax.random.split(key, len(states)), params, states))
 
@@ -115,28 +171,71 @@ def run_checks(
     model: Model, params: Params, panel: Panel, states: Float[Array, "chains draws dates factors"]
 ) -> ModelCheck:
     """The tests, on draws spread evenly over the chains."""
+    if len(panel.yields) < _FEWEST_DATES:
+        nothing = np.full((1, len(TESTS)), np.nan)
+        return ModelCheck(nothing, nothing, 0.0)
     params, states = _some_draws(params, states)
     found = _compare(jax.random.key(0), model, params, Observations.of(panel), states)
-    return ModelCheck(*jax.device_get(found))
+    realised, replicated, squares = jax.device_get(found)
+    monthly = np.diff(panel.yields, axis=0) ** 2 / np.reshape(12 * panel.dt, (-1, 1))
+    usual = np.nansum(monthly) / max(np.sum(~np.isnan(monthly)), 1)
+    return ModelCheck(
+        realised, replicated, float(np.sqrt(squares.mean() / usual)) if usual else np.inf
+    )
+
+
+def _next_steps(model: Model) -> tuple[tuple[str, str], ...]:
+    """For each test, what to try if its statistic is too high, and if it is too low."""
+    more, gaussian = "Another factor may help.", "Use jt.Gaussian (--model gaussian)."
+    persistent, moving = (
+        'Use errors="persistent" (--errors).',
+        'Use volatility="moving" (--volatility).',
+    )
+    heavy = 'Use tails="student" (--tails).' if model.has_normal_errors else more
+    shorter = "Fit a period in which volatility varied less (--start)."
+    is_constant, fewer = model.volatility_law.is_constant, "Fewer factors may do."
+    for_factors = gaussian if model.square_root_factors else moving if is_constant else shorter
+    calmer = more if is_constant else 'Use volatility="constant" (--volatility).'
+    return (
+        (persistent if model.has_independent_errors else more, fewer),
+        (heavy, more if model.has_normal_errors else 'Use tails="normal" (--tails).'),
+        (more, 'Check the yields for a typing error, or use noise="per_maturity" (--noise).'),
+        (more, "Read the yields at a lower frequency (--frequency)."),
+        (moving if is_constant else shorter, calmer),
+        (for_factors, calmer),
+    )
+
+
+# For each test, what it has found, and the bands that this bears on.
+_FINDINGS = (
+    ("The errors' shocks have an autocorrelation of", "of the pricing parameters and the curve"),
+    ("The errors' shocks have a kurtosis of", "that hold the middle half of the errors"),
+    ("The shocks of neighbouring maturities have a correlation of", "of the fitted curve"),
+    ("A factor's shocks have an autocorrelation of", "of premia, and of forecasts for many steps,"),
+    (
+        "The errors after wild dates exceed those after calm by a factor of",
+        "of the curve in calm times",
+    ),
+    (
+        "Shocks after wild dates exceed those after calm by a factor of",
+        "of forecasts in calm times",
+    ),
+)
 
 
 def misfits(model: Model, table: DataFrame) -> tuple[str, ...]:
-    """A sentence for each failed test, with what helps."""
-    more = "Another factor may help."
-    lasting = 'Use errors="persistent" (--errors).' if model.has_independent_errors else more
-    heavy = 'Use tails="student" (--tails).' if model.has_normal_errors else more
-    findings = (
-        ("The errors' shocks have an autocorrelation of", lasting),
-        ("The errors' shocks have a kurtosis of", heavy),
-        ("The shocks of neighbouring maturities have a correlation of", more),
-        ("A factor's shocks have an autocorrelation of size", more),
-    )
-    return tuple(
-        f"{finding} {table.realised[test]:.2f}, where the model expects "
-        f"{table.replicated[test]:z.2f}. {remedy}"
-        for test, (finding, remedy) in zip(TESTS, findings, strict=True)
-        if test in table.index and table.failed[test]
-    )
+    """For each failed test: what it found, which bands are how far off, and the next step."""
+    found = []
+    for test, (finding, bands), steps in zip(TESTS, _FINDINGS, _next_steps(model), strict=True):
+        if test in table.index and (row := table.loc[test]).failed:
+            fault, other = ("narrow", "wide") if row.width > 1 else ("wide", "narrow")
+            otherwise = f", and too {other} in wild ones" if "volatility" in test else ""
+            found.append(
+                f"{finding} {row.realised:.2f}, where the model expects {row.replicated:z.2f}. So "
+                f"bands {bands} are about {max(row.width, 1 / row.width):.1f} times too {fault}"
+                f"{otherwise}. {steps[int(row.realised < row.replicated)]}"
+            )
+    return tuple(found)
 
 
 @cached_jit
@@ -171,3 +270,8 @@ def unbounded_forecasts(
 def headline(sentences: tuple[str, ...]) -> str:
     """What a fit's `misfits` amount to."""
     return "The model may need a lower bound." if sentences[0].startswith(_FLOORLESS) else MISFIT
+
+
+def with_misfits(text: str, sentences: tuple[str, ...]) -> str:
+    """The description of a fit, after any `misfits`."""
+    return " ".join([headline(sentences), *sentences, text]) if sentences else text

@@ -24,7 +24,9 @@ from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.forecasts import scenarios
 from jaxterm.results.forecasts.scenarios import lift_off as waiting_time
 from jaxterm.results.inputs import Day, Span, Spans, Times
-from jaxterm.results.posterior import band_probabilities
+from jaxterm.results.posterior import WHOLE, band_probabilities
+from jaxterm.results.volatility import error_size
+from jaxterm.results.volatility import volatility as yield_volatility
 from jaxterm.shapes import Seed
 
 __all__ = [
@@ -40,6 +42,7 @@ __all__ = [
     "shadow_rate",
     "term_premium",
     "traces",
+    "volatility",
 ]
 
 _MOST_PAIRED, _YEARS = 5, "Maturity (years)"
@@ -55,9 +58,9 @@ def _checked(fit: object) -> FitDraws:
 def _of_estimates_too(plot: Callable[..., Figure]) -> Callable[..., Figure]:
     @functools.wraps(plot)
     def either(fit: object, *arguments: object, **options: object) -> Figure:
-        held = _checked(getattr(fit, "conditional", fit))
+        held = _checked(getattr(fit, "sampled", fit))
         figure = plot(held, *arguments, **options)
-        if held.holds_parameters:
+        if held.uncertainty != WHOLE:
             figure.text(0.995, 0.005, "parameters held fixed", ha="right", size=7, color=INK)
         return figure
 
@@ -154,6 +157,18 @@ def term_premium(
     whole = 100 * curves.fitted(fit, years).mean[:, 0]
     axes.plot(time, whole, color=INK, linewidth=1.0, label=f"{maturity_label(years)} yield")
     return band_chart(axes, time, bands, "Percent", fit.converged)
+
+
+@_of_estimates_too
+def volatility(fit: FitDraws, *, level: float = 0.95, ax: Canvas = None) -> Figure:
+    """The yearly volatility of the shortest and the longest yield, and the size of the errors."""
+    own, time = np.asarray(_checked(fit).panel.maturities), lines.time_axis(fit.panel)
+    of_yields = 1e4 * bands_of(yield_volatility(fit), level)
+    bands = {f"{maturity_label(float(own[j]))} yield": of_yields[j] for j in (0, -1)}
+    if fit.model.measurement.has_errors:
+        sizes = 1e4 * bands_of(error_size(fit), level)
+        bands["errors"] = sizes[np.argmax(sizes.mean((1, 2)))]
+    return band_chart(ax, time, bands, "Basis points", fit.converged)
 
 
 def _one_maturity(fit: FitDraws, maturity: Span | None) -> float:

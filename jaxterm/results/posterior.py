@@ -19,6 +19,7 @@ from jaxterm.storage.record import ReadOnly
 # Summaries work on about this many numbers at a time.
 _BLOCK = 2**22
 WHOLE = "parameters and factors"
+HELD = "Bands allow for uncertain factors and future shocks, not for uncertain parameters."
 
 Labels = dict[str, Shaped[np.ndarray, " _labels"]]
 ByDraw = Float[np.ndarray, "chains draws ..."]
@@ -32,15 +33,19 @@ def band_probabilities(level: float) -> list[float]:
     return [(1 - float(level)) / 2, 0.5, (1 + float(level)) / 2]
 
 
-def caveat(problems: tuple[str, ...], uncertainty: str) -> str:
-    """What the description of a result must add, for its fit's problems and uncertainty."""
+def caveat(problems: tuple[str, ...], uncertainty: str, misfits: tuple[str, ...]) -> str:
+    """What the description of a result must add, for its fit's verdicts and uncertainty."""
     held = "" if uncertainty == WHOLE else ", with no allowance for uncertain parameters"
-    return held + (", from a fit that has NOT CONVERGED" if problems else "")
+    failed = ", from a model that has FAILED ITS CHECK" if misfits else ""
+    return held + failed + (", from a fit that has NOT CONVERGED" if problems else "")
 
 
-def verdict_columns(problems: tuple[str, ...], uncertainty: str) -> dict[str, object]:
-    """A fit's verdict and what its bands allow for, as columns of a table."""
-    return {"converged": not problems} | ({} if uncertainty == WHOLE else {"bands": uncertainty})
+def verdict_columns(
+    problems: tuple[str, ...], uncertainty: str, misfits: tuple[str, ...]
+) -> dict[str, object]:
+    """A fit's verdicts and what its bands allow for, as columns of a table."""
+    bands = {} if uncertainty == WHOLE else {"bands": uncertainty}
+    return {"converged": not problems, **bands, **({"model_check": "failed"} if misfits else {})}
 
 
 def _copy_rows(draws: ByDraw, rows: slice) -> ByDraw:
@@ -58,7 +63,7 @@ class Posterior(ReadOnly):
         axes: the name and the labels of each axis after (chain, draw).
         problems: those of the fit; empty if it has converged.
         uncertainty: what the bands allow for, apart from any future shocks: `"parameters and
-            factors"`, or just `"factors"` if it comes from an estimate or from `jt.at`.
+            factors"`, or just `"factors"` if it comes from `jt.at`.
         simulation_error: if each draw's value is simulated, its standard error. That widens the
             bands; the error of `mean` is smaller by the root of the number of draws.
     """
@@ -70,6 +75,12 @@ class Posterior(ReadOnly):
     _rows: Callable[[slice], ByDraw]
     uncertainty: str = WHOLE
     simulation_error: Pointwise | None = None
+    # The check is run only when its verdict is wanted.
+    _misfits: Callable[[], tuple[str, ...]] = tuple
+    _at_estimate: "Posterior | None" = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_misfits": functools.partial(tuple, self.misfits)}
 
     @classmethod
     def of(
@@ -84,6 +95,11 @@ class Posterior(ReadOnly):
         return cls(name, axes, problems, functools.partial(_copy_rows, draws), uncertainty)
 
     @property
+    def misfits(self) -> tuple[str, ...]:
+        """Those of the fit; empty if its model has passed the check."""
+        return self._misfits()
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """That of one draw."""
         return tuple(len(labels) for labels in self.axes.values())
@@ -95,7 +111,9 @@ class Posterior(ReadOnly):
 
     @property
     def mean(self) -> Pointwise:
-        """The mean over draws."""
+        """The mean over draws; or, if it comes from an estimate, that at the estimate."""
+        if self._at_estimate is not None:
+            return self._at_estimate.mean
         return self._reduce(lambda x: x.mean(0))
 
     @property
@@ -109,10 +127,13 @@ class Posterior(ReadOnly):
         if not isinstance(row, numbers.Integral) or not -count <= row < count:
             raise InputError(f"row is {row!r}; give a position from 0 to {count - 1}, or -1.")
         kept = slice(row % count, row % count + 1)
-        axes = self.axes | {name: labels[kept]}
-        one = self.of(self.name, axes, self.problems, self._rows(kept), self.uncertainty)
-        error = None if self.simulation_error is None else self.simulation_error[kept]
-        return dataclasses.replace(one, simulation_error=error)
+        return dataclasses.replace(
+            self,
+            axes=self.axes | {name: labels[kept]},
+            _rows=functools.partial(_copy_rows, self._rows(kept)),
+            simulation_error=None if self.simulation_error is None else self.simulation_error[kept],
+            _at_estimate=self._at_estimate and self._at_estimate.at(row),
+        )
 
     def quantile(self, probabilities: ArrayLike) -> Pointwise:
         """Pointwise quantiles, (*np.shape(probabilities), *shape)."""
@@ -144,7 +165,7 @@ class Posterior(ReadOnly):
         index = pd.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))
         return pd.DataFrame(
             {name: x.ravel() for name, x in columns.items()}
-            | verdict_columns(self.problems, self.uncertainty),
+            | verdict_columns(self.problems, self.uncertainty, self.misfits),
             index=index if index.nlevels > 1 else index.get_level_values(0),
         )
 
@@ -163,4 +184,5 @@ class Posterior(ReadOnly):
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {len(labels)}" for name, labels in self.axes.items())
-        return f"<Posterior of {self.name} ({sizes}){caveat(self.problems, self.uncertainty)}>"
+        doubts = caveat(self.problems, self.uncertainty, self.misfits)
+        return f"<Posterior of {self.name} ({sizes}){doubts}>"

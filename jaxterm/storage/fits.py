@@ -22,8 +22,9 @@ from jaxterm.models.distributions import Distribution
 from jaxterm.models.priors.mean_yields import MeanYields
 from jaxterm.shapes import ByName
 from jaxterm.storage.atomic import atomic_write
-from jaxterm.storage.record import FitRecord, groups
+from jaxterm.storage.record import FitRecord, by_draw, groups
 from jaxterm.storage.schema import (
+    SIMPLEST_LAWS,
     FromLaterRelease,
     NotBuiltIn,
     Recipe,
@@ -40,6 +41,7 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SEAL = b"\njaxterm sha256 "
 _SEAL_BYTES = len(_SEAL) + 64
 _ARRAY_GROUPS = {"draws": "posterior", "stats": "sample_stats"}
+_AROUND = "around_estimate"
 
 
 def priors_in_force(
@@ -55,8 +57,10 @@ def save(fit: FitRecord, path: FileName) -> None:
     write(fit, path, None)
 
 
-def write(fit: FitRecord, path: FileName, estimate: ByName | None) -> None:
-    """`estimate` holds what an `Estimate` has beyond its results."""
+def write(
+    fit: FitRecord, path: FileName, estimate: ByName | None, around: ByName | None = None
+) -> None:
+    """`estimate` holds what an `Estimate` has beyond its results, and `around` its `draws`."""
     key = {
         "data": tuple(np.asarray(jax.random.key_data(fit.key)).tolist()),
         "generator": str(jax.random.key_impl(fit.key)),
@@ -74,7 +78,7 @@ def write(fit: FitRecord, path: FileName, estimate: ByName | None) -> None:
     values |= {"checksum": "sha256"}
     attributes = {name: json.dumps(to_recipe(x), allow_nan=False) for name, x in values.items()}
     root = xr.Dataset(attrs={"format": FORMAT, "format_version": version, **attributes})
-    arrays = groups(fit)
+    arrays = groups(fit) | ({_AROUND: by_draw(around)} if around else {})
     checksums = {
         f"/{name}": {
             label: {"fletcher32": True}
@@ -179,6 +183,9 @@ def read_fields(path: Path, model: Model | None, prior: object) -> dict[str, Any
             series={str(name): values for name, values in named},
         ),
     }
+    if fields["estimate"]:
+        around = tree.children.get(_AROUND)
+        fields["estimate"]["draws"] = around and {x: around[x].values for x in fields["draws"]}
     if fields["states"].shape[2:] != (len(dates), fields["model"].factors):
         raise ValueError("its model, data and draws do not belong together")
     # Evidence needs the prior that was sampled, even if a later release has another default.
@@ -191,6 +198,9 @@ def read_fields(path: Path, model: Model | None, prior: object) -> dict[str, Any
 
 def _restored(path: Path, name: str, recipe: Recipe, given: object) -> object:
     """The stored model or prior: rebuilt, or the one given if it is what the file describes."""
+    if isinstance(given, Model):
+        stored = SIMPLEST_LAWS | recipe["fields"]
+        given = given.with_laws(**{choice: stored[choice] for choice in given.undecided})
     if given is not None:
         if not agrees(recipe, to_recipe(given)):
             raise InputError(

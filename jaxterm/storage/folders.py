@@ -98,6 +98,15 @@ class Workspace:
         version = self.format
         return {name: fingerprint(value, version) for name, value in identity.items()}
 
+    def was_begun_with(self, part: str, value: object) -> bool:
+        """Whether it holds a job with this value for one part of its identity.
+
+        A job that was begun with the simplest laws carries on with them, under `"auto"` too.
+        """
+        if not self.is_begun:
+            return False
+        return bool(self.manifest({})["identity"].get(part) == self.digests({part: value})[part])
+
     def claim(
         self,
         identity: Mapping[str, object],

@@ -77,6 +77,8 @@ class FitRecord(ReadOnly):
 
     def __post_init__(self) -> None:
         """A caller's own arrays stay writable; `jt.sample` and `jt.load` give read-only ones."""
+        if self.model.undecided:
+            vars(self)["model"] = self.model.settled({n: x[0, 0] for n, x in self.draws.items()})
 
     @functools.cached_property
     def params(self) -> Params:
@@ -97,6 +99,17 @@ def _log_likelihood(
     return jax.vmap(chain)((params, states))
 
 
+def by_draw(arrays: Mapping[str, Shaped[np.ndarray, "chains draws ..."]]) -> "xr.Dataset":
+    """Arrays with the leading axes (chain, draw) as one group."""
+    dataset = xr.Dataset(
+        {
+            name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(x.ndim - 2))), x)
+            for name, x in arrays.items()
+        }
+    )
+    return dataset.assign_coords({dim: np.arange(n) for dim, n in dataset.sizes.items()})
+
+
 def groups(fit: FitRecord) -> dict[str, "xr.Dataset"]:
     """The log likelihood is that of each date's yields with an error, given the factors."""
     panel, (chain, draw, row, factor) = fit.panel, map(np.arange, fit.states.shape)
@@ -107,15 +120,6 @@ def groups(fit: FitRecord) -> dict[str, "xr.Dataset"]:
     def labelled(name: str, values: Shaped[Array, "..."], axes: str) -> xr.Dataset:
         coordinates = {axis: labels[axis] for axis in axes.split()}
         return xr.Dataset({name: (list(coordinates), np.asarray(values))}, coordinates)
-
-    def by_draw(arrays: Mapping[str, Shaped[np.ndarray, "chains draws ..."]]) -> xr.Dataset:
-        dataset = xr.Dataset(
-            {
-                name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(x.ndim - 2))), x)
-                for name, x in arrays.items()
-            }
-        )
-        return dataset.assign_coords({dim: np.arange(n) for dim, n in dataset.sizes.items()})
 
     diverging = {"diverging": fit.stats["divergent"] > 0} if "divergent" in fit.stats else {}
     found = {

@@ -49,12 +49,15 @@ class Entry(NamedTuple):
 
 _ADDED_TO_MODELS: dict[str, Callable[[Any], bool]] = {
     "errors": lambda model: model.errors == "independent",
+    "volatility": lambda model: model.volatility == "constant",
     "tails": lambda model: model.tails == "normal",
     "surveys": lambda model: not model.surveys,
     "lower_bound": lambda model: model.lower_bound is None,
-    "measurement": lambda model: _is_ours(type(model.measurement)),
-    "observable": lambda model: _is_ours(type(model.observable)),
+    "measurement": lambda model: is_ours(type(model.measurement)),
+    "observable": lambda model: is_ours(type(model.observable)),
 }
+# What a model's recipe means by leaving these out, though the constructors' default is "auto".
+SIMPLEST_LAWS = {"errors": "independent", "volatility": "constant"}
 _ADDED_TO_ESTIMATORS = {"statistics": lambda estimator: estimator.statistics is None}
 
 
@@ -129,13 +132,14 @@ def built_in_classes() -> dict[str, type]:
     return {name: entry.cls for name, entry in SCHEMA.items() if isinstance(entry.cls, type)}
 
 
-def _is_ours(cls: type) -> bool:
+def is_ours(cls: type) -> bool:
+    """Whether a class is part of jaxterm."""
     return cls.__module__.startswith("jaxterm.")
 
 
 def _stored_name(cls: type) -> str | None:
     names = (name for name, entry in SCHEMA.items() if entry.cls in (cls, cls.__name__))
-    return next(names, None) if _is_ours(cls) else None
+    return next(names, None) if is_ours(cls) else None
 
 
 def _describe(value: eqx.Module, version: int) -> Recipe:
@@ -150,7 +154,7 @@ def _describe(value: eqx.Module, version: int) -> Recipe:
             names += entry.settings.split()
             names += [new for new, is_default in entry.added.items() if not is_default(value)]
             read |= entry.read
-        elif not _is_ours(cls):
+        elif not is_ours(cls):
             names += [field for field in inspect.get_annotations(cls) if field in fields]
     values = {n: read[n](value, version) if n in read else getattr(value, n) for n in names}
     kind = "class" if type(value) in built_in_classes().values() else "own_class"
@@ -216,6 +220,7 @@ def _rebuild(name: str, values: dict[str, Any]) -> object:
     entry, taken = SCHEMA[name], inspect.signature(cls.__init__).parameters  # type: ignore[misc]
     if wrong := values.keys() - {*entry.settings.split(), *entry.added}:
         raise FromLaterRelease(f"the setting {min(wrong)!r} of {name}")
+    values = {n: x for n, x in SIMPLEST_LAWS.items() if n in taken} | values
     implied = {n: values.pop(n) for n in list(values) if entry.arguments.get(n, n) not in taken}
     arguments = {entry.arguments.get(n, n): x for n, x in values.items()}
     if "fixed" in arguments:

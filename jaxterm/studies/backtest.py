@@ -45,7 +45,7 @@ def backtest(
     panel: Panel,
     *,
     start: Day,
-    key: Seed,
+    key: Seed = 0,
     horizons: Spans = ("1M", "6M", "1Y"),
     end: Day | None = None,
     window: Span | None = None,
@@ -59,6 +59,8 @@ def backtest(
     **options: Any,
 ) -> Backtest:
     """Forecast from each date in turn, with only the data up to it, and score the forecasts.
+
+    Each fit from scratch chooses its own law for any `"auto"`, from the data up to its origin.
 
     Args:
         start, end: the first and the last origin, as a date, a month such as `"1994-01"` or a row.
@@ -81,6 +83,9 @@ def backtest(
     if is_traced(key):
         raise InputError("jt.backtest decides when to stop, so it cannot run under jit or vmap.")
     _check_inputs(model, panel)
+    workspace = None if out is None else Workspace(out, "backtest")
+    if workspace and workspace.was_begun_with("the model", model.settled(prior)):
+        model = model.settled(prior)
     panel = in_real_time(panel)
     _check_method(method, prior, require_count(refit, "refit"), options)
     band_probabilities(level)
@@ -119,7 +124,6 @@ def backtest(
     identity |= {"the method": (method, refit, sorted(options.items())), "the key": key_data}
     identity |= {"the origins": (first, last, size), "the window": length}
     identity |= {"the horizons": steps, "the level": plan.level}
-    workspace = None if out is None else Workspace(out, "backtest")
     if workspace:
         workspace.claim(identity, details)
         if has_own_code(model, prior):

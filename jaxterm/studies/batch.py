@@ -23,6 +23,7 @@ from jaxterm.inference.draws import as_columns
 from jaxterm.inference.statistics import Statistics
 from jaxterm.mcmc.target import Target, padded
 from jaxterm.models import Model, Observations, ParameterSpace, Params
+from jaxterm.models.choice import chosen
 from jaxterm.models.priors.mean_yields import MeanYields
 from jaxterm.models.validation import check_estimation, free_parameters
 from jaxterm.shapes import ByName, Flags, Key, Named, Table
@@ -222,9 +223,42 @@ class Estimator(eqx.Module):
     def check(self, design: Source) -> None:
         """Refuse a design that this estimator cannot serve, before any work is done."""
 
+    def fitted(self, design: Source) -> tuple[Model, ByName | None]:
+        """The model and the prior to use on this design."""
+        return getattr(self, "model", None) or design.model, None
+
+    def decided(self, design: Source, decide: Callable[[Model, ByName | None], Model]) -> Self:
+        """With `decide(model, prior)` in the place of each model that has an `"auto"`."""
+        model, prior = self.fitted(design)
+        if not (hasattr(self, "model") and model.undecided):
+            return self
+        return dataclasses.replace(self, model=decide(model, prior))  # type: ignore[call-arg]
+
     def identity(self) -> PyTree:
         """What must stay the same for a stopped study to resume."""
         return self
+
+
+def by_chosen_laws(estimator: Estimator, batch: Batch) -> list[tuple[np.ndarray, Estimator]]:
+    """The replications that choose the same laws, and the estimator with those."""
+    if estimator.decided(batch.design, Model.settled) is estimator:
+        return [(np.arange(len(batch)), estimator)]
+    batch = dataclasses.replace(batch, tables=np.asarray(batch.tables))
+    kinds: dict[tuple[Model, ...], tuple[list[int], Estimator]] = {}
+
+    def sort(member: int) -> None:
+        models = []
+
+        def choose(model: Model, prior: ByName | None) -> Model:
+            models.append(chosen(model, batch.panel(member), prior))
+            return models[-1]
+
+        decided = estimator.decided(batch.design, choose)
+        kinds.setdefault(tuple(models), ([], decided))[0].append(member)
+
+    for member in range(len(batch)):
+        sort(member)
+    return [(np.array(rows), decided) for rows, decided in kinds.values()]
 
 
 def checked_space(model: Model, design: Source, prior: Any = None) -> ParameterSpace:

@@ -1,7 +1,8 @@
 """Samplers and Bayes factors for studies."""
 
-from collections.abc import Mapping
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -89,9 +90,16 @@ class Sampler(Estimator):
     statistics: Statistics | None = eqx.field(static=True, default=None)
 
     def fitted(self, design: Source) -> tuple[Model, ByName | None]:
-        """The model and the prior to use on this design."""
         model = self.model or design.model
-        return model, design.prior if self.prior is None and model == design.model else self.prior
+        inherits = self.prior is None and model.allows(design.model)
+        return model, design.prior if inherits else self.prior
+
+    def decided(self, design: Source, decide: Callable[[Model, ByName | None], Model]) -> Self:
+        found = super().decided(design, Model.settled if self.method in PAPERS else decide)
+        prior = self.fitted(design)[1]
+        return (
+            found if found.fitted(design)[1] is prior else dataclasses.replace(found, prior=prior)
+        )
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -222,6 +230,15 @@ class BayesFactors(Estimator):
     @property
     def _samplers(self) -> dict[str, Sampler]:
         return {n: m if isinstance(m, Sampler) else Sampler(m) for n, m in self.models.items()}
+
+    def decided(self, design: Source, decide: Callable[[Model, ByName | None], Model]) -> Self:
+        models, samplers = dict(self.models), self._samplers
+        for name, sampler in samplers.items():
+            if (found := sampler.decided(design, decide)) is not sampler:
+                is_bare = isinstance(models[name], Model) and found.prior is None
+                models[name] = found.fitted(design)[0] if is_bare else found
+        is_same = all(models[name] is self.models[name] for name in models)
+        return self if is_same else dataclasses.replace(self, models=models)
 
     def check(self, design: Source) -> None:
         if not isinstance(self.models, Mapping) or len(self.models) < 2:

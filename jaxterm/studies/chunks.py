@@ -16,7 +16,7 @@ from jaxterm._runtime.seeds import KeyData, key_of
 from jaxterm._runtime.threads import free_threads
 from jaxterm.errors import quietly
 from jaxterm.shapes import Count
-from jaxterm.studies.batch import COLUMNS, Batch, Estimator, Outcome, failure
+from jaxterm.studies.batch import COLUMNS, Batch, Estimator, Outcome, by_chosen_laws, failure
 from jaxterm.studies.designs import Source
 
 Arrays: TypeAlias = dict[str, np.ndarray]
@@ -96,10 +96,13 @@ def _run(cell: Cell, indices: np.ndarray, width: int) -> Outcome:
     with batches_of(width, _SIMULATED_ABREAST):
         panel_seeds, seeds = _seeds(cell.seed, indices)
         batch = Batch(design, seeds, *design.batch(panel_seeds, indices))
-    # Panels with gaps take other algorithms, so they are estimated apart.
+    # Panels with gaps, or that choose other laws, take other algorithms and are run apart.
     kinds = [np.flatnonzero(batch.is_complete == kind) for kind in (True, False)]
-    with batches_of(width, estimator.cpu_width(design)):
-        parts = [(rows, estimator.run(batch.of_rows(rows))) for rows in kinds if len(rows)]
+    parts = []
+    for alike in filter(len, kinds):
+        for some, decided in by_chosen_laws(estimator, batch.of_rows(alike)):
+            with batches_of(width, decided.cpu_width(design)):
+                parts.append((alike[some], decided.run(batch.of_rows(alike[some]))))
     return Outcome.gathered([""] * len(batch), parts)
 
 

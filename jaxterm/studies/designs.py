@@ -105,6 +105,7 @@ class Design(Source):
     """Panels simulated from a model.
 
     Args:
+        model: each `"auto"` in it means the law that `params`, or else `prior`, states.
         params: the truth; or None, to draw it from `prior` in each replication.
         maturities, steps, dt: as in `jt.simulate`.
         prior: as in `jt.sample`. Samplers that fit this model use it too, unless given their own.
@@ -133,6 +134,7 @@ class Design(Source):
             )
         self.steps = require_count(steps, "steps", 2)
         blank = Panel._trusted(np.zeros((self.steps, np.size(maturities))), maturities, dt)
+        model = model.settled(prior if params is None else params)
         self.model, self.params, self.prior = model, params, prior
         self.maturities, self.dt = blank.maturities, blank.dt
         proper = ParameterSpace(model, len(self.maturities), prior).proper

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -65,7 +65,7 @@ def _estimates(values: Named, errors: Named, status: Any, truth: Callable) -> Ou
 @functools.partial(for_each, jit=brief_jit, shared=(2,))
 def _delta_method(space: ParameterSpace, optimum: Optimum, sandwich: Flag) -> PyTree:
     """Values and standard errors by name, the status's code, and the vector's covariance."""
-    verdict = judge(optimum)
+    verdict = judge(optimum, space.may_rest)
     covariance = verdict.covariance
     if verdict.sandwich is not None:
         covariance = jnp.where(sandwich, verdict.sandwich, covariance)
@@ -96,9 +96,12 @@ class QML(Estimator):
         space = checked_space(self.model or design.model, design)
         check_statistics(self.statistics, space, design)
         require_count(self.starts, "starts")
-        is_truth = isinstance(design, Design) and self.model in (None, design.model)
+        is_truth = isinstance(design, Design) and self.fitted(design)[0].allows(design.model)
         if self.from_truth and not is_truth:
             raise InputError("from_truth needs panels simulated from the model that is fitted.")
+
+    def decided(self, design: Source, decide: Callable[[Model, ByName | None], Model]) -> Self:
+        return super().decided(design, (lambda *_: design.model) if self.from_truth else decide)
 
     def floats(self, design: Source) -> int:
         model = self.model or design.model
@@ -146,6 +149,10 @@ class MLE(Estimator):
     starts: int = 8
     nodes: int | None = None
     particles: int | None = None
+
+    def decided(self, design: Source, decide: Callable[[Model, ByName | None], Model]) -> Self:
+        # A quadrature serves only the simplest laws.
+        return super().decided(design, Model.settled if self.nodes else decide)
 
     def _method(self, design: Source) -> Method:
         model = self.model or design.model

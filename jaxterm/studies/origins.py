@@ -85,7 +85,7 @@ class _Forecaster:
             if found.status == "failed":
                 raise InputError(found.message)
             self.estimate = found
-        held = at(plan.model, self.estimate.params, whole, key=key)
+        held = at(self.estimate.model, self.estimate.params, whole, key=key)
         fit = dataclasses.replace(held, panel=panel, states=held.states[:, :, :dates])
         status = OK if self.estimate.converged else self.estimate.status
         return fit, "inaccurate factors" if status == OK and fit.problems else status

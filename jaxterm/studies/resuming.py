@@ -120,6 +120,23 @@ def _is_users(function: types.FunctionType) -> bool:
     return not is_ours and not function.__code__.co_filename.startswith(_LIBRARIES)
 
 
+def as_begun(
+    workspace: Workspace, designs: Mapping[str, Source], estimators: Mapping[str, Estimator]
+) -> tuple[dict[str, Source], dict[str, Estimator]]:
+    """With the simplest law for each `"auto"`, where the folder's study was begun with that."""
+    designs, estimators = dict(designs), dict(estimators)
+    for name, design in designs.items():
+        if design.model.undecided:
+            simplest = dataclasses.replace(design, model=design.model.settled(design.prior))
+            if workspace.was_begun_with(f"the design {name!r}", simplest):
+                designs[name] = simplest
+    for name, estimator in estimators.items():
+        plain = estimator.decided(next(iter(designs.values())), Model.settled)
+        if workspace.was_begun_with(f"the estimator {name!r}", plain.identity()):
+            estimators[name] = plain
+    return designs, estimators
+
+
 def claim_study(
     workspace: Workspace, identity: Mapping[str, object], plan: Plan, cells: list[Cell], client: Any
 ) -> Plan:

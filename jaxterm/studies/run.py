@@ -30,7 +30,7 @@ from jaxterm.studies.designs import Design, Source
 from jaxterm.studies.engine import run_tasks
 from jaxterm.studies.placement import capacity
 from jaxterm.studies.result import StudyResult, assemble
-from jaxterm.studies.resuming import claim_study
+from jaxterm.studies.resuming import as_begun, claim_study
 
 
 def _by_name(things: Any, kind: type, what: str) -> dict[str, Any]:
@@ -53,7 +53,7 @@ def study(
     designs: Source | Mapping[str, Source],
     estimators: Estimator | Mapping[str, Estimator],
     *,
-    key: Any,
+    key: Any = 0,
     replications: int | None = None,
     out: Any = None,
     memory: float | None = None,
@@ -106,6 +106,8 @@ def study(
     require_count(sum(cell["replications"] for cell in plan), "replications")
 
     workspace = None if out is None else Workspace(out, "study")
+    if workspace:
+        designs, estimators = as_begun(workspace, designs, estimators)
     stored = workspace and workspace.pieces()
     # A resumed study keeps its chunks' sizes, whatever the machine, so no worker is asked.
     limits, processes = capacity(None if chunk or stored else client, len(plan))
@@ -161,7 +163,7 @@ def calibration(
     steps: int,
     dt: Any,
     *,
-    key: Any,
+    key: Any = 0,
     replications: int,
     prior: Mapping[str, Any] | None = None,
     sampler: Sampler | None = None,

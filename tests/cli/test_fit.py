@@ -42,8 +42,9 @@ def test_a_fit_that_has_not_converged_is_kept_and_exits_with_3(file, tmp_path, c
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--factors", "4"], "fewer factors"),
-        (["--factors", "0"], "at least 1"),
+        (["--model", "cir", "--factors", "4"], "fewer factors"),
+        (["--model", "cir", "--factors", "0"], "at least 1"),
+        (["--factors", "2"], "needs --model"),
         (["--fix", "kappa=-1"], "kappa"),
         (["--fix", "kappa=fast"], "of the form"),
         (["--model", "hull-white"], "invalid choice"),

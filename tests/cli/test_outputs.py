@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import sys
 
 import jax
@@ -21,7 +22,7 @@ STOPPED = "The fit was stopped at max_seconds=1; allow it more time."
 
 
 def run(command):
-    return cli.main(command.split())
+    return cli.main(re.sub("^fit ", "fit --model cir ", command).split())
 
 
 def report(fit, path, **options):

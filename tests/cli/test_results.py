@@ -22,7 +22,7 @@ def test_fit_writes_the_fit_the_summary_and_the_report(tmp_path, monkeypatch, ca
     fit, source = cir_fit(spread=0.1, cls=jt.Fit), tmp_path / "a&lt;b.csv"
     source.write_text("date,DGS1,DGS2\n2020-01-31,1.5,1.6\n2020-02-28,1.4,1.5\n2020-03-31,1,1.2\n")
     monkeypatch.setattr(cli.fit, "sample", lambda *arguments, **options: fit)
-    assert run("fit", source, "--factors", 2, "--out", tmp_path / "out") == 0
+    assert run("fit", source, "--model", "cir", "--factors", 2, "--out", tmp_path / "out") == 0
     assert (jt.load(tmp_path / "out").states == fit.states).all()
     summary = pd.read_csv(tmp_path / "out" / "summary.csv", index_col=0)
     pd.testing.assert_frame_equal(summary, fit.summary())

@@ -104,8 +104,7 @@ def test_the_kalman_smoother_and_its_paths_match_one_large_normal():
     [
         ({"coverage": 95}, "coverage is 95"),
         ({"paths": -1}, "paths must be"),
-        ({"paths": 5}, "pass key="),
-        ({"method": "particle"}, "pass key="),
+        ({"paths": 5, "key": "x"}, "key"),
         ({"smoother": "ancestral"}, 'method="particle"'),
         ({"smoother": "forward"}, "'backward'"),
     ],

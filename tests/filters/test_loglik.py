@@ -49,7 +49,7 @@ def test_a_method_that_cannot_serve_names_one_that_can(model, method, remedy):
     ("options", "words"),
     [
         ({"method": "simpson"}, "'quadrature'"),
-        ({"method": "particle"}, "pass key="),
+        ({"method": "particle", "key": None}, "key"),
         ({"particles": 10, "key": "zero"}, "key must be"),
         ({"particles": 1, "key": 0}, "particles must be"),
         ({"proposal": "best", "key": 0}, "'lookahead'"),

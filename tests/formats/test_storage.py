@@ -45,6 +45,7 @@ EXAMPLES = {
     "SchotmanVanDijk": priors.SchotmanVanDijk(0.1),
     "PartialCorrelations": PartialCorrelations(3),
 }
+EXAMPLES |= {name: x.settled() for name, x in EXAMPLES.items() if isinstance(x, jt.DiffusionModel)}
 
 
 class CIR(jt.CIR):
@@ -82,7 +83,10 @@ def edit(path, name, old, new):
 
 def test_a_file_of_the_first_format_still_opens():
     fit = jt.load(STORED)
-    assert fit.model == jt.CIR(2, shift=-0.01, noise=[0, 0, 1, 1], fixed={"kappa_q": [0.0, None]})
+    assert (
+        fit.model
+        == jt.CIR(2, shift=-0.01, noise=[0, 0, 1, 1], fixed={"kappa_q": [0.0, None]}).settled()
+    )
     assert_same(fit.prior["kappa"], priors.Gamma(2, [4, 1]))
     assert_same(fit.prior["noise"], priors.OnSquare(priors.InverseGamma(2, 1e-6)))
     assert list(fit.draws) == ["kappa", "sigma", "theta", "kappa_q", "noise"]

@@ -158,7 +158,9 @@ def test_the_stated_error_matches_the_spread_over_keys():
 @pytest.mark.validate
 @pytest.mark.parametrize("model", [jt.Vasicek(), jt.CIR()], ids=["Vasicek", "CIR"])
 def test_the_two_estimators_agree_on_real_yields(model):
-    fit = jt.sample(model, jt.read_yields(data_file("tidy/panel_b_liu_wu_1964_2005.csv")), key=0)
+    fit = jt.sample(
+        model.settled(), jt.read_yields(data_file("tidy/panel_b_liu_wu_1964_2005.csv")), key=0
+    )
     default, chib = jt.evidence(fit, key=0), jt.evidence(fit, key=0, method="chib-jeliazkov")
     assert chib.se < 0.3
     assert agree((default.log_value, default.se), (chib.log_value, chib.se), 3)

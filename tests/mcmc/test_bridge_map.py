@@ -11,7 +11,7 @@ from jaxterm.mcmc.maps.bridge import BridgeMap
 from jaxterm.mcmc.maps.factor_map import Given
 from jaxterm.mcmc.maps.smoother import SmootherMap
 from jaxterm.models.observations import Observations
-from jaxterm.models.processes.paths import path_logpdf
+from jaxterm.models.paths import path_logpdf
 from tests.models.designs import TWO_ROOTS, two_root_params
 
 HIDDEN = jt.Affine(1, 2, separable=True)

@@ -42,7 +42,7 @@ def checked_fit(case, key):
     """The summary and the problems of a fit, which must match any reference posterior."""
     model, file, options = CASES[case]
     panel, began = jt.read_yields(data_file(f"tidy/{file}"), **options), time.perf_counter()
-    fit = jt.sample(model, panel, key=key)
+    fit = jt.sample(model.settled(), panel, key=key)
     summary = fit.summary()
     if case == "panel_a":
         assert_matches(fit, reference_case("A, three factors")[0], reference_ess=79)

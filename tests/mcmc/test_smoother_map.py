@@ -12,7 +12,7 @@ from jaxterm.mcmc.maps.factor_map import Given, Reference
 from jaxterm.mcmc.maps.smoother import SmootherMap
 from jaxterm.mcmc.maps.transport_map import TransportMap
 from jaxterm.models.observations import Observations
-from jaxterm.models.processes.paths import path_logpdf
+from jaxterm.models.paths import path_logpdf
 from jaxterm.special.banded import System, draw_by_reduction
 
 DATES = 19

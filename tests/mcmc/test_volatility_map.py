@@ -154,7 +154,7 @@ def test_warm_up_finds_the_regression_of_a_normal_target_from_few_draws():
     old = TransportMap(
         np.zeros(size), np.eye(size), np.zeros(length), np.ones(length), None, 0 * truth
     )
-    tuning = Tuning(old, np.ones(()), np.ones(()), *[None] * 3)
+    tuning = Tuning(old, np.ones(()), np.ones(()), np.array(False), *[None] * 3)
     start = Chains(tuning, position, start_adaptation(tuning.step), np.zeros(2, np.uint32))
     chains = jax.jit(_calibrate)(start, moments, False)
     new, (new_head, new_tail) = chains.tuning.transport, np.split(chains.position, [size], axis=1)

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxterm as jt
-from jaxterm.models.processes.paths import draw_path
+from jaxterm.models.paths import draw_path
 from jaxterm.models.processes.process import State
 
 ONE = jt.CIR()

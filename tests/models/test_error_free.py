@@ -168,8 +168,9 @@ def from_flags(*flags):
         ("--model vasicek --factors 2 --correlated", lambda: jt.Vasicek(2, correlated=True)),
         ("--model affine --factors 3 --square-root-factors 0", lambda: jt.Affine(0, 3)),
         ("--model a1-3 --observed", lambda: jt.Observed(jt.Affine.a1_3())),
+        ("--errors independent", lambda: jt.Gaussian(errors="independent")),
         ("--shift 0 --transition euler", lambda: jt.CIR(transition="euler")),
-        ("--factors 2 --error-free 5Y,3M", lambda: jt.CIR(2, noise=[None, 0, None])),
+        ("--model cir --factors 2 --error-free 5Y,3M", lambda: jt.CIR(2, noise=[None, 0, None])),
         ("--short-rate 3M --noise per-maturity", lambda: jt.CIR(noise=[None, 0, 1])),
     ],
 )

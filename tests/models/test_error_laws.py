@@ -163,7 +163,7 @@ def test_the_model_check_names_the_option_that_the_errors_need(extra, failed):
     assert not right.misfits
     assert plain.check().query("failed").index.tolist() == failed
     text = " ".join(repr(plain).split())
-    assert text.startswith("The model does not fit") == bool(failed)
+    assert text.startswith("The model has failed its check") == bool(failed)
     assert ('errors="persistent"' in text, 'tails="student"' in text) == (
         bool(options),
         "degrees" in extra,

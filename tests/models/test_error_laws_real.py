@@ -33,7 +33,7 @@ CASES = {
 @functools.lru_cache(12)
 def fitted(case, errors, tails, key):
     kind, factors, read = CASES[case]
-    return jt.sample(kind(factors, errors=errors, tails=tails), read(), key=key)
+    return jt.sample(kind(factors, errors=errors, tails=tails).settled(), read(), key=key)
 
 
 @functools.cache

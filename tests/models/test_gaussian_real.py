@@ -30,7 +30,7 @@ def test_every_key_reaches_the_reference_maximum(number, keys):
     case = json.loads(data_file("../reference/gaussian.json").read_text())["cases"][number]
     panel = read(case["file"][:-4], **{x: case[x] for x in ("maturities", "start", "end")})
     for key in range(keys):
-        estimate = jt.qml(jt.Gaussian(errors=case["errors"]), panel, key=key)
+        estimate = jt.qml(jt.Gaussian(errors=case["errors"], volatility="constant"), panel, key=key)
         assert estimate.converged
         assert estimate.loglik > case["loglik"] - 0.05
     if estimate.loglik < case["loglik"] + 0.05:
@@ -40,7 +40,7 @@ def test_every_key_reaches_the_reference_maximum(number, keys):
 
 @pytest.mark.validate
 def test_the_estimates_of_joslin_singleton_and_zhu():
-    model = jt.Gaussian(noise=[None, 0, None, 0, 0, 0, None], conditional=True)
+    model = jt.Gaussian(noise=[None, 0, None, 0, 0, 0, None], conditional=True).settled()
     params = jt.qml(model, read("us_jsz_zero_monthly"), starts=4).params
     speeds = model.pricing_speeds(params)
     np.testing.assert_allclose(speeds, [0.023567, 0.49533, 1.12732], rtol=0.005)
@@ -93,14 +93,17 @@ CURVES = {
 
 def test_one_key_converges_on_the_federal_reserves_curve():
     factors, file, options = CURVES["Fed"]
-    assert not jt.sample(jt.Gaussian(factors), read(file, **options), key=0).problems
+    assert not jt.sample(jt.Gaussian(factors).settled(), read(file, **options), key=0).problems
 
 
 @pytest.mark.validate
 @pytest.mark.parametrize("name", CURVES)
 def test_the_default_posterior_converges_and_keys_agree(name):
     factors, file, options = CURVES[name]
-    fits = [jt.sample(jt.Gaussian(factors), read(file, **options), key=key) for key in range(5)]
+    fits = [
+        jt.sample(jt.Gaussian(factors).settled(), read(file, **options), key=key)
+        for key in range(5)
+    ]
     assert [fit.problems for fit in fits] == [()] * 5
     tables = [fit.summary().drop([f"theta[{k}]" for k in range(factors)]) for fit in fits]
     means, errors = np.array([(t["mean"], t.sd / np.sqrt(t.ess_bulk)) for t in tables]).swapaxes(
@@ -134,7 +137,7 @@ def test_ranks_are_uniform(options):
 
 @pytest.mark.validate
 def test_the_bias_correction_slows_the_dynamics_and_keeps_the_prices():
-    estimate = jt.qml(jt.Gaussian(), read("us_gsw_zero_monthly", **CURVES["Fed"][2]))
+    estimate = jt.qml(jt.Gaussian().settled(), read("us_gsw_zero_monthly", **CURVES["Fed"][2]))
     corrected = estimate.bias_corrected()
     assert 0 < corrected.derived["speed"][0] < estimate.derived["speed"][0]
     assert corrected.loglik < estimate.loglik

@@ -99,7 +99,7 @@ def real_fit(name, key):
     bound, file, options = CURVES[name]
     options = {"maturities": ["3M", "6M", *YEARS], "quote": "zero"} | options
     panel = jt.read_yields(data_file(f"tidy/{file}.csv"), **options)
-    return jt.sample(jt.Gaussian(lower_bound=bound), panel, key=key)
+    return jt.sample(jt.Gaussian(lower_bound=bound).settled(), panel, key=key)
 
 
 @pytest.mark.validate

@@ -53,7 +53,7 @@ def test_a1_3_is_calibrated():
 
 
 def check_mixing(model, panel, prior=None):
-    fit = jt.sample(model, panel, key=0, prior=prior)
+    fit = jt.sample(model.settled(), panel, key=0, prior=prior)
     with warnings.catch_warnings(action="ignore", category=jt.IdentificationWarning):
         summary = fit.summary()
     r_hat, inefficiency = summary["r_hat"].max(), fit.thin * summary["inefficiency"].max()

@@ -194,9 +194,9 @@ def test_forecast_errors_keep_the_last_covariate_and_the_check_knows_of_it():
     series, params = {"stress": np.sin(np.arange(200))}, STRESSED.params(**VALUES, effect=1.5)
     sim = jt.simulate(STRESSED, params, MATURITIES, 200, DT, key=0, series=series)
     plain = jt.Vasicek(), jt.Vasicek().params(**VALUES)
-    for given, failed in (((STRESSED, params), []), (plain, ["kurtosis"])):
+    for given, differing in (((STRESSED, params), []), (plain, ["kurtosis"])):
         table = given_fit(*given, sim.states, panel=sim.panel).check()
-        assert table.query("failed").index.tolist() == failed
+        assert table.query("p_value < 0.005").index.tolist() == differing
 
 
 @pytest.mark.slow

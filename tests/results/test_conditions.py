@@ -63,13 +63,31 @@ def test_gaussian_ranges_agree_with_rejection():
     free = np.random.default_rng(0).multivariate_normal(*law, 400_000, check_valid="ignore")
     kept = free[(free[:, 0] > 0.036) & (free[:, 1] < 0.035) & (free[:, 1] > 0.03)]
     given = [
-        jt.Condition("short_rate", [0.5, 1], low=[0.036, 0.03], high=[np.inf, 0.035]),
+        jt.Condition("short_rate", 0.5, low=0.036),
+        jt.Condition("short_rate", 1, low=0.03, high=0.035),
         jt.Condition("short_rate", 3, 0.045),
     ]
     draws = fit.forecast(times, [0], given=given, noise=False).draws.reshape(4000, -1)
     assert draws[:, 0].min() > 0.036 - 1e-8
     # The reference has its own error, and the weights cost a little.
     assert_normal(draws, kept.mean(0), np.cov(kept.T), slack=1.5)
+
+
+def test_a_policy_path_holds_in_every_month_between_its_horizons():
+    fit, months = vasicek_fit(), np.arange(1, 26) / 12
+
+    def rates(*arguments, **options):
+        given = jt.Condition("short_rate", *arguments, **options)
+        return fit.forecast(months, [0], given=given, noise=False).draws.reshape(4000, -1)
+
+    path = rates(["2Y", "1Y"], [0.052, 0.04])
+    np.testing.assert_allclose(path[:, 11:24] - np.linspace(0.04, 0.052, 13), 0, atol=1e-8)
+    assert path[:, [10, 24]].std(0).min() > 1e-3
+    np.testing.assert_allclose(rates("2Y", 0.035, start="1M")[:, :24], 0.035, atol=1e-8)
+    ranged = rates([0.5, 1], low=0.03, high=[np.inf, 0.035])
+    assert ranged[:, 5:12].min() > 0.03 - 1e-8 and ranged[:, 10].max() > 0.036
+    with pytest.raises(jt.InputError, match="start is '2Y'"):
+        jt.Condition("short_rate", "1Y", 0.03, start="2Y")
 
 
 def test_a_conditional_scenario_discounts_along_its_own_path():

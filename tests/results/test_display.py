@@ -51,8 +51,9 @@ def test_a_fit_prints_its_setup_parameters_verdict_and_cautions():
     fit = dataclasses.replace(cir_fit(spread=0.1), modes=modes)
     text = prose(fit)
     # These yields are made up, and the model check says so first.
-    assert text.startswith("The model does not fit these yields")
-    assert "Fit of 2-factor CIR on 3 dates, exact transitions, 4 chains of 1000" in text
+    assert text.startswith("The model has failed its check")
+    assert "Fit of 2-factor CIR on 3 dates, exact transitions, independent errors" in text
+    assert "constant volatility, 4 chains of 1000" in text
     assert ["mean", "sd", "hpd_low", "hpd_high", "r_hat", "ess"] in shown(fit)
     for part in (*fit.summary().index, "has converged", "0.750, 0.250", str(fit.cautions[0])):
         assert part in text
@@ -68,9 +69,8 @@ def test_an_estimate_prints_its_errors_and_what_to_try():
         assert part in prose(estimate)
         assert part in estimate._repr_html_()
     assert prose(estimate).startswith("QML estimate")
-    exact = ExactEstimate(
-        *vars(dataclasses.replace(estimate, sandwich_se=None)).values(), *[None] * 5
-    )
+    *fields, _ = vars(dataclasses.replace(estimate, sandwich_se=None)).values()
+    exact = ExactEstimate(*fields, *[None] * 5)
     assert prose(exact).startswith("ML estimate")
     assert ["kappa[0]", "0.5", "0.05"] in shown(exact)
 

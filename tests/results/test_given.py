@@ -11,6 +11,7 @@ from scipy import linalg
 
 import jaxterm as jt
 from jaxterm.estimators.estimate import corrected_speeds
+from tests import small as small_panels
 from tests.fits import cir_fit
 from tests.models.test_gaussian import SURVEYS, small
 
@@ -105,7 +106,11 @@ def test_an_estimate_has_the_results_and_comes_back_from_a_file(tmp_path):
     with pytest.warns(jt.ConvergenceWarning, match="Fix kappa"):
         premium = estimate.term_premium([10]).mean
         for copy in (jt.load(tmp_path / "estimate.nc"), pickle.loads(pickle.dumps(estimate))):
-            assert (copy.model, copy.loglik, copy.status) == (model, 12.5, "boundary")
+            assert (copy.model.settled(), copy.loglik, copy.status) == (
+                model.settled(),
+                12.5,
+                "boundary",
+            )
             jax.tree.map(np.testing.assert_array_equal, (copy.se, copy.panel), (se, panel))
             np.testing.assert_array_equal(copy.term_premium([10]).mean, premium)
         estimate.report(tmp_path / "report.html")
@@ -121,3 +126,18 @@ def test_the_bias_correction_is_kendalls_for_one_factor():
     # The mean over 1,000 paths has a standard error of 0.0007.
     assert corrected - (1 + 3 * corrected) / dates == pytest.approx(estimate, abs=0.0028)
     assert 0 < corrected_speeds(jax.random.key(0), np.array([[0.004]]), np.eye(1), 100, 1.0) < 0.002
+
+
+def test_an_estimates_bands_allow_for_its_parameters_and_survive_a_file(tmp_path):
+    estimate = jt.qml(small_panels.CIR, small_panels.panel())
+    premium, held = (x.term_premium([7]).at(-1) for x in (estimate, estimate.conditional))
+    assert (premium.uncertainty, held.uncertainty) == ("parameters and factors", "factors")
+    np.testing.assert_array_equal(premium.mean, held.mean)
+    assert premium.sd > 5 * held.sd
+    # The draws have the standard errors, within the Monte Carlo error of 500 pairs.
+    for name in ("sigma", "kappa_q", "noise"):
+        spread = estimate.draws[name].std() / np.ravel(estimate.se.values[name])[0]
+        assert abs(spread - 1) < 4 / np.sqrt(2 * 500)
+    estimate.save(tmp_path / "estimate.nc")
+    copy = jt.load(tmp_path / "estimate.nc").term_premium([7]).at(-1)
+    np.testing.assert_array_equal(copy.draws, premium.draws)

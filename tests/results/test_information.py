@@ -5,8 +5,8 @@ import pytest
 import jaxterm as jt
 from jaxterm.estimators.information import identification
 from jaxterm.models.observations import Observations
+from jaxterm.models.paths import path_logpdf
 from jaxterm.models.priors.space import ParameterSpace
-from jaxterm.models.processes.paths import path_logpdf
 from jaxterm.results.cautions import estimate_cautions, posterior_cautions
 from tests.models import designs
 

@@ -88,10 +88,10 @@ def test_summaries_made_piece_by_piece_are_those_of_all_draws(monkeypatch):
     draws, table = premium.draws, premium.summary(0.9)
     np.testing.assert_allclose(premium.band(0.9), np.quantile(draws, [0.05, 0.95], axis=(0, 1)))
     np.testing.assert_allclose(premium.at(-1).draws, draws[:, :, -1:])
-    assert list(table) == ["mean", "sd", "5%", "50%", "95%", "converged"]
+    assert list(table)[:6] == ["mean", "sd", "5%", "50%", "95%", "converged"]
     one = draws[:, :, 2, 1]
     expected = [one.mean(), one.std(), *np.quantile(one, [0.05, 0.5, 0.95]), True]
-    assert table.loc[("2020-03-01", 1.0)].tolist() == pytest.approx(expected)
+    assert table.loc[("2020-03-01", 1.0)].tolist()[:6] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

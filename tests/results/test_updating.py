@@ -251,7 +251,7 @@ def test_a_close_rival_mode_leads_to_a_whole_search(monkeypatch):
 def test_the_twelve_updates_of_2008_agree_with_a_fresh_fit(model):
     options = {"maturities": [0.25, 0.5, 1, 2, 3, 5, 7, 10], "start": "1990", "quote": "zero"}
     panel = jt.read_yields(data_file("tidy/us_liu_wu_zero_monthly.csv"), end="2008", **options)
-    fit = jt.sample(model, window(panel, 0, 216), key=0)
+    fit = jt.sample(model := model.settled(), window(panel, 0, 216), key=0)
     for dates in range(217, 229):
         fit = fit.update(window(panel, 0, dates), key=0)
     assert_same_fit(fit, jt.sample(model, panel, key=1))

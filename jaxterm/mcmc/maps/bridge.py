@@ -219,7 +219,9 @@ class BridgeMap(FactorMap):
         mean = jnp.broadcast_to(dynamics.offset[:, :1], noise.shape)
         decay = sm.diagonal(dynamics.matrix)[:bounded, None]
         variances = [sm.diagonal(x)[:bounded] for x in (assumed, dynamics.covariance(lagged(mean)))]
-        alone = jax.vmap(lambda *step: NormalSteps.of(*step, one).prior())(
+        alone = jax.vmap(
+            lambda offset, decay, variance: NormalSteps.of(offset, decay, variance, one).prior()
+        )(
             jnp.tile(mean[:bounded, None] * (1 - decay), (2, 1, 1)),
             jnp.tile(decay, (2, 1, 1))[:, None],
             jnp.concatenate(variances)[:, None, None],

@@ -22,7 +22,7 @@ from jaxterm.models import (
     dynamics_by_date,
     is_bounded,
 )
-from jaxterm.models.processes.paths import step_logpdfs
+from jaxterm.models.paths import step_logpdfs
 from jaxterm.shapes import Array, ByDate, Elements, LogPath, Path, Scalar, Table, Vector
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.banded import lagged

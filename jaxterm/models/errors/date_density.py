@@ -64,14 +64,15 @@ def _of_equation(residuals: Residuals) -> DateDensity:
     by_date = (
         seen,
         law.multipliers(params, data) + 0 * seen,
+        residuals.size + 0 * seen,
         law.across_gaps(params, residuals.scale, data)[0],
     )
 
     def by_recursion(date: Count, before: Table, level: Table) -> tuple[Line, Table]:
-        seen, multiplier, recursion = on_date(date, by_date)
+        seen, multiplier, size, recursion = on_date(date, by_date)
         errors = errors_on(date, level) / multiplier
-        shocks = recursion.shock(errors, 0.0 if law.is_independent else before)
-        terms = law.shock_logpdf(params, shocks) - recursion.log_size - jnp.log(multiplier)
+        shocks = recursion.shock(errors, 0.0 if law.is_independent else before) / size
+        terms = law.shock_logpdf(params, shocks) - recursion.log_size - jnp.log(multiplier * size)
         memory = before if law.is_independent else jnp.where(seen > 0, errors, before)
         return jnp.sum(seen * terms, axis=0), memory
 

@@ -87,6 +87,10 @@ class Student(Measurement):
         square = params.degrees * jnp.expm1(-2 / params.degrees * jnp.log1p(-radius))
         return jnp.sqrt(square) * jnp.cos(math.tau * turn)
 
+    def shock_variance(self, params: Params) -> Elements:
+        degrees = jnp.maximum(params.degrees, _WILD_DEGREES)
+        return degrees / (degrees - 2)
+
     def cautions(self, process: Process, centre: Params, years: float) -> Iterator[Warning]:
         yield from super().cautions(process, centre, years)
         if process.factors > 1 and centre.degrees < _WILD_DEGREES:
@@ -146,13 +150,14 @@ TAILS = ("normal", "student")
 def as_measurement(
     measurement: Measurement | None, noise: str | Sequence[object], errors: object, tails: object
 ) -> Measurement:
-    """The measurement that a model's arguments ask for."""
-    kinds: tuple[type[Measurement], ...] = ERRORS[require_choice(errors, "errors", ERRORS)]
+    """The measurement that a model's arguments ask for; for `"auto"`, the simplest."""
+    errors = require_choice(errors, "errors", ("auto", *ERRORS))
+    kinds: tuple[type[Measurement], ...] = ERRORS["independent" if errors == "auto" else errors]
     chosen = kinds[TAILS.index(require_choice(tails, "tails", TAILS))](noise)
     if type(chosen) is not Measurement:
         if measurement is not None:
             raise InputError("errors= and tails= choose the measurement; drop them, or your own.")
-        if noise_shape(chosen.noise, 1) == (0,):
+        if not chosen.has_errors:
             raise InputError("No maturity has an error; drop errors= and tails=.")
     if measurement is None:
         return chosen

@@ -159,6 +159,10 @@ class Measurement(Part):
         """Independent shocks."""
         return jax.random.normal(key, shape)
 
+    def shock_variance(self, params: Params) -> Elements:
+        """The variance of a shock, by which moving volatility judges their sizes."""
+        return 1.0
+
     def log_density(
         self, process: Process, params: Params, errors: ErrorTable, panel: Panel
     ) -> ByDate:
@@ -199,6 +203,11 @@ class Measurement(Part):
         """The positions of the maturities that have no error, and so reveal the factors."""
         groups = self.noise if isinstance(self.noise, tuple) else ()
         return tuple(position for position, group in enumerate(groups) if group is None)
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether any maturity has an error."""
+        return noise_shape(self.noise, 1) != (0,)
 
     def check(self, panel: Panel) -> None:
         """Refuse a panel that lacks the dates or the covariates that the hooks read."""
@@ -251,30 +260,38 @@ class Measurement(Part):
         return self.recursion(params, scale, years).afresh_unless(last >= 0, scale), last
 
     def shocks(
-        self, process: Process, params: Params, data: Observations, errors: Errors
+        self, process: Process, params: Params, data: Observations, errors: Errors, size: Elements
     ) -> tuple[Errors, Table, Table]:
-        """The shocks behind some errors, the logs of what multiplies them, and which ones count."""
+        """The shocks behind some errors, the logs of what multiplies them, and which ones count.
+
+        Each date's shocks have been multiplied by `size`, as moving volatility does.
+        """
         scale, seen = self.scales(process, params, data.maturities), data.seen
         if self.error_free:
             noisy = np.isin(np.arange(len(errors)), self.error_free, invert=True)[:, None]
             seen, scale = seen * noisy, jnp.where(noisy, scale, 1.0)
         multiplier = self.multipliers(params, data)
-        errors, log_multiplier = errors / multiplier, jnp.log(multiplier)
+        errors, log_multiplier = errors / multiplier, jnp.log(multiplier * size)
         if self.is_uncorrelated:
-            return errors / scale, jnp.log(scale) + log_multiplier, seen
+            return errors / scale / size, jnp.log(scale) + log_multiplier, seen
         if data.complete:
             steps, before = self.successive(params, scale, data.dt, data.dates), lagged(errors)
         else:
             steps, last = self.across_gaps(params, scale, data)
             before = jnp.take_along_axis(errors, last, axis=1)
-        return steps.shock(errors, before), steps.log_size + log_multiplier, seen
+        return steps.shock(errors, before) / size, steps.log_size + log_multiplier, seen
 
     def date_terms(
-        self, process: Process, params: Params, data: Observations, errors: Errors
+        self,
+        process: Process,
+        params: Params,
+        data: Observations,
+        errors: Errors,
+        size: Elements = 1.0,
     ) -> ByDate:
         """`log_density` for errors with dates last. It is 0 on a date with no yield."""
         if self.follows_recursion:
-            return self._recursion_terms(process, params, data, errors)
+            return self._recursion_terms(process, params, data, errors, size)
         errors, panel = jnp.where(data.seen > 0, errors, 0.0).T, self.as_panel(data)
         with calling_hook(self, "log_density", _OWN_LAW):
             terms = jnp.reshape(self.log_density(process, params, errors, panel), data.dates)
@@ -289,9 +306,14 @@ class Measurement(Part):
             return jnp.broadcast_to(drawn, known.shape)
 
     def _recursion_terms(
-        self, process: Process, params: Params, data: Observations, errors: Errors
+        self,
+        process: Process,
+        params: Params,
+        data: Observations,
+        errors: Errors,
+        size: Elements = 1.0,
     ) -> ByDate:
-        shocks, log_size, seen = self.shocks(process, params, data, errors)
+        shocks, log_size, seen = self.shocks(process, params, data, errors, size)
         return jnp.sum(seen * (self.shock_logpdf(params, shocks) - log_size), axis=0)
 
     def _on(self, params: Params, panel: Panel) -> Errors:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxterm.models.errors.information_form import (
     InformationForm,
@@ -39,12 +40,14 @@ class Equation(NamedTuple):
         """Those of both parts, for a panel with this many maturities."""
         return (*self.law.parameters(maturities), *self.observable.parameters(maturities))
 
-    def residuals(self, process: Process, params: Params, data: Observations) -> "Residuals":
+    def residuals(
+        self, process: Process, params: Params, data: Observations, sizes: ByDate | None = None
+    ) -> "Residuals":
         """The equation at these parameters, on its own rows of the data."""
         data = self.observable.rows(data)
         rates = self.observable.rates(process, params, data.maturities)
         bound = process.bound.by_date(params, data.days)
-        return Residuals(self.law, process, params, data, rates, bound)
+        return Residuals(self.law, process, params, data, rates, bound, sizes)
 
 
 class StateSpaceForm(NamedTuple):
@@ -57,7 +60,7 @@ class StateSpaceForm(NamedTuple):
     slope: Array  # (rows, K, T), or (rows, K, 1) if it is the same on all dates
     seen: Array
     log_multiplier: Array
-    variance: Array  # (rows,), of an error that is not in the state
+    variance: Array  # of an error that is not in the state
     # The recursion of the errors that are in the state. Their rows come first.
     carried: Array
     fresh: Array  # a variance
@@ -73,6 +76,12 @@ class Residuals:
     data: Observations
     rates: Any  # `Loadings`, or `Rates` with a tangent
     bound: Elements  # on each date
+    sizes: ByDate | None  # what multiplies each date's shocks, if their volatility moves
+
+    @property
+    def size(self) -> Elements:
+        """`sizes`, or 1."""
+        return 1.0 if self.sizes is None else self.sizes
 
     @property
     def scale(self) -> Table:
@@ -86,7 +95,8 @@ class Residuals:
 
     @property
     def _is_steady(self) -> bool:
-        return isinstance(self.rates, Loadings) and self.law.has_constant_scale
+        is_constant = self.law.has_constant_scale and self.sizes is None
+        return isinstance(self.rates, Loadings) and is_constant
 
     def at(self, level: Path) -> Errors:
         """The errors. Where nothing is seen they mean nothing."""
@@ -94,11 +104,11 @@ class Residuals:
 
     def log_density(self, level: Path) -> ByDate:
         """For each date, log p(its values that have an error | the factors, earlier values)."""
-        return self.law.date_terms(self.process, self.params, self.data, self.at(level))
+        return self.law.date_terms(self.process, self.params, self.data, self.at(level), self.size)
 
     def shocks(self, errors: Errors) -> Errors:
         """The shocks that some errors imply, with NaN where there is none."""
-        shocks, _, seen = self.law.shocks(self.process, self.params, self.data, errors)
+        shocks, _, seen = self.law.shocks(self.process, self.params, self.data, errors, self.size)
         return jnp.where(seen > 0, shocks, jnp.nan)
 
     def replicated_shocks(self, key: Key) -> Errors:
@@ -142,14 +152,18 @@ class Residuals:
         seen = jnp.broadcast_to(data.seen, data.yields.shape)
         known = gaps, slope.swapaxes(0, 1), seen, seen * jnp.log(law.multipliers(self.params, data))
         if law.is_normal and law.is_independent:
-            return StateSpaceForm(*known, scale[:, 0] ** 2, gaps[:0], gaps[:0])
-        steps = law.successive(self.params, scale, data.dt, data.dates)
-        return StateSpaceForm(*known, jnp.zeros(len(gaps)), steps.carried, steps.size**2)
+            return StateSpaceForm(*known, (scale * self.size) ** 2 + 0 * seen, gaps[:0], gaps[:0])
+        steps, size = law.successive(self.params, scale, data.dt, data.dates), self.size
+        if self.sizes is not None and not data.complete:
+            # The shock across a gap has the size of the date that ends it.
+            dates = jnp.where(seen > 0, np.arange(data.dates), data.dates - 1)
+            size = self.sizes[jax.lax.cummin(dates, 1, reverse=True)]
+        return StateSpaceForm(*known, 0 * seen, steps.carried, (steps.size * size) ** 2)
 
     def information_form(self, banded: bool = True) -> InformationForm:
         """The exact density, and a normal approximation that links dates only if `banded`."""
         law, data, scale = self.law, self.data, self.scale
-        weight = jnp.broadcast_to(data.seen, data.yields.shape)
+        weight = jnp.broadcast_to(data.seen, data.yields.shape) / self.size**2
         weight = weight if data.weights is None else weight * data.weights
         if banded and not law.is_uncorrelated:
             steps = law.recursion(

@@ -45,7 +45,7 @@ class Affine(DiffusionModel):
         separable: whether square-root factors are independent of each other and of the Gaussian
             ones, which then have mean zero and one `coupling` under both measures. Loadings and
             transitions are then exact and in closed form.
-        noise, errors, tails, surveys, transition, fixed, measurement, observable: as in
+        noise, errors, volatility, tails, surveys, transition, fixed, measurement, observable: as in
             `DiffusionModel`.
     """
 
@@ -60,7 +60,8 @@ class Affine(DiffusionModel):
         noise: str | Sequence[object] = "common",
         transition: str = "exact",
         fixed: ByName | None = None,
-        errors: str = "independent",
+        errors: str = "auto",
+        volatility: str = "auto",
         tails: str = "normal",
         measurement: Measurement | None = None,
         observable: Observable | None = None,
@@ -73,6 +74,7 @@ class Affine(DiffusionModel):
             transition=transition,
             fixed=fixed,
             errors=errors,
+            volatility=volatility,
             tails=tails,
             measurement=measurement,
             observable=observable,

@@ -39,7 +39,7 @@ class CIR(DiffusionModel):
         drift_q: `"tied"` to kappa theta, or `"free"` (extended affine prices of risk).
         feller: whether to impose 2 kappa theta > sigma^2, which keeps factors off zero.
         first_state: (mean, sd) of a normal law, cut at zero, for the first date's factors.
-        noise, errors, tails, surveys, transition, fixed, measurement, observable: as in
+        noise, errors, volatility, tails, surveys, transition, fixed, measurement, observable: as in
             `DiffusionModel`. In `fixed`, `"drift"`, which is kappa theta, may replace `"theta"`.
     """
 
@@ -60,7 +60,8 @@ class CIR(DiffusionModel):
         first_state: PyTree | None = None,
         transition: str = "exact",
         fixed: ByName | None = None,
-        errors: str = "independent",
+        errors: str = "auto",
+        volatility: str = "auto",
         tails: str = "normal",
         measurement: Measurement | None = None,
         observable: Observable | None = None,
@@ -73,6 +74,7 @@ class CIR(DiffusionModel):
             transition=transition,
             fixed=fixed,
             errors=errors,
+            volatility=volatility,
             tails=tails,
             measurement=measurement,
             observable=observable,

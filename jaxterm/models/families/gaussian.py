@@ -81,8 +81,8 @@ class Gaussian(DiffusionModel):
         macro: the names of series in the panel that move with the factors but set no price
             (Joslin, Priebsch and Singleton, 2014).
         conditional: whether to take the first date as given, which needs maturities free of error.
-        noise, errors, tails, surveys, lower_bound, transition, fixed, measurement, observable: as
-            in `DiffusionModel`.
+        noise, errors, volatility, tails, surveys, lower_bound, transition, fixed, measurement,
+            observable: as in `DiffusionModel`.
     """
 
     nelson_siegel: bool = eqx.field(static=True)
@@ -102,7 +102,8 @@ class Gaussian(DiffusionModel):
         noise: str | Sequence[object] = "common",
         transition: str = "exact",
         fixed: ByName | None = None,
-        errors: str = "independent",
+        errors: str = "auto",
+        volatility: str = "auto",
         tails: str = "normal",
         measurement: Measurement | None = None,
         observable: Observable | None = None,
@@ -122,6 +123,7 @@ class Gaussian(DiffusionModel):
             transition=transition,
             fixed=fixed,
             errors=errors,
+            volatility=volatility,
             tails=tails,
             measurement=measurement,
             observable=observable,

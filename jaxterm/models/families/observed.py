@@ -27,7 +27,8 @@ class Observed(DiffusionModel):
     data say nothing of the pricing measure, so only the physical parameters remain.
 
     Args:
-        model: such as `CIR()`, `Vasicek()` or `Affine.a1_3()`. Its `transition` and `fixed` apply.
+        model: such as `CIR()`, `Vasicek()` or `Affine.a1_3()`. Its `transition` and `fixed` apply,
+            and so does `volatility="moving"`.
         conditional: whether to take the first date as given, rather than as a draw from the
             stationary law.
     """
@@ -38,7 +39,8 @@ class Observed(DiffusionModel):
     def __init__(self, model: DiffusionModel, *, conditional: bool = False) -> None:
         if not isinstance(model, DiffusionModel) or isinstance(model, Observed):
             raise InputError(f"Observed takes a model such as jt.CIR(), not {model!r}.")
-        if not model.has_plain_yields:
+        model, stated = model.settled(), model.volatility_law
+        if not model.with_laws(volatility="constant").has_plain_yields:
             raise InputError(
                 "Observed series have no errors, observable or lower bound; drop those options."
             )
@@ -50,6 +52,8 @@ class Observed(DiffusionModel):
         self.bound, self.conditional = model.bound, bool(conditional)
         self.factors, self.square_root_factors = model.factors, model.square_root_factors
         self.equations = (Equation(ZeroYields(), Measurement((None,) * model.factors)),)
+        self.volatility_law, self.undecided = stated, ()
+        stated.check(self, self.measurement)
 
     @property
     def first_date_given(self) -> bool:

@@ -33,8 +33,8 @@ class Vasicek(DiffusionModel):
     Args:
         factors: how many.
         correlated: whether the shocks have a `correlation`, listed as (0, 1), (0, 2), (1, 2), ...
-        noise, errors, tails, surveys, lower_bound, transition, fixed, measurement, observable: as
-            in `DiffusionModel`.
+        noise, errors, volatility, tails, surveys, lower_bound, transition, fixed, measurement,
+            observable: as in `DiffusionModel`.
     """
 
     correlated: bool = eqx.field(static=True)
@@ -48,7 +48,8 @@ class Vasicek(DiffusionModel):
         noise: str | Sequence[object] = "common",
         transition: str = "exact",
         fixed: ByName | None = None,
-        errors: str = "independent",
+        errors: str = "auto",
+        volatility: str = "auto",
         tails: str = "normal",
         measurement: Measurement | None = None,
         observable: Observable | None = None,
@@ -61,6 +62,7 @@ class Vasicek(DiffusionModel):
             transition=transition,
             fixed=fixed,
             errors=errors,
+            volatility=volatility,
             tails=tails,
             measurement=measurement,
             observable=observable,

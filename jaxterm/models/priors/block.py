@@ -26,6 +26,7 @@ class Block(NamedTuple):
     ascending: tuple[int, ...]
     pooled: tuple[int, ...]
     adds_to_yields: bool
+    rests_at_ends: bool
 
     @classmethod
     def of(cls, parameter: Parameter, prior: Distribution, fixed: tuple[float | None, ...]) -> Self:
@@ -57,6 +58,7 @@ class Block(NamedTuple):
             ascending=parameter.ascending if whole else (),
             pooled=parameter.pooled if whole and open_above else (),
             adds_to_yields=parameter.adds_to_yields and whole,
+            rests_at_ends=parameter.rests_at_ends,
         )
 
     @property

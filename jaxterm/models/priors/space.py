@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from jaxterm.errors import InputError
 from jaxterm.models.distributions import Distribution, Flat
@@ -48,7 +49,7 @@ class ParameterSpace(eqx.Module):
                 f'prior must map names to distributions, as in {{"kappa": jt.priors.Gamma(2, 4)}}, '
                 f'and may list joint priors under "joint"; it cannot be {prior!r}.'
             )
-        prior = dict(prior or {})
+        prior, model = dict(prior or {}), model.settled(prior)
         self.model, self.joint = model, _checked_joint(prior.pop("joint", ()))
         parameters = model.all_parameters(maturities, prior, means or bool(self._level_prior))
         self.priors = {p.name: _checked_prior(p, prior.get(p.name, p.prior)) for p in parameters}
@@ -115,6 +116,11 @@ class ParameterSpace(eqx.Module):
     def names(self) -> list[str]:
         """A label for each element of the vector."""
         return [element_names(b.name, b.shape)[i] for b in self.blocks for i in b.free]
+
+    @property
+    def may_rest(self) -> Bool[np.ndarray, " parameters"]:
+        """For each element of the vector, whether a maximum may lie at an end of its range."""
+        return np.array([block.rests_at_ends for block in self.blocks for _ in block.free], bool)
 
     def evaluate(self, vector: Vector) -> tuple[Params, Scalar]:
         """The parameters at `vector`, and the log prior density of `vector`.

@@ -256,7 +256,7 @@ class Process(Part):
     def initial_logpdf(self, params: Params, state: State) -> Elements:
         """The log density of the first date's state, shape (...)."""
         axes = state.level.ndim - 1
-        arrays = (_factors_first(x, axes) for x in state)
+        arrays = (factors_first(x, axes) for x in state)
         return sm.total(self._initial_law(params, axes).log_terms(*arrays))
 
     def draw_initial(self, key: Key, params: Params, shape: tuple[int, ...] = ()) -> State:
@@ -325,7 +325,7 @@ class Process(Part):
         process, bounded = self.diffusion(params, "physical"), self.square_root_factors
         # With the factors first, the long axis is innermost and the density vectorises.
         axes = max(previous.level.ndim - 1, current.level.ndim - 1, jnp.ndim(dt))
-        before, level, log_level = (_factors_first(x, axes) for x in (previous.level, *current))
+        before, level, log_level = (factors_first(x, axes) for x in (previous.level, *current))
         dt = jnp.array(dt, ndmin=axes)
         if not bounded or self._steps_by_euler("physical") or not process.is_separable(bounded):
             return self._approximate_step(params, before, dt, "physical").log_terms(
@@ -344,7 +344,7 @@ class Process(Part):
     ) -> State:
         process, bounded = self.diffusion(params, measure), self.square_root_factors
         shape = state.level.shape[:-1]
-        before, dt = _factors_first(state.level, len(shape)), jnp.array(dt, ndmin=len(shape))
+        before, dt = factors_first(state.level, len(shape)), jnp.array(dt, ndmin=len(shape))
         if self._steps_by_euler(measure) or not process.is_separable(bounded):
             law = self._approximate_step(params, before, dt, measure)
             return State.from_rows(*law.draw(key, shape))
@@ -390,7 +390,8 @@ def _longest_bond(model: Process, params: Params, maturities: ByMaturity) -> Sca
     return _solve(model.diffusion(params, "pricing"), model.square_root_factors, maturities).reach
 
 
-def _factors_first(x: Elements, axes: int) -> Rows:
+def factors_first(x: Elements, axes: int) -> Rows:
+    """A state's array with its last axis first, and then this many batch axes."""
     return jnp.moveaxis(jnp.array(x, ndmin=axes + 1), -1, 0)
 
 

@@ -1,16 +1,19 @@
 """Futures that meet some conditions.
 
 A condition also says something of the parameters and of today's factors, so the fit's draws are
-resampled by how likely each makes it (Waggoner and Zha, 1999).
+resampled by how likely each makes it (Waggoner and Zha, 1999). Of a path, only the ends count so.
 
 With Gaussian factors x, the conditioned rates c are jointly normal with them. Values of c that meet
 the conditions are drawn one after another, which also gives their probability (the simulator of
 Geweke, Hajivassiliou and Keane). A free path is then moved by Cov(x, c) Var(c)^-1 (those values -
-its own), which gives an exact conditional path (Durbin and Koopman, 2002).
+its own), which gives an exact conditional path (Durbin and Koopman, 2002). Moving volatility is
+held on its expected path for this, since it would otherwise take a smooth path of the policy rate
+as a sign that all volatility had ended.
 """
 
-import dataclasses
+import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import jax
@@ -22,13 +25,14 @@ from jaxterm._runtime.compiling import cached_jit
 from jaxterm.deferred import integrate, stats
 from jaxterm.errors import ApproximationWarning, InputError, warn
 from jaxterm.inference.reweighting import effective_size, resample
-from jaxterm.models import Model, Params
+from jaxterm.models import Dynamics, Model, Params
+from jaxterm.models.volatility.moving import Gauge
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.forecasts import economy
 from jaxterm.results.forecasts.conditions import Constraints, on_grid
 from jaxterm.results.forecasts.economy import Economy
 from jaxterm.results.inputs import Picks, Times, pooled
-from jaxterm.shapes import Key, Scalar
+from jaxterm.shapes import Key, Line, Scalar, Table
 from jaxterm.special import small_matrix as sm
 
 ByCondition = Float[np.ndarray, "draws conditions"]
@@ -42,6 +46,8 @@ _FEWEST_EFFECTIVE = 100
 _UNLIKELY_SHOCK, _IMPOSSIBLE_SHOCK = 5.0, 12.0
 # A path meets a value only within this many times the tolerance.
 _FURTHEST_MISS = 3.0
+# The expected volatility is renewed at least this many times a year.
+_VOLATILITY_STEPS = 12
 
 
 @cached_jit
@@ -53,11 +59,33 @@ def _step(model: Model, params: Params, years: Scalar) -> PyTree:
     return jax.vmap(one)(params)
 
 
-def _steps(fit: FitDraws, times: Times) -> list[PyTree]:
-    """Each draw's offset, matrix and covariance, for the step into each of the ascending times."""
-    gaps, kinds = np.unique(on_grid(np.diff(times, prepend=0.0)), return_inverse=True)
-    laws = [jax.device_get(_step(fit.model, pooled(fit)[0], gap)) for gap in gaps]
-    return [laws[kind] for kind in kinds]
+_gauges = cached_jit(
+    jax.vmap(lambda model, *given: Gauge.of(model, model.equations[0], *given), (None, 0, None))
+)
+
+
+@cached_jit
+@functools.partial(jax.vmap, in_axes=(0, 0, 0, None, None))
+def _expected_covariance(
+    gauge: Gauge, average: Line, covariance: Table, years: Scalar, interval: Scalar
+) -> Table:
+    step = Dynamics(covariance[:, :1], covariance[..., None], covariance[..., None], None)
+    scale = gauge.sizes(gauge.expected(average, years, interval)).shocks
+    return sm.dense(scale.moments(step).base_covariance)[..., 0]
+
+
+def _steps(fit: FitDraws, picks: Picks, grid: Times) -> Iterator[PyTree]:
+    """The offset, matrix and covariance of each step along a grid from 0, for these draws."""
+    gaps, kinds = np.unique(on_grid(np.diff(grid)), return_inverse=True)
+    params, past = pooled(fit, picks=picks)[0], economy.on_date(fit, picks).past
+    laws = [jax.device_get(_step(fit.model, params, gap)) for gap in gaps]
+    gauges = past and _gauges(fit.model, params, np.asarray(fit.panel.maturities))
+    for time, kind in zip(grid, kinds, strict=False):
+        offset, matrix, covariance = laws[kind]
+        if past:
+            given = gauges, past.average, covariance, time, economy.usual_step(fit)
+            covariance = np.asarray(_expected_covariance(*given))
+        yield offset, matrix, covariance
 
 
 def _applied(matrix: PyTree, vector: PyTree) -> PyTree:
@@ -68,29 +96,31 @@ class NormalRates(NamedTuple):
     """The law of the conditioned rates under each draw of a fit."""
 
     constraints: Constraints
+    grid: Times  # from 0, with the conditions' times among them
     intercept: ByCondition
     slope: Float[np.ndarray, "draws conditions factors"]
     mean: ByCondition
     covariance: Float[np.ndarray, "draws conditions conditions"]
 
     @classmethod
-    def of(cls, fit: FitDraws, constraints: Constraints) -> Self:
+    def of(cls, fit: FitDraws, constraints: Constraints, grid: Times) -> Self:
         """By carrying forward the factors' moments, and their covariance with earlier rates."""
-        level, times = pooled(fit)[1], np.unique(constraints.times)
+        level, times = pooled(fit)[1], grid[grid <= constraints.times[-1]]
         (draws, size), count = level.shape, len(constraints.times)
         points = np.broadcast_to(np.eye(size + 1, size, -1), (draws, size + 1, size))
         rates = constraints.rates(fit, np.arange(draws), points)
         intercept, slope = rates[:, 0], (rates[:, 1:] - rates[:, :1]).mT
         mean, covariance = np.empty((draws, count)), np.zeros((draws, count, count))
         spread, cross = np.zeros((draws, size, size)), np.zeros((draws, size, count))
-        for time, (offset, matrix, shocks) in zip(times, _steps(fit, times), strict=True):
+        steps = _steps(fit, np.arange(draws), times)
+        for time, (offset, matrix, shocks) in zip(times[1:], steps, strict=True):
             now, level = constraints.times == time, offset + _applied(matrix, level)
             spread, cross = matrix @ spread @ matrix.mT + shocks, matrix @ cross
             cross[..., now] = spread @ slope[:, now].mT
             mean[:, now] = intercept[:, now] + _applied(slope[:, now], level)
             covariance[:, now] = slope[:, now] @ cross
         covariance = np.tril(covariance) + np.tril(covariance, -1).mT + _RIDGE * np.eye(count)
-        return cls(constraints, intercept, slope, mean, covariance)
+        return cls(constraints, grid, intercept, slope, mean, covariance)
 
     def distance(self) -> float:
         """The standard deviations from the forecast to the furthest condition, each on its own."""
@@ -102,7 +132,7 @@ class NormalRates(NamedTuple):
     def meet(self, key: Key) -> tuple[ByCondition, ByDraw, ByDraw]:
         """For each draw: rates that meet the conditions, their log weight and largest shock."""
         # With the values first, one range or none leaves nothing to chance in the weights.
-        order = np.argsort(~self.constraints.are_values, kind="stable")
+        order = np.lexsort((self.constraints.are_inner, ~self.constraints.are_values))
         wanted, mean = self.constraints.some(order), self.mean[:, order]
         root = np.linalg.cholesky(self.covariance[:, order][..., order])
         uniforms = np.asarray(jax.random.uniform(key, mean.shape, minval=2.0**-53))
@@ -112,49 +142,47 @@ class NormalRates(NamedTuple):
             ends = (wanted.low[i] - centre) / sd, (wanted.high[i] - centre) / sd
             shocks[:, i] = ends[0] if is_value else stats.truncnorm.ppf(uniforms[:, i], *ends)
             proposed = np.log(sd) if is_value else stats.truncnorm.logpdf(shocks[:, i], *ends)
-            log_weights += stats.norm.logpdf(shocks[:, i]) - proposed
+            log_weights += ~wanted.are_inner[i] * (stats.norm.logpdf(shocks[:, i]) - proposed)
         rates = (mean + _applied(root, shocks))[:, np.argsort(order)]
         return rates, log_weights, np.abs(shocks).max(axis=1)
 
-    def paths(
-        self,
-        key: Key,
-        fit: FitDraws,
-        picks: Picks,
-        rates: ByCondition,
-        times: Times,
-        discounted: bool,
-    ) -> Economy:
-        """Paths through these rates, at ascending `times` that include the conditions' own."""
-        free = economy.simulate(key, fit, picks, times, "physical", discounted)
-        slope, at = self.slope[picks], self.constraints.times
-        reached = self.intercept[picks] + np.sum(slope * free.level[:, times.searchsorted(at)], -1)
+    def paths(self, key: Key, fit: FitDraws, picks: Picks, rates: ByCondition) -> Economy:
+        """Paths through these rates, on the whole grid."""
+        grid, slope, at = self.grid, self.slope[picks], self.constraints.times
+        (params, level), steps = pooled(fit, picks=picks), list(_steps(fit, picks, grid))
+        levels = [level]
+        normals = np.asarray(jax.random.normal(key, (len(steps), *level.shape)))
+        for (offset, matrix, shocks), normal in zip(steps, normals, strict=True):
+            levels.append(
+                offset + _applied(matrix, levels[-1]) + _applied(np.linalg.cholesky(shocks), normal)
+            )
+        free = np.stack(levels, axis=1)
+        reached = self.intercept[picks] + np.sum(slope * free[:, grid.searchsorted(at)], -1)
         weights = np.linalg.solve(self.covariance[picks], (rates[picks] - reached)[..., None])
 
-        per_year = round(1 / economy.FINE_STEP)
-        fine = np.arange(0, times[-1] * per_year * discounted) / per_year
-        grid = np.unique(np.r_[0.0, times, on_grid(fine)])
-        steps, gradients = _steps(fit, grid[1:]), [np.zeros_like(slope[:, 0])]
+        gradients = [np.zeros_like(level)]
         for time, (_, matrix, _) in zip(grid[:0:-1], steps[::-1], strict=True):
             gradients[-1] += np.sum((slope * weights)[:, at == time], axis=1)
-            gradients.append(_applied(matrix[picks].mT, gradients[-1]))
-        moves = [np.zeros_like(gradients[0])]
+            gradients.append(_applied(matrix.mT, gradients[-1]))
+        moves = [np.zeros_like(level)]
         for (_, matrix, shocks), gradient in zip(steps, gradients[-2::-1], strict=True):
-            moves.append(_applied(matrix[picks], moves[-1]) + _applied(shocks[picks], gradient))
+            moves.append(_applied(matrix, moves[-1]) + _applied(shocks, gradient))
 
-        moved, rows = np.stack(moves, axis=1), grid.searchsorted(times)
-        rise = _applied(moved, np.asarray(_rate_weights(fit.model, pooled(fit)[0]))[picks])
-        accrued = integrate.cumulative_trapezoid(rise, grid, initial=0)
+        path = free + np.stack(moves, axis=1)
+        shift, rate_weights = jax.device_get(_short_rate(fit.model, params))
+        short_rate = shift[:, None] + _applied(path, rate_weights)
         return Economy(
-            free.level + moved[:, rows],
-            free.short_rate + rise[:, rows],
-            free.discount * np.exp(-accrued[:, rows]),
+            path, short_rate, np.exp(-integrate.cumulative_trapezoid(short_rate, grid, initial=0))
         )
 
 
 @cached_jit
-def _rate_weights(model: Model, params: Params) -> PyTree:
-    return jax.vmap(lambda one: model.diffusion(one, "physical").rate_weights)(params)
+def _short_rate(model: Model, params: Params) -> PyTree:
+    def one(params: Params) -> PyTree:
+        process = model.diffusion(params, "physical")
+        return jax.numpy.asarray(process.shift, float), process.rate_weights
+
+    return jax.vmap(one)(params)
 
 
 class Conditioned(NamedTuple):
@@ -194,7 +222,7 @@ def conditioned(
     for problem in problems:
         warn(ApproximationWarning(problem))
     rows = grid.searchsorted(on_grid(times))
-    return Conditioned(picks, Economy(*(x[:, rows] for x in paths)), problems)
+    return Conditioned(picks, paths.some(np.s_[:, rows]), problems)
 
 
 # The picks, their paths, the share of each of the fit's draws in the conditional law, and the
@@ -205,8 +233,11 @@ _Found = tuple[Picks, Economy, Float[np.ndarray, " draws"], float]
 def _exactly(
     key: Key, fit: FitDraws, constraints: Constraints, count: int, times: Times, discounted: bool
 ) -> _Found:
-    rate_key, pick_key, path_key = jax.random.split(key, 3)
-    law = NormalRates.of(fit, constraints)
+    rate_key, pick_key, path_key, error_key = jax.random.split(key, 4)
+    moves = not fit.model.volatility_law.is_constant
+    per_year = round(1 / economy.FINE_STEP) if discounted else _VOLATILITY_STEPS * moves
+    between = np.arange(times[-1] * per_year) / max(per_year, 1)
+    law = NormalRates.of(fit, constraints, np.unique(np.r_[0.0, times, on_grid(between)]))
     if (distance := law.distance()) > _IMPOSSIBLE_SHOCK:
         raise InputError(
             f"A condition lies {distance:.0f} standard deviations from the forecast, so this model "
@@ -216,12 +247,13 @@ def _exactly(
     rates, log_weights, shocks = law.meet(rate_key)
     shares = _shares(log_weights)
     picks = resample(pick_key, shares, count)
-    return (
-        picks,
-        law.paths(path_key, fit, picks, rates, times, discounted),
-        shares,
-        float(shares @ shocks),
-    )
+    paths = law.paths(path_key, fit, picks, rates).some(np.s_[:, law.grid.searchsorted(times)])
+    if moves:
+        # The conditions say nothing of the errors, so those of free paths serve.
+        paths = paths._replace(
+            past=economy.simulate(error_key, fit, picks, times, "physical", False).past
+        )
+    return picks, paths, shares, float(shares @ shocks)
 
 
 def _shares(log_weights: Float[np.ndarray, " paths"]) -> Float[np.ndarray, " paths"]:
@@ -237,11 +269,12 @@ def _by_weights(
     key: Key, fit: FitDraws, constraints: Constraints, count: int, times: Times, discounted: bool
 ) -> _Found:
     """A particle filter, whose observations are the conditions."""
-    level, stops = pooled(fit)[1], np.unique(constraints.times)
-    draws, room = len(level), _MOST_NUMBERS // (len(times) * (fit.model.factors + 2))
+    draws, stops = math.prod(fit.states.shape[:2]), np.unique(constraints.times)
+    start = economy.on_date(fit, np.arange(draws))
+    room = _MOST_NUMBERS // (len(times) * sum(x[0].size for x in jax.tree.leaves(start)))
     size = max(min(_CANDIDATES, room), count)
     picks = np.arange(size) * draws // size
-    paths = Economy(level[picks, None], np.zeros((size, 1)), np.ones((size, 1)))
+    paths = start.some(picks[:, None])
     begun, done = 0.0, 0
     for stage, stop in enumerate(np.union1d(stops, times[-1])):
         path_key, pick_key = jax.random.split(jax.random.fold_in(key, stage))
@@ -259,16 +292,14 @@ def _by_weights(
             weights = _shares(np.where(now.are_values, near, inside).sum(1))
             shares = np.bincount(picks, weights, draws)
             kept = resample(pick_key, weights, count if stop == stops[-1] else size)
-            picks, paths = picks[kept], Economy(*(x[kept] for x in paths))
-    return picks, Economy(*(x[:, 1:] for x in paths)), shares, 0.0
+            picks, paths = picks[kept], paths.some(kept)
+    return picks, paths.some(np.s_[:, 1:]), shares, 0.0
 
 
 def _continued(
     key: Key, fit: FitDraws, picks: Picks, paths: Economy, ahead: Times, discounted: bool
 ) -> Economy:
     """The paths, carried on to these many years after their ends."""
-    draws = {name: x.reshape(1, -1, *x.shape[2:])[:, picks] for name, x in fit.draws.items()}
-    ends = dataclasses.replace(fit, draws=draws, states=np.asarray(paths.level[None, :, -1:]))
-    more = economy.simulate(key, ends, np.arange(len(picks)), ahead, "physical", discounted)
-    more = more._replace(discount=more.discount * paths.discount[:, -1:])
-    return Economy(*(np.concatenate(pair, axis=1) for pair in zip(paths, more, strict=True)))
+    ends = paths.some(np.s_[:, -1])
+    more = economy.simulate(key, fit, picks, ahead, "physical", discounted, start=ends)
+    return jax.tree.map(lambda *pair: np.concatenate(pair, axis=1), paths, more)

@@ -23,6 +23,7 @@ ByCondition = Float[np.ndarray, " conditions"]
 # A condition this far beyond a panel's lowest yield, or twice its highest, is a percentage.
 _FAR_BEYOND = 0.1
 _WIDEST_TOLERANCE = 0.01
+_NEAREST_YEARS = 1 / 24
 
 
 def on_grid(times: Times) -> Times:
@@ -34,12 +35,17 @@ def on_grid(times: Times) -> Times:
 class Condition(ReadOnly):
     """A path or a range for a future rate. It bears on the rate itself, without measurement error.
 
+    A path of the short rate holds throughout: every month from its first horizon to its last, on
+    the straight lines between its values. To fix it on some days alone, give a condition for each.
+
     Args:
         rate: a maturity such as `"10Y"`, `"short_rate"`, or the name of one of the model's macro
             series.
         horizons: years after the last date, or labels such as `"6M"`.
         value: what the rate is then, in decimals; one number, or one for each horizon.
         low, high: in place of `value`, one or both ends of a range.
+        start: an earlier horizon from which the first value holds too, as the short rate's path
+            does. So `Condition("short_rate", "2Y", 0.03, start="1M")` holds it for two years.
         tolerance: where paths are weighted rather than exact, the standard deviation within which
             they meet a `value`.
     """
@@ -49,6 +55,7 @@ class Condition(ReadOnly):
     low: Times
     high: Times
     tolerance: float
+    is_path: bool
 
     def __init__(
         self,
@@ -58,6 +65,7 @@ class Condition(ReadOnly):
         *,
         low: Numbers | None = None,
         high: Numbers | None = None,
+        start: Span | None = None,
         tolerance: float = 5e-4,
     ) -> None:
         times = on_grid(inputs.as_years(horizons, "horizons"))
@@ -77,8 +85,12 @@ class Condition(ReadOnly):
                 f"tolerance is {tolerance}; give a positive decimal such as 0.0005, and at most "
                 f"{_WIDEST_TOLERANCE}."
             )
+        is_path = start is not None or (isinstance(rate, str) and rate == "short_rate")
+        if is_path:
+            times, lows, highs = _throughout(times, *ends, start)
+            ends = lows, highs
         fields = {"rate": rate, "horizons": times, "low": ends[0], "high": ends[1]}
-        self.__setstate__(fields | {"tolerance": float(width)})
+        self.__setstate__(fields | {"tolerance": float(width), "is_path": is_path})
 
 
 Conditions: TypeAlias = Condition | Sequence[Condition]
@@ -96,6 +108,30 @@ def _rates(given: Numbers | None, name: str, times: Times, open_end: float) -> T
     return values + np.zeros(len(times))
 
 
+def _throughout(
+    times: Times, low: Times, high: Times, start: Span | None
+) -> Float[np.ndarray, "3 _"]:
+    """The horizons and the ends of their ranges, with those of every month between."""
+    first = times.min() if start is None else inputs.as_span(start, "start")
+    if first > times.min():
+        raise InputError(f"start is {start!r}; give a horizon before the first of the condition's.")
+    months = on_grid(np.arange(1, 12 * times.max()) / 12)
+    # A month that nearly falls on a horizon would only repeat it.
+    is_apart = np.abs(months[:, None] - times).min(1) > _NEAREST_YEARS
+    order, months = np.argsort(times), months[is_apart & (months > first - 1e-6)]
+    between = [months]
+    for end, open_end in ((low, -np.inf), (high, np.inf)):
+        # Beside an open end, a range is open too.
+        values = np.interp(months, times[order], end[order])
+        between.append(np.where(np.isfinite(values), values, open_end))
+    return np.c_[[times, low, high], between]
+
+
+def _are_inner(condition: Condition) -> Bool[np.ndarray, " times"]:
+    times, is_value = condition.horizons, condition.low == condition.high
+    return condition.is_path & is_value & (times > times.min()) & (times < times.max())
+
+
 class Constraints(NamedTuple):
     """Conditions with an element for each rate and horizon, earliest first."""
 
@@ -105,6 +141,8 @@ class Constraints(NamedTuple):
     low: ByCondition
     high: ByCondition
     tolerance: ByCondition
+    # Which are values inside a path. Its smoothness is no evidence on the parameters.
+    are_inner: Bool[np.ndarray, " conditions"]
 
     @classmethod
     def of(cls, fit: FitDraws, given: object) -> Self:
@@ -116,7 +154,9 @@ class Constraints(NamedTuple):
         for one in listed:
             _check_reach(fit, one)
         parts = [
-            np.broadcast_arrays(x.horizons, *_source(fit, x.rate), x.low, x.high, x.tolerance)
+            np.broadcast_arrays(
+                x.horizons, *_source(fit, x.rate), x.low, x.high, x.tolerance, _are_inner(x)
+            )
             for x in listed
         ]
         columns = [np.concatenate(column) for column in zip(*parts, strict=True)]

@@ -42,7 +42,7 @@ class Scenarios(ReadOnly):
         yields: zero yields at `maturities`, or those of the model's own `observable`. They have
             measurement error only if `noise` was set.
         problems: those of the fit; empty if it has converged.
-        uncertainty: as in `Posterior`.
+        uncertainty, misfits: as in `Posterior`.
     """
 
     measure: str
@@ -54,6 +54,7 @@ class Scenarios(ReadOnly):
     yields: Float[np.ndarray, "paths times maturities"]
     problems: tuple[str, ...]
     uncertainty: str = WHOLE
+    misfits: tuple[str, ...] = ()
 
     def to_frame(self) -> DataFrame:
         """A row for each path and time, with the measure and the fit's verdict."""
@@ -67,7 +68,7 @@ class Scenarios(ReadOnly):
         columns |= {name: self.states[..., k] for k, name in enumerate(names)}
         frame = pd.DataFrame({name: x.ravel() for name, x in columns.items()}, index=index)
         return frame.assign(
-            measure=self.measure, **verdict_columns(self.problems, self.uncertainty)
+            measure=self.measure, **verdict_columns(self.problems, self.uncertainty, self.misfits)
         )
 
     def to_csv(self, path: FileName) -> None:
@@ -77,7 +78,7 @@ class Scenarios(ReadOnly):
     def __repr__(self) -> str:
         return (
             f"<{len(self.states)} scenarios over {self.times[-1]:g} years under the {self.measure} "
-            f"measure{caveat(self.problems, self.uncertainty)}>"
+            f"measure{caveat(self.problems, self.uncertainty, self.misfits)}>"
         )
 
 
@@ -144,7 +145,7 @@ def forecast(
     times, order = np.unique(ahead, return_inverse=True)
     picks, paths, doubts = _futures(path_key, fit, given, count, times, "physical", False)
     yields = future_yields(
-        noise_key if noise else None, fit, picks, times, years, np.asarray(paths.level)
+        noise_key if noise else None, fit, picks, times, years, np.asarray(paths.level), paths.past
     )
     axes = {"horizon": ahead, "maturity": years}
     found = inputs.posterior(fit, "future yields", axes, yields[:, order])
@@ -187,12 +188,13 @@ def scenarios(
 
     times = np.append(dt * np.arange(steps), horizon)
     picks, futures, doubts = _futures(key, fit, given, paths, times, measure, True)
-    level, *rates = map(np.asarray, futures)
+    level, *rates = map(np.asarray, futures[:3])
     short_rate, discount = rates if inputs.has_short_rate(fit.model) else (None, None)
     noise_key = jax.random.fold_in(key, _NOISE_STREAM) if noise else None
-    yields = future_yields(noise_key, fit, picks, times, years, level)
+    yields = future_yields(noise_key, fit, picks, times, years, level, futures.past)
     simulated = (level, short_rate, discount, yields)
-    return Scenarios(measure, times, years, *simulated, fit.problems + doubts, fit.uncertainty)
+    verdicts = fit.problems + doubts, fit.uncertainty, fit.misfits
+    return Scenarios(measure, times, years, *simulated, *verdicts)
 
 
 def lift_off(

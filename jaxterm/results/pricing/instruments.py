@@ -109,7 +109,7 @@ def _option_pricer(
     """
     (chains, length), row = fit.states.shape[:2], inputs.date_row(fit, date)
     each = min(length, math.ceil(require_count(draws, "draws") / chains))
-    picks = (length * np.arange(chains)[:, None] + np.arange(each) * length // each).ravel()
+    picks = inputs.evenly_in_chains(fit, each)
     batches, keys = in_batches(picks, _BATCH), key_stream(as_key(key))
     given = [inputs.pooled(fit, row, some) for some in batches]
 

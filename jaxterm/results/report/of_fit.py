@@ -17,9 +17,15 @@ from jaxterm.results.forecasts import scenarios
 from jaxterm.results.forecasts.scenarios import lift_off
 from jaxterm.results.inputs import has_bond_prices
 from jaxterm.results.model_check import TESTS, headline
+from jaxterm.results.posterior import HELD, WHOLE
 from jaxterm.results.report import tables
 
 _HORIZONS = {"in 3 months": 0.25, "in 1 year": 1.0, "in 5 years": 5.0}
+_CHECK_CAPTION = (
+    "Posterior predictive tests of the errors' and the factors' shocks. The width is that which "
+    "the bands on which a test bears should have, over the one that they have. A test fails if "
+    "the difference is both sure and large enough to matter."
+)
 
 
 def report(
@@ -45,6 +51,7 @@ def report(
         sections = {"Fit": _fit, "Factors": _factors, "Term premia": _premia}
         sections = sections if has_bond_prices(fit.model) else {"Factors": _factors}
         sections |= {} if fit.model.lower_bound is None else {"The lower bound": _bound}
+        sections |= {} if fit.model.volatility_law.is_constant else {"Volatility": _volatility}
         sections |= {"Model check": _check, "Forecasts": _forecasts}
         sections |= {} if fit.holds_parameters else {"Chains": _chains}
         for name, add in sections.items():
@@ -62,8 +69,10 @@ def _verdict(page: Page, fit: FitDraws) -> None:
     if fit.misfits:
         page.verdict(False, "The model check has failed", headline(fit.misfits), fit.misfits)
     if fit.holds_parameters:
-        held = "Bands allow for uncertain factors and future shocks, not for uncertain parameters."
-        title = "The parameters are held fixed" if fit.converged else "Do not trust these results"
+        title, held = "The parameters are held fixed", HELD
+        if fit.uncertainty == WHOLE:
+            title, held = "This is a point estimate", "Bands use the normal law of its errors."
+        title = title if fit.converged else "Do not trust these results"
         page.verdict(fit.converged, title, held, fit.problems)
         return
     measures = tables.diagnostics_text(fit)
@@ -111,14 +120,14 @@ def _check(page: Page, fit: FitDraws) -> None:
     def histograms(ax: Canvas) -> None:
         axes = panels(ax, len(table), size=(PAGE[0], 1.8 * len(table)))
         for test, one in zip(table.index, axes, strict=True):
-            values = np.array(fit._check)[..., TESTS.index(test)]
+            values = np.array(fit._check[:2])[..., TESTS.index(test)]
             bins = np.linspace(np.nanmin(values) - 1e-6, np.nanmax(values) + 1e-6, 80)
-            for name, drawn in zip(fit._check._fields, values, strict=True):
+            for name, drawn in zip(("realised", "replicated"), values, strict=True):
                 one.hist(drawn, bins.tolist(), alpha=0.6, label=name)
             one.set(xlabel=test, yticks=[])
         axes[0].legend()
 
-    page.table(table, "Posterior predictive tests of the errors' and the factors' shocks.")
+    page.table(table, _CHECK_CAPTION)
     if len(table):
         page.figure("Each statistic in the data, and as the model would have it.", histograms)
 
@@ -138,6 +147,11 @@ def _premia(page: Page, fit: FitDraws) -> None:
     day = "the last date" if fit.panel.dates is None else fit.panel.dates[-1]
     table = tables.percent_table(curves.term_premium(fit).at(-1), ["term premium"])
     page.table(table, f"Medians and 95% bands on {day}, in percent.")
+
+
+def _volatility(page: Page, fit: FitDraws) -> None:
+    caption = "The volatility of the yields and the size of their errors, with 95% bands."
+    page.figure(caption, plot.volatility, fit)
 
 
 def _bound(page: Page, fit: FitDraws) -> None:

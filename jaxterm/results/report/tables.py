@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxterm.data.dates import maturity_label
 from jaxterm.deferred import DataFrame, pd
 from jaxterm.results import curves
+from jaxterm.results.display import laws_text
 from jaxterm.results.figures.lines import bands_of
 from jaxterm.results.figures.page import Page
 from jaxterm.results.fit_draws import FitDraws
@@ -70,6 +71,7 @@ def setup_facts(fit: FitDraws) -> dict[str, str]:
         priors["several parameters"] = fit.prior["joint"]
     return {
         "Model": recipe_text(to_recipe(fit.model)),
+        "Errors and volatility": laws_text(fit.model),
         "Transition law": fit.model.transition_law,
         **{f"Prior of {name}": recipe_text(to_recipe(law)) for name, law in priors.items()},
         "Sampler": f"{fit.method}, with thin={fit.thin}",

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxterm.models.model import Model
 from jaxterm.models.observations import BLANK_LEVEL, BLANK_SD, Observations, steps_by_date
 from jaxterm.models.parameters import Params
 from jaxterm.models.processes.dynamics import Dynamics
@@ -32,14 +33,14 @@ def draw_path(
     return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, path)
 
 
-def dynamics_by_date(process: Process, params: Params, data: Observations) -> Dynamics:
+def dynamics_by_date(model: Model, params: Params, data: Observations) -> Dynamics:
     """The moments of the step into each date, dates last.
 
     The first date's law appears as a step that forgets the state before it.
     """
     dt = data.dt[None] if data.dt.ndim == 0 else steps_by_date(data)
-    steps = jax.vmap(lambda step: process.dynamics(params, step), out_axes=-1)(dt)
-    mean, covariance = process.initial_moments(params)
+    steps = jax.vmap(lambda step: model.dynamics(params, step), out_axes=-1)(dt)
+    mean, covariance = model.initial_moments(params)
     if isinstance(covariance, sm.Diagonal) != isinstance(steps.base_covariance, sm.Diagonal):
         covariance = sm.dense(covariance)
         steps = steps._replace(base_covariance=sm.dense(steps.base_covariance))
@@ -47,37 +48,39 @@ def dynamics_by_date(process: Process, params: Params, data: Observations) -> Dy
     first = forget._replace(offset=mean, base_covariance=covariance)
     is_first = jnp.arange(data.dates) == 0
     found = jax.tree.map(lambda a, b: jnp.where(is_first, a[..., None], b), first, steps)
-    ones = np.ones(process.factors)
+    ones = np.ones(model.factors)
     spread: sm.Matrix = sm.Diagonal(BLANK_SD**2 * ones)
     spread = spread if isinstance(covariance, sm.Diagonal) else sm.dense(spread)
     blank = forget._replace(offset=BLANK_LEVEL * ones, base_covariance=spread)
-    return jax.tree.map(lambda x, y: data.where_real(x, y[..., None]), found, blank)
+    found = jax.tree.map(lambda x, y: data.where_real(x, y[..., None]), found, blank)
+    return model.sizes(params, data).shocks.moments(found)
 
 
 def _first_and_steps(
-    process: Process, params: Params, data: Observations, level: Path, log_level: LogPath
+    model: Model, params: Params, data: Observations, level: Path, log_level: LogPath
 ) -> tuple[Scalar, Line]:
     first, earlier, later = (
         State(level[:, dates].T, log_level[:, dates].T) for dates in (0, slice(-1), slice(1, None))
     )
-    steps = process.step_logpdf(params, earlier, later, data.dt)
+    scale = jax.tree.map(lambda x: x[..., 1:], model.sizes(params, data).shocks)
+    steps = scale.step_logpdf(model, params, earlier, later, data.dt)
     if data.padding:
         blank = -((((level - BLANK_LEVEL) / BLANK_SD) ** 2) + math.log(math.tau * BLANK_SD**2)) / 2
         blank = sm.total([*blank, *log_level])
         steps = jnp.where(data.padding.is_real[1:], steps, blank[1:])
-    return process.initial_logpdf(params, first), steps
+    return model.initial_logpdf(params, first), steps
 
 
 def path_logpdf(
-    process: Process, params: Params, data: Observations, level: Path, log_level: LogPath
+    model: Model, params: Params, data: Observations, level: Path, log_level: LogPath
 ) -> Scalar:
     """The log density of a whole path, given as (K, T) levels and (l, T) log levels."""
-    first, steps = _first_and_steps(process, params, data, level, log_level)
+    first, steps = _first_and_steps(model, params, data, level, log_level)
     return first + steps.sum()
 
 
 def step_logpdfs(
-    process: Process, params: Params, data: Observations, level: Path, log_level: LogPath
+    model: Model, params: Params, data: Observations, level: Path, log_level: LogPath
 ) -> ByDate:
     """The terms of `path_logpdf`: the log density of the step into each date."""
-    return jnp.append(*_first_and_steps(process, params, data, level, log_level))
+    return jnp.append(*_first_and_steps(model, params, data, level, log_level))

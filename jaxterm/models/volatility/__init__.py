@@ -1,0 +1,1 @@
+"""Volatility that follows the past yields."""
