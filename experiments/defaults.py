@@ -23,7 +23,7 @@ class Sizes(NamedTuple):
     demo_posteriors: int  # and by the sampler
 
 
-FULL, QUICK = Sizes(200, 180, 3, 3, 100, 30), Sizes(2, 36, 1, 1, 1, 1)
+FULL, QUICK = Sizes(200, 180, 3, 3, 60, 20), Sizes(2, 36, 1, 1, 1, 1)
 YEARS = [1, 2, 3, 5, 7, 10]
 VALUES = {"kappa": 0.3, "theta": 0.05, "sigma": 0.01, "kappa_q": 0.15, "noise": 1e-3}
 QUANTITIES = ["kappa_q[0]", "drift_q[0]", "sigma[0]", "forward"]
@@ -203,7 +203,9 @@ def like_the_demo(run: Experiment) -> None:
             "forecast, 1Y": (fit.forecast("1Y"), yields[-1]),
         }
         bands = {name: (*result.band(), true) for name, (result, true) in results.items()}
-        return {name: np.mean((low < x) & (x < high)) for name, (low, high, x) in bands.items()}
+        return {
+            name: float(np.mean((low < x) & (x < high))) for name, (low, high, x) in bands.items()
+        }
 
     estimators = {
         "qml": (functools.partial(jt.qml, starts=2), run.sizes.demo_estimates),

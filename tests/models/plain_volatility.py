@@ -4,10 +4,11 @@ import numpy as np
 from scipy import linalg, stats
 
 
-def sizes(yields, times, slope, rate, noise, persistence, weights, decay, columns):
+def sizes(yields, times, slope, kappa, rate, noise, persistence, weights, decay, columns):
     """For each date, what multiplies the errors' shocks, and the matrix for the factors'."""
     root = np.linalg.cholesky(slope[columns] @ rate @ slope[columns].T)
     whitener = np.linalg.solve(root, slope[columns])
+    stationary = linalg.solve_continuous_lyapunov(kappa, rate)
     average, last, found = np.ones(len(weights)), None, []
     for date, row in enumerate(yields):
         size = np.sqrt(1 - weights + weights * average)
@@ -15,8 +16,11 @@ def sizes(yields, times, slope, rate, noise, persistence, weights, decay, column
         if last is not None and (both := ~np.isnan(row + yields[last])).any():
             years, change, rows = times[date] - times[last], (row - yields[last])[both], slope[both]
             variance = 2 * noise**2 * (1 - persistence ** (12 * years)) + 1e-12
-            total = years * rows @ rate @ rows.T + variance * np.eye(len(rows))
-            to_shocks = years * whitener @ rate @ rows.T @ np.linalg.inv(total)
+            dt = times[date] - times[date - 1]
+            lagged = linalg.expm(-kappa * dt) @ stationary
+            of_change = (2 * stationary - lagged - lagged.T) * years / dt
+            total = rows @ of_change @ rows.T + variance * np.eye(len(rows))
+            to_shocks = whitener @ of_change @ rows.T @ np.linalg.inv(total)
             to_errors = variance * np.linalg.inv(total)
             news = np.r_[
                 np.sum((to_errors @ change) ** 2) / np.trace(to_errors @ total @ to_errors.T),

@@ -39,7 +39,7 @@ def panel_of(dt, has_gaps):
 def plain_sizes(panel, persistence=0.8):
     times = np.cumsum(np.r_[0, np.broadcast_to(panel.dt, len(panel.yields) - 1)])
     loadings, weights = jax.device_get(MODEL.loadings(PARAMS, MATURITIES)), np.r_[0.7, 0.9, 0.5]
-    given = loadings.slope, RATE, 1e-3, persistence, weights, 0.6, [0, 3]
+    given = loadings.slope, KAPPA, RATE, 1e-3, persistence, weights, 0.6, [0, 3]
     return times, loadings, plain.sizes(np.array(panel.yields), times, *given)
 
 
@@ -72,7 +72,7 @@ def test_the_target_integrates_the_factors_out_of_an_even_panel(blanks):
 
 
 def integral_of_the_joint_density(model, params, panel):
-    """By Laplace's method, which is exact here. A sampler that holds the factors uses that density."""
+    """That of a sampler that holds the factors, by Laplace's method, which is exact here."""
     data = Observations.of(panel)
 
     def joint(flat):
@@ -154,6 +154,17 @@ def test_simulated_shocks_are_standard_normal_by_the_plain_loops_sizes():
     assert np.ptp(np.log(noise)) > 1
     for shocks in (of_errors, *of_factors.swapaxes(0, 1)):
         assert stats.kstest(np.ravel(shocks), "norm").pvalue > 1e-3
+
+
+def test_fast_reversion_does_not_feed_the_volatility():
+    """These factors move almost together, and pull on each other hard."""
+    fast = {"kappa": [[-15, 16], [-24, 25]], "correlation": 0.99, "shock_weight": 0.9}
+    params = MODEL.params(**FACTORS | MOVING | fast | {"noise": 1e-4})
+    yields = jt.simulate(MODEL, params, MATURITIES, 3000, 1 / 12).panel.yields
+    constant = MODEL.params(**{n: x for n, x in params.values.items() if n not in MOVING})
+    usual = jt.simulate(MODEL, constant, MATURITIES, 3000, 1 / 12).panel.yields
+    # By Markov's inequality, since their mean squares are the same.
+    assert np.median(np.diff(yields, axis=0) ** 2) < 2 * np.mean(np.diff(usual, axis=0) ** 2)
 
 
 def fit_after_a_storm():

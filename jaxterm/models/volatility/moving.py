@@ -14,6 +14,7 @@ import dataclasses
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -27,7 +28,7 @@ from jaxterm.models.observations import Observations, last_seen, steps_by_date
 from jaxterm.models.parameters import Parameter, Params
 from jaxterm.models.processes.process import Process
 from jaxterm.models.processes.shock_scale import MovingScale, ShockScale
-from jaxterm.shapes import Array, ByMaturity, Elements, Line, Scalar, Table
+from jaxterm.shapes import Array, ByFactor, ByMaturity, Elements, Line, Scalar, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.banded import lagged
 from jaxterm.special.elementary import hidden_one
@@ -64,6 +65,11 @@ def _telling_columns(maturities: int, count: int) -> list[int]:
     return chosen
 
 
+def _typical(process: Process) -> ByFactor:
+    """Where variances are taken. A factor's own mean is often hardly known, so it would not do."""
+    return np.full(process.factors, TYPICAL_LEVEL)
+
+
 class Gauge(eqx.Module):
     """What turns changes of yields into news, and news into sizes, at given parameters.
 
@@ -72,6 +78,7 @@ class Gauge(eqx.Module):
     factors changes them.
     """
 
+    process: Process
     law: Measurement
     params: Params
     slope: Array  # (n, K), of the yields
@@ -79,7 +86,6 @@ class Gauge(eqx.Module):
     rate: Array  # (K, K), the factors' covariance per year
     whitener: Array  # (shocks, K), from a step to the shocks
     weights: Array  # (sources, 1)
-    roots: int = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -92,10 +98,8 @@ class Gauge(eqx.Module):
             moving_shocks(process),
         )
         slope = observable.rates(process, params, maturities).rough().slope
-        # A square-root factor's own mean is often hardly known, and must not be read from here.
-        typical = np.full(process.factors, TYPICAL_LEVEL)
         coefficients = process.diffusion(params, "physical").coefficients(roots)
-        rate, whitener = sm.dense(coefficients.covariance_rate(typical)), slope[:0]
+        rate, whitener = sm.dense(coefficients.covariance_rate(_typical(process))), slope[:0]
         if count:
             telling = slope[np.array(_telling_columns(len(slope), count))]
             telling *= np.arange(process.factors) >= roots
@@ -106,27 +110,41 @@ class Gauge(eqx.Module):
             values.get("noise_weight", 0.0), values.get("shock_weight", np.zeros(0))
         )
         scale = law.scales(process, params, maturities)
-        return cls(law, params, slope, scale, rate, whitener, weights[:, None], roots)
+        return cls(process, law, params, slope, scale, rate, whitener, weights[:, None])
 
-    def news(self, changes: Table, seen: Table, years: Line) -> BySource:
+    def _change_per_year(self, dt: Scalar) -> Table:
+        """The covariance of the factors' change over one step, divided by its length.
+
+        It counts their expected change too. Fast reversion would otherwise pass for news, and feed
+        the volatility until paths explode.
+        """
+        step = self.process.dynamics(self.params, dt)
+        stationary = sm.dense(self.process.initial_moments(self.params)[1])
+        pull = sm.dense(step.matrix) - np.eye(len(stationary))
+        return (sm.dense(step.covariance(_typical(self.process))) + pull @ stationary @ pull.T) / dt
+
+    def news(self, changes: Table, seen: Table, years: Line, dt: Line) -> BySource:
         """That in (n, T) changes over `years`, of which those that are not `seen` are 0.
 
         The factors' step is estimated from all the changes by its conditional mean, as if they were
         normal. The news is the square of each shock in it, and the weighted sum of squares of what
-        it leaves. `seen` and `years` may be the same on all dates.
+        it leaves. `seen`, `years` and the panel's steps `dt` may be the same on all dates.
         """
-        law, slope, step = self.law, self.slope, self.rate[..., None] * years
+        law, slope = self.law, self.slope
+        per_year = jax.vmap(self._change_per_year, out_axes=-1)(dt) / hidden_one()
         lasting = law.autocorrelation(self.params, years + 0 * self.scale)
         variance = 2 * self.scale**2 * (1 - lasting) * law.shock_variance(self.params)
         weight = seen / (variance + _LEAST_VARIANCE)
         precision = (slope.T[:, None] * slope.T) @ weight
-        prior = sm.invert_one(self.rate, True)[0][..., None] / years
+        prior = sm.invert(per_year)[0] / years
         spread = sm.invert(precision + prior)[0] / hidden_one()
         estimate = sm.matvec(spread, slope.T @ (weight * changes)) / hidden_one()
         share = sm.matmul(spread, precision)
         left = jnp.sum(weight * (changes - slope @ estimate) ** 2, axis=0)
         expected_left = seen.sum(0) - sm.total(sm.diagonal(share))
-        shown = jnp.einsum("ik,klt,il->it", self.whitener, sm.matmul(share, step), self.whitener)
+        shown = jnp.einsum(
+            "ik,klt,il->it", self.whitener, sm.matmul(share, per_year * years), self.whitener
+        )
         squares = jnp.concatenate([left[None], (self.whitener @ estimate) ** 2])
         return squares / jnp.where(seen.any(0), jnp.concatenate([expected_left[None], shown]), 1.0)
 
@@ -148,25 +166,26 @@ class Gauge(eqx.Module):
         size, whitener = jnp.sqrt(self.variances(average)) / hidden_one(), self.whitener
         if not len(whitener):
             return Sizes(size[0])
-        response, whitener = (self.rate @ whitener.T)[self.roots :], whitener[:, self.roots :]
+        roots = self.process.square_root_factors
+        response, whitener = (self.rate @ whitener.T)[roots:], whitener[:, roots:]
         return Sizes(size[0], MovingScale.of(response, whitener, size[1:]))
 
     def averages(self, data: Observations) -> BySource:
         """m after each date."""
+        dt = steps_by_date(data) if data.dt.ndim else data.dt[None]
         seen: Table
         counts: Shaped[Array, " dates"]
         changes: Table
         if data.complete:
             has_yields = jnp.broadcast_to(data.seen[0], data.dates)
             counts, seen = has_yields * lagged(has_yields), np.ones((len(data.yields), 1))
-            years = steps_by_date(data) if data.dt.ndim else data.dt[None]
-            changes = counts * (data.yields - lagged(data.yields))
+            years, changes = dt, counts * (data.yields - lagged(data.yields))
         else:
             last, years = last_seen(data.seen.any(0), data)
             seen = data.seen * data.seen[:, last] * (last >= 0)
             counts, changes = seen.any(0), seen * (data.yields - data.yields[:, last])
         kept, one = jnp.where(counts, self.kept(years), 1.0), hidden_one()
-        excess = (1 - kept) * (self.news(changes, seen, years) - 1) / one
+        excess = (1 - kept) * (self.news(changes, seen, years, dt) - 1) / one
         # Each round doubles the number of dates that every date has heard of.
         for lag in 2 ** np.arange((data.dates - 1).bit_length()):
             excess = (excess + kept * lagged(excess, int(lag))) / one

@@ -32,7 +32,6 @@ class Past(NamedTuple):
 class Stepper(NamedTuple):
     """A model with moving volatility, at given parameters and maturities."""
 
-    process: Process
     equation: Equation
     gauge: Gauge
     rates: Rates
@@ -43,7 +42,7 @@ class Stepper(NamedTuple):
     ) -> Self:
         """That of a panel with these maturities."""
         rates = equation.observable.rates(process, params, maturities)
-        return cls(process, equation, Gauge.of(process, equation, params, maturities), rates)
+        return cls(equation, Gauge.of(process, equation, params, maturities), rates)
 
     def first(self, key: Key, state: State, bound: Scalar) -> Past:
         """That of a panel's first date, whose errors have their stationary law."""
@@ -69,7 +68,7 @@ class Stepper(NamedTuple):
     def after(self, data: Observations, level: Path, row: Count) -> Past:
         """That of one date of a panel, given its factors on all the dates."""
         seen = jnp.broadcast_to(data.seen, data.yields.shape) * ~jnp.isnan(level[0]) > 0
-        residuals = self.equation.residuals(self.process, self.gauge.params, data)
+        residuals = self.equation.residuals(self.gauge.process, self.gauge.params, data)
         errors = residuals.at(jnp.nan_to_num(level))
         rows = jnp.concatenate([seen, seen.any(0, keepdims=True)])
         is_seen, last, years = (x[:, row] for x in (rows, *last_seen(rows, data)))
@@ -94,7 +93,11 @@ class Stepper(NamedTuple):
         interval: Scalar = 0.0,
     ) -> tuple[State, Past]:
         """The path `dt` years later. Its yields are news once `interval` has passed."""
-        (step_key, error_key), gauge, process = jax.random.split(key), self.gauge, self.process
+        (step_key, error_key), gauge, process = (
+            jax.random.split(key),
+            self.gauge,
+            self.gauge.process,
+        )
         law, params, sizes = gauge.law, gauge.params, gauge.sizes(past.average[:, None])
         if measure == "physical":
             state = sizes.shocks.draw_step(step_key, process, params, state, dt)
@@ -108,7 +111,10 @@ class Stepper(NamedTuple):
         yields, years = self._values(state, bound) + errors, waited.elapsed[None]
         changes = (yields - past.yields)[:, None]
         seen = 1.0 - jnp.isnan(changes)
-        news, kept = gauge.news(jnp.nan_to_num(changes), seen, years)[:, 0], gauge.kept(years)
+        news, kept = (
+            gauge.news(jnp.nan_to_num(changes), seen, years, years)[:, 0],
+            gauge.kept(years),
+        )
         average = jnp.where(seen.any(), kept * past.average + (1 - kept) * news, past.average)
         looked = waited._replace(average=average, yields=yields, elapsed=jnp.zeros(()))
         return state, optax.tree.where(waited.elapsed + dt / 2 > interval, looked, waited)
