@@ -14,7 +14,7 @@ from jaxterm.deferred import DataFrame
 from jaxterm.errors import ConvergenceWarning, printable
 from jaxterm.estimators.fit import Fit
 from jaxterm.results.display import as_cells, setup_text
-from jaxterm.results.model_check import headline
+from jaxterm.results.misfits import headline
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 

@@ -47,9 +47,8 @@ def run(arguments: argparse.Namespace) -> int:
     """Fit, write and print. Results are written even if the fit has not converged."""
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as notes:
         model, panel = build_model(arguments, read_panel(arguments))
-    expected = concrete_target(
-        model.settled() if arguments.method in PAPERS else model, panel
-    ).model
+    stated = model.settled() if arguments.method in PAPERS else model
+    expected = concrete_target(stated, panel).model
     sizes = arguments.chains, arguments.draws
     check_sampling(*sizes)
     request = Identity(expected, panel, {}, as_key(arguments.seed), arguments.method, *sizes)

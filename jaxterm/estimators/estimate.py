@@ -25,7 +25,7 @@ from jaxterm.models import ParameterSpace, Params
 from jaxterm.models.families.gaussian import Gaussian
 from jaxterm.models.validation import free_parameters
 from jaxterm.results.estimate_values import EstimateValues
-from jaxterm.results.model_check import with_misfits
+from jaxterm.results.misfits import with_misfits
 from jaxterm.results.posterior import Posterior
 from jaxterm.shapes import Array, Key, Seed, Square, Table, Vectors
 from jaxterm.special.differences import jacobian_by_differences
@@ -108,8 +108,11 @@ class Estimate(EstimateValues):
 
     @property
     def misfits(self) -> tuple[str, ...]:
-        """As `Fit.misfits`, at the estimate."""
-        return () if self.status == "failed" else self.conditional.misfits
+        """As `Fit.misfits`, at the estimate; none if that gives no results to check."""
+        try:
+            return self.conditional.misfits
+        except InputError:
+            return ()
 
     def _account(self) -> tuple[str, DataFrame, list[object]]:
         headline, table, notes = super()._account()

@@ -77,11 +77,9 @@ def sample(
     """
     check_model(model)
     check_method(method, options)
-    simplest, folder = (
-        model.settled(prior),
-        None if checkpoint is None else Workspace(checkpoint, "checkpoint"),
-    )
-    is_simplest = method in PAPERS or (folder and folder.was_begun_with("the model", simplest))
+    simplest, is_simplest = model.settled(prior), method in PAPERS
+    if checkpoint is not None:
+        is_simplest |= Workspace(checkpoint, "checkpoint").was_begun_with("the model", simplest)
     target = concrete_target(simplest if is_simplest else model, panel, prior)
     if is_traced(key):
         raise InputError(

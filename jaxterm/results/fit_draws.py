@@ -15,13 +15,8 @@ from jaxterm.models import Params
 from jaxterm.models.validation import issue
 from jaxterm.results.cautions import posterior_cautions
 from jaxterm.results.display import Printable, printed_whole, setup_text
-from jaxterm.results.model_check import (
-    ModelCheck,
-    misfits,
-    run_checks,
-    unbounded_forecasts,
-    with_misfits,
-)
+from jaxterm.results.misfits import misfits, unbounded_forecasts, with_misfits
+from jaxterm.results.model_check import ModelCheck, run_checks
 from jaxterm.results.posterior import WHOLE
 from jaxterm.results.unrevealed import States, fill_unrevealed
 from jaxterm.storage.record import FitRecord, groups, read_only

@@ -97,9 +97,10 @@ class Sampler(Estimator):
     def decided(self, design: Source, decide: Callable[[Model, ByName | None], Model]) -> Self:
         found = super().decided(design, Model.settled if self.method in PAPERS else decide)
         prior = self.fitted(design)[1]
-        return (
-            found if found.fitted(design)[1] is prior else dataclasses.replace(found, prior=prior)
-        )
+        if found.fitted(design)[1] is prior:
+            return found
+        # It keeps the design's prior, though it has chosen other laws than the truth's.
+        return dataclasses.replace(found, prior=prior)
 
     @property
     def _options(self) -> dict[str, Any]:

@@ -36,7 +36,7 @@ def test_a_fit_with_series_a_bound_or_other_errors_gives_the_same_results(name, 
     (tmp_path / "fit.nc").write_bytes(gzip.decompress(packed))
     model, expected = calls.with_parts()[name][0], np.load(calls.FOLDER / f"{name}.npz")
     found = jt.load(tmp_path, model=model if name == "own_errors" else None)
-    assert found.model == model
+    assert found.model == model.settled()
     np.testing.assert_equal(found.panel.series, calls.panel_with_series().series)
     for quantity, values in calls.results(found).items():
         np.testing.assert_allclose(values, expected[quantity], rtol=1e-9, atol=1e-13)

@@ -55,7 +55,10 @@ def test_the_command_fits_a_bound_by_date_with_other_errors(tmp_path):
     flags += ["--lower-bound=2012-01-01=0,2015-03-01=-0.004", f"--out={tmp_path}"]
     assert main(["fit", str(tmp_path / "y.csv"), *flags]) == 0
     fit = jt.load(tmp_path)
-    assert fit.model == jt.Vasicek(lower_bound={"2012-01-01": 0, "2015-03-01": -0.004}, **options)
+    assert (
+        fit.model
+        == jt.Vasicek(lower_bound={"2012-01-01": 0, "2015-03-01": -0.004}, **options).settled()
+    )
     rate = fit.shadow_rate()
     assert np.all(np.abs(rate.mean - drawn.states[:, 0]) < 4.5 * rate.sd)
     page = (tmp_path / "report.html").read_text()

@@ -87,7 +87,7 @@ def test_qml_recovers_the_truth_from_par_yields_and_misses_it_if_they_pass_for_z
         found, se = estimate.params.values, estimate.se.values
         return max(abs(found[name] - x).item() / se[name].item() for name, x in values.items())
 
-    errors = [largest_error(jt.qml(one, panel)) for one in (model, jt.Vasicek())]
+    errors = [largest_error(jt.qml(one, panel)) for one in (model, jt.Vasicek().settled())]
     print(f"The largest errors are {errors[0]:.1f} and {errors[1]:.1f} standard errors")
     assert errors[0] < 4 < errors[1]
 

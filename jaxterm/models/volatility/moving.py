@@ -92,11 +92,8 @@ class Gauge(eqx.Module):
         cls, process: Process, equation: Equation, params: Params, maturities: ByMaturity
     ) -> Self:
         """That of a panel with these maturities."""
-        (observable, law), roots, count = (
-            equation,
-            process.square_root_factors,
-            moving_shocks(process),
-        )
+        observable, law = equation
+        roots, count = process.square_root_factors, moving_shocks(process)
         slope = observable.rates(process, params, maturities).rough().slope
         coefficients = process.diffusion(params, "physical").coefficients(roots)
         rate, whitener = sm.dense(coefficients.covariance_rate(_typical(process))), slope[:0]
@@ -105,10 +102,8 @@ class Gauge(eqx.Module):
             telling *= np.arange(process.factors) >= roots
             covariance = telling @ rate @ telling.T * (1 + _RIDGE * np.eye(count))
             whitener = sm.invert_one(jnp.linalg.cholesky(covariance))[0] @ telling
-        values = params.values
-        weights = jnp.append(
-            values.get("noise_weight", 0.0), values.get("shock_weight", np.zeros(0))
-        )
+        of_errors = params.values.get("noise_weight", 0.0)
+        weights = jnp.append(of_errors, params.values.get("shock_weight", np.zeros(0)))
         scale = law.scales(process, params, maturities)
         return cls(process, law, params, slope, scale, rate, whitener, weights[:, None])
 
@@ -142,19 +137,14 @@ class Gauge(eqx.Module):
         share = sm.matmul(spread, precision)
         left = jnp.sum(weight * (changes - slope @ estimate) ** 2, axis=0)
         expected_left = seen.sum(0) - sm.total(sm.diagonal(share))
-        shown = jnp.einsum(
-            "ik,klt,il->it", self.whitener, sm.matmul(share, per_year * years), self.whitener
-        )
+        of_estimate = sm.matmul(share, per_year * years)
+        shown = jnp.einsum("ik,klt,il->it", self.whitener, of_estimate, self.whitener)
         squares = jnp.concatenate([left[None], (self.whitener @ estimate) ** 2])
         return squares / jnp.where(seen.any(0), jnp.concatenate([expected_left[None], shown]), 1.0)
 
     def kept(self, years: Elements) -> Elements:
         """The share d of the average that lasts this long."""
         return jnp.exp(12 * years * jnp.log(self.params.volatility_decay))
-
-    def variances(self, average: BySource) -> BySource:
-        """h, given m."""
-        return 1 + self.weights * (average - 1)
 
     def expected(self, average: Line, years: Scalar, interval: Scalar) -> BySource:
         """About what m is expected to be after some years, if yields are seen at this interval."""
@@ -163,7 +153,7 @@ class Gauge(eqx.Module):
 
     def sizes(self, average: BySource) -> Sizes:
         """The roots of h, given m."""
-        size, whitener = jnp.sqrt(self.variances(average)) / hidden_one(), self.whitener
+        size, whitener = jnp.sqrt(1 + self.weights * (average - 1)) / hidden_one(), self.whitener
         if not len(whitener):
             return Sizes(size[0])
         roots = self.process.square_root_factors

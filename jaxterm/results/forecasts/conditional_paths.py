@@ -271,7 +271,7 @@ def _by_weights(
     """A particle filter, whose observations are the conditions."""
     draws, stops = math.prod(fit.states.shape[:2]), np.unique(constraints.times)
     start = economy.on_date(fit, np.arange(draws))
-    room = _MOST_NUMBERS // (len(times) * sum(x[0].size for x in jax.tree.leaves(start)))
+    room = _MOST_NUMBERS // (len(times) * start.numbers)
     size = max(min(_CANDIDATES, room), count)
     picks = np.arange(size) * draws // size
     paths = start.some(picks[:, None])

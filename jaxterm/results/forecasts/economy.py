@@ -48,6 +48,11 @@ class Economy(NamedTuple):
     discount: Float[Array, "*paths"]  # exp(-integral of the short rate)
     past: Past | None = None  # if the volatility moves
 
+    @property
+    def numbers(self) -> int:
+        """How many the first point holds."""
+        return sum(x[0].size for x in jax.tree.leaves(self))
+
     def some(self, index: Any) -> "Economy":
         """Each array at this index of its leading axes."""
         return jax.tree.map(lambda x: x[index], self)
@@ -108,16 +113,13 @@ def on_date(fit: FitDraws, picks: Picks, row: int = -1) -> Economy:
     start = Economy(pooled(fit, row, picks)[1], np.zeros(len(picks)), np.ones(len(picks)))
     if fit.model.volatility_law.is_constant:
         return start
-    (_, length, dates, _), (distinct, places) = (
-        fit.states.shape,
-        np.unique(picks, return_inverse=True),
-    )
+    _, length, dates, _ = fit.states.shape
+    distinct, places = np.unique(picks, return_inverse=True)
     # With blank dates, the origins of a backtest share one program.
     data, parts = Observations.of(fit.panel).padded(room_for(dates, coarse=True)), []
+    blanks = [(0, 0), (0, data.dates - dates), (0, 0)]
     for some in in_batches(distinct, _BATCH):
-        states = np.pad(
-            fit.states[np.divmod(some, length)], [(0, 0), (0, data.dates - dates), (0, 0)]
-        )
+        states = np.pad(fit.states[np.divmod(some, length)], blanks)
         parts.append(_past_batch(fit.model, pooled(fit, picks=some)[0], states, data, row % dates))
     return start._replace(past=jax.tree.map(lambda *x: np.concatenate(x)[places], *parts))
 

@@ -83,8 +83,8 @@ class Scenarios(ReadOnly):
 
 
 def _check_request(fit: FitDraws, paths: int, times: int, years: Times, noise: bool) -> None:
-    maturities = len(years)
-    if paths * times * (maturities + fit.model.factors + 2) > _MOST_NUMBERS:
+    maturities, start = len(years), economy.on_date(fit, np.zeros(1, int))
+    if paths * times * (maturities + start.numbers) > _MOST_NUMBERS:
         raise InputError(
             f"{paths:,} paths of {times:,} times and {maturities} maturities exceed the limit of "
             f"{_MOST_NUMBERS:,} numbers; ask for fewer at a time."

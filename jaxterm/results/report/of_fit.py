@@ -16,7 +16,8 @@ from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.forecasts import scenarios
 from jaxterm.results.forecasts.scenarios import lift_off
 from jaxterm.results.inputs import has_bond_prices
-from jaxterm.results.model_check import TESTS, headline
+from jaxterm.results.misfits import headline
+from jaxterm.results.model_check import TESTS
 from jaxterm.results.posterior import HELD, WHOLE
 from jaxterm.results.report import tables
 
