@@ -58,15 +58,13 @@ class Estimate(EstimateValues):
 
     A result's `mean` is its value at the estimate. Its bands allow for the parameters too, by the
     normal law of the estimate on unconstrained coordinates.
-
-    Attributes:
-        draws: the estimate and then draws from that law, by name. A file that lacks them gives
-            None, and bands that hold the parameters fixed.
     """
 
     draws: dict[str, Float[np.ndarray, "1 _ ..."]] | None = dataclasses.field(
         default=None, kw_only=True
     )
+    """The estimate and then draws from its normal law, by name. A file that lacks them gives None,
+    and bands that hold the parameters fixed."""
 
     factors = _at_estimate(Fit.factors)
     fitted = _at_estimate(Fit.fitted)
