@@ -114,10 +114,10 @@ class CurveInBlocks:
         return np.vstack(rows)[: len(points), :count][:, :, self.columns]
 
 
-def is_affine(fit: FitDraws, rule: Rule, *options: object) -> bool:
+def is_affine(fit: FitDraws, times: Times, rule: Rule, *options: object) -> bool:
     """Whether a rule's rates are affine in the factors."""
     params = pooled(fit, picks=slice(1))[0]
-    rates = jax.eval_shape(lambda: _rates(rule, fit.model, params, np.ones(1), options))
+    rates = jax.eval_shape(lambda: _rates(rule, fit.model, params, times, options))
     return isinstance(rates, Loadings)
 
 
@@ -126,7 +126,7 @@ def curve_by_draw(
 ) -> Curve:
     """A rule of the process, for the draws at `picks`. It refuses times at which rates explode."""
     intercept, slope = loadings_by_draw(fit, times, rule, *options)
-    if is_affine(fit, rule, *options):
+    if is_affine(fit, times, rule, *options):
         return functools.partial(_on_affine, intercept[picks], slope[picks])
     return CurveInBlocks(rates_by_draw(fit, times, rule, *options, picks=picks))
 

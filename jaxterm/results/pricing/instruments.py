@@ -129,7 +129,8 @@ def _option_pricer(
         ]
         return np.concatenate(found)[: len(picks), :, int(side == "put")].swapaxes(0, 1)
 
-    return exactly if is_affine(fit, Model.zero_yields) else by_simulation
+    maturities = np.asarray(fit.panel.maturities)
+    return exactly if is_affine(fit, maturities, Model.zero_yields) else by_simulation
 
 
 def _checked(
