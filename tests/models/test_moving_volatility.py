@@ -118,8 +118,10 @@ def test_with_zero_weights_the_old_values_return(name):
     constant = model.params(**values)
     still = model.params(**values, **{n: x if "decay" in n else 0.0 for n, x in moving.items()})
     panel = jt.simulate(model, constant, MATURITIES, DATES, UNEVEN).panel
-    assert jt.loglik(model, still, panel) == pytest.approx(
-        float(jt.loglik(model, constant, panel)), abs=1e-7
+    # The quadrature would serve only the constant one of this pair.
+    method = "particle" if name == "A1(2)" else None
+    assert jt.loglik(model, still, panel, method) == pytest.approx(
+        float(jt.loglik(model, constant, panel, method)), abs=1e-7
     )
 
 
