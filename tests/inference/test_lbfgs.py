@@ -33,4 +33,12 @@ def test_every_start_climbs_rosenbrock_and_a_bad_one_stops_no_other():
 def test_verdict(value, gradient, curvature, status):
     hessian = -np.diag([9.0, curvature])
     optimum = Optimum(np.zeros(2), value, np.array([0, gradient]), hessian, np.eye(2))
-    assert STATUSES[jax.jit(judge)(optimum).status] == status
+    assert STATUSES[jax.jit(judge)(optimum, np.zeros(2, bool)).status] == status
+
+
+@pytest.mark.parametrize(("may_rest", "status"), [(True, "converged"), (False, "boundary")])
+def test_only_a_coordinate_that_may_rest_is_held_at_its_end(may_rest, status):
+    optimum = Optimum(np.array([0.0, 30.0]), 1.0, np.zeros(2), -np.diag([9.0, 1e-6]), np.eye(2))
+    verdict = jax.jit(judge)(optimum, np.array([False, may_rest]))
+    assert STATUSES[verdict.status] == status
+    assert (verdict.covariance[1, 1] == 0) == may_rest

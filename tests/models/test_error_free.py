@@ -159,6 +159,7 @@ PANEL = jt.Panel(np.full((5, 3), 0.03), [0.25, 1, 5], DT)
 def from_flags(*flags):
     parser = argparse.ArgumentParser()
     add_model_options(parser)
+    parser.set_defaults(method="transport")
     return build_model(parser.parse_args(flags), PANEL)
 
 
