@@ -49,8 +49,7 @@ def chosen(model: AnyModel, panel: Panel, named: object = None) -> AnyModel:
         shocks.append(changes / np.sqrt(years)[:, None])
     if any(clustering(some) > _REJECTED for some in shocks):
         laws["volatility"] = "moving"
-    kept = {"errors": settled.measurement.errors, "volatility": settled.volatility_law.name}
-    open_to_tests = (x for x in model.undecided if kept[x] in ("independent", "constant"))
+    open_to_tests = (x for x in model.undecided if settled.laws[x] in ("independent", "constant"))
     return settled.with_laws(**{name: laws[name] for name in open_to_tests if name in laws})
 
 

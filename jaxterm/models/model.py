@@ -100,6 +100,11 @@ class Model(Process, Parameterized):
         is_usual = observable.is_zero_yield and law.has_constant_scale
         return is_usual and self.volatility_law.is_constant and self.is_linear_normal and not others
 
+    @property
+    def laws(self) -> dict[str, str]:
+        """Its `errors` and `volatility`, with the simplest law for each `"auto"`."""
+        return {"errors": self.measurement.errors, "volatility": self.volatility_law.name}
+
     def with_laws(self, errors: str | None = None, volatility: str | None = None) -> Self:
         """The same model with these laws, or else with those that it has, and with no `"auto"`."""
         (observable, law), *others = self.equations
@@ -132,8 +137,8 @@ class Model(Process, Parameterized):
 
     def allows(self, other: "Model") -> bool:
         """Whether `other` is this model, with some law for each `"auto"`."""
-        laws = {"errors": other.measurement.errors, "volatility": other.volatility_law.name}
-        return bool(self.with_laws(**{x: laws[x] for x in self.undecided}) == other.with_laws())
+        laws = {name: other.laws[name] for name in self.undecided}
+        return bool(self.with_laws(**laws) == other.with_laws())
 
     @property
     def search_size(self) -> int:
