@@ -11,9 +11,10 @@ import jax.numpy as jnp
 
 from jaxterm.filters.kalman import truncate
 from jaxterm.models import Dynamics, InformationForm, Model, Observations, Params, dynamics_by_date
+from jaxterm.models.errors.information_form import unless_swamped
 from jaxterm.shapes import Array, Blocks, Key, Path, Scalar
 from jaxterm.special import small_matrix as sm
-from jaxterm.special.banded import System, draw_by_reduction, lagged
+from jaxterm.special.banded import System, draw_by_reduction, lagged, log_integral
 from jaxterm.special.elementary import fast_log, hidden_one, softly_positive
 
 
@@ -102,6 +103,15 @@ def smoother_surrogate(model: Model, params: Params, data: Observations) -> tupl
     misfit = jnp.sum(steps.shocks(mean) ** 2 + (level - mean) ** 2 * precision) / 2
     log_jacobian += fast_log(sm.diagonal(steps.root)).sum()
     return measured.log_density(mean) - misfit + log_jacobian, level
+
+
+def smoother_loglik(model: Model, params: Params, data: Observations) -> Scalar:
+    """The value of `smoother_surrogate` for Gaussian factors, with a quicker gradient."""
+    measured, one = model.measure(params, data), hidden_one()
+    steps = normal_steps(model, params, data, measured, one)
+    at_zero = measured.log_density(jnp.zeros_like(steps.drift))
+    at_zero += jnp.sum(fast_log(sm.diagonal(steps.root)) - steps.drift**2 / 2)
+    return unless_swamped(at_zero + log_integral(steps.posterior(measured, one)), at_zero)
 
 
 def draw_smoothed(model: Model, params: Params, data: Observations, key: Key) -> Path:

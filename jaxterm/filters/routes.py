@@ -15,7 +15,7 @@ from jaxterm.filters.inversion import (
     revealed_factors,
 )
 from jaxterm.filters.kalman import Filtered, kalman_filter
-from jaxterm.filters.normal_smoother import draw_smoothed, smoother_surrogate
+from jaxterm.filters.normal_smoother import draw_smoothed, smoother_loglik, smoother_surrogate
 from jaxterm.filters.steady import is_steady, steady_loglik
 from jaxterm.filters.surrogate import least_squares_surrogate
 from jaxterm.models import Model, Observations, Params
@@ -87,10 +87,9 @@ _INVERSION = Route(
 )
 
 
-def _smoother_loglik(model: Model, params: Params, data: Observations) -> Scalar:
-    if is_steady(model, data):
-        return steady_loglik(model, params, data)
-    return smoother_surrogate(model, params, data)[0]
+def _gaussian_loglik(model: Model, params: Params, data: Observations) -> Scalar:
+    loglik = steady_loglik if is_steady(model, data) else smoother_loglik
+    return loglik(model, params, data._replace(sizes=model.sizes(params, data)))
 
 
 def route(model: Model, complete: bool = True) -> Route:
@@ -105,7 +104,7 @@ def route(model: Model, complete: bool = True) -> Route:
         return Route(extended_filter(run), extended_surrogate(surrogate))
     # An error that lasts across a gap ties distant dates, which no narrow band holds.
     if model.has_normal_steps and (is_white or (model.has_normal_errors and complete)):
-        return Route(run, surrogate, "kalman", _smoother_loglik, draw_smoothed)
+        return Route(run, surrogate, "kalman", _gaussian_loglik, draw_smoothed)
     return Route(run, surrogate)
 
 
@@ -133,7 +132,7 @@ def quickest(
     rough: Callable[[Model, Params, Observations], Scalar], model: Model, data: Observations
 ) -> Callable[[Model, Params, Observations], Scalar]:
     """A likelihood to climb: `rough`, unless Gaussian factors integrate out more cheaply."""
-    return _smoother_loglik if route(model, data.complete).method == "kalman" else rough
+    return _gaussian_loglik if route(model, data.complete).method == "kalman" else rough
 
 
 def surrogate_loglik(model: Model, params: Params, data: Observations) -> Scalar:

@@ -25,7 +25,7 @@ from jaxterm.mcmc.adaptation import calibrated, designs_for, start_chains
 from jaxterm.mcmc.annealing import Estimates, LogMass, anneal, bennett
 from jaxterm.mcmc.chains import Chains, Moments, Plan, advance
 from jaxterm.mcmc.design import Blueprint
-from jaxterm.mcmc.learning import history_for, learning, needs_proposal
+from jaxterm.mcmc.learning import history_for, learning
 from jaxterm.mcmc.search import (
     Candidate,
     are_promising,
@@ -35,6 +35,7 @@ from jaxterm.mcmc.search import (
     search_size,
 )
 from jaxterm.mcmc.target import Target, padded
+from jaxterm.mcmc.transport_kernel import needs_proposal
 from jaxterm.mcmc.warm_up import MANY_CHAINS, Stage, WarmUp, burn_in, run_stages, tuning
 from jaxterm.shapes import Flags, Key, VectorByFit
 

@@ -14,6 +14,7 @@ from jaxterm._runtime.seeds import KeyData, Seeds, key_of, seed_of
 from jaxterm.mcmc.chains import Chains, Moments, start_adaptation, superchains
 from jaxterm.mcmc.design import Blueprint
 from jaxterm.mcmc.independence import blank_proposal
+from jaxterm.mcmc.maps.bend import Bend
 from jaxterm.mcmc.maps.factor_map import FactorMap, Given, IsMean, Reference, Regression
 from jaxterm.mcmc.maps.frozen import FrozenMap
 from jaxterm.mcmc.maps.transport_map import TransportMap
@@ -21,7 +22,18 @@ from jaxterm.mcmc.search import Candidate
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.transport_kernel import Tuning
 from jaxterm.models import is_bounded
-from jaxterm.shapes import Array, Flag, Line, Path, Square, Squares, Table, Vector, VectorByFit
+from jaxterm.shapes import (
+    Array,
+    Flag,
+    Line,
+    Path,
+    Scalar,
+    Square,
+    Squares,
+    Table,
+    Vector,
+    VectorByFit,
+)
 
 # These were set on CIR(3) for panel A, and on Gaussian models with a lower bound for Liu and Wu's
 # yields since 1990 and with macro series for Bauer and Rudebusch's.
@@ -74,7 +86,8 @@ def map_around(
         factors = dataclasses.replace(factors, doublings=design.doublings)
     regression = np.zeros((fits, parameters, size)) if size and design.independence else None
     offset, scale = np.zeros((fits, size)), np.ones((fits, size))
-    return TransportMap(centre, whitener, offset, scale, factors, regression)
+    bend = _for_all(fits, Bend.identity(parameters)) if design.bend else None
+    return TransportMap(centre, whitener, offset, scale, factors, regression, bend)
 
 
 @functools.partial(for_each, jit=brief_jit, static=(3,))
@@ -132,6 +145,12 @@ def _whitening(spread: Square, precision: Square) -> Square:
     return _power(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root, 0.5)
 
 
+def trajectory_length(spread: Square) -> Scalar:
+    """The one, over the usual, that suits whitened parameters with this covariance."""
+    widest = jnp.linalg.eigvalsh(spread)[-1]
+    return jnp.sqrt(jnp.clip(widest / _ORDINARY_VARIANCE, 1.0, _LONGEST_TRAJECTORY**2))
+
+
 def _regression(moments: Moments, spread: Square, precision: Line) -> tuple[Table, Line]:
     """The slopes of u on xi, and the variance that they explain. `precision` is u's gradient's.
 
@@ -151,6 +170,8 @@ def _regression(moments: Moments, spread: Square, precision: Line) -> tuple[Tabl
 def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
     """Shift and scale the position so that it looks standard normal. No chain moves.
 
+    The map must not be bent yet.
+
     Scales are the geometric mean of the draws' and the inverse of the gradients', and means are
     corrected by the mean gradient. Both are exact for a normal target from a handful of draws,
     so the noise of a short warm-up enters only where the target is not normal.
@@ -162,8 +183,7 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
     head = moments.first[:, :size]
     spread, precision = moments.outer - head[:, :, None] * head[:, None]
     whitener = _whitening(spread, precision)
-    widest = jnp.linalg.eigvalsh(jnp.linalg.solve(whitener, jnp.linalg.solve(whitener, spread).T))
-    length = jnp.sqrt(jnp.clip(widest[-1] / _ORDINARY_VARIANCE, 1.0, _LONGEST_TRAJECTORY**2))
+    length = trajectory_length(jnp.linalg.solve(whitener, jnp.linalg.solve(whitener, spread).T))
     variances = (moments.second - moments.first**2)[:, size:] + _RIDGE
     slopes = jnp.zeros((size, 1))
     if transport.regression is not None:
@@ -180,7 +200,7 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
     tail, most = tail - head @ slopes, jnp.where(rebuilding, _LARGEST_NOISE, jnp.inf)
     position = [jnp.linalg.solve(whitener, head.T).T, jnp.clip(tail / scale, -most, most)]
     transport = transport._replace(
-        centre=transport.vector(mean),
+        centre=transport.centre + transport.whitener @ mean[:size],
         whitener=transport.whitener @ whitener,
         offset=transport.mean_noise(mean[:size]) + transport.scale * mean[size:],
         scale=transport.scale * scale,

@@ -100,6 +100,7 @@ class Trace(NamedTuple):
 
     vector: Float[Array, "chains draws parameters"]
     level: Float[Array, "chains draws factors dates"] | None
+    score: Float[Array, "chains draws parameters"] | None  # the gradient in z, if there is a bend
     acceptance: Float[Array, "chains draws"]
     divergent: Float[Array, "chains draws"]
     gradients: Float[Array, "chains draws"]
@@ -212,7 +213,8 @@ def _advance_team(
     moments = jax.lax.cond(
         plan.adapt, lambda: _moments(drawn, transport), lambda: Moments.blank(target, transport)
     )
-    trace = Trace(transport.vector(drawn.position), image and image.level, *measures)
+    score = transport.bend and drawn.gradient[..., : len(transport.centre)]
+    trace = Trace(transport.vector(drawn.position), image and image.level, score, *measures)
     trace = jax.tree.map(lambda x: x.swapaxes(0, 1), trace)
     return _Outcome(state.position, adaptation, seed_of(next_key), trace, moments)
 

@@ -8,6 +8,7 @@ from jaxtyping import Bool
 
 from jaxterm._runtime.batching import for_each
 from jaxterm._runtime.compiling import brief_jit
+from jaxterm.mcmc.maps.bend import MOST_PARAMETERS
 from jaxterm.mcmc.maps.bridge import BridgeMap, blur
 from jaxterm.mcmc.maps.factor_map import FactorMap, Given
 from jaxterm.mcmc.maps.frozen import FrozenMap
@@ -46,17 +47,19 @@ class Blueprint(NamedTuple):
     doublings: int | None = None  # of a frozen coupling
     single_site: bool = False
     independence: bool = False
+    bend: bool = False
 
     @classmethod
     def usual(cls, target: Target) -> Self:
         """One that suits most panels, chosen without looking at the yields."""
-        model = target.model
+        # A bend is no use to chains that need independence steps whatever their step is.
+        model, bend = target.model, target.space.size <= MOST_PARAMETERS
         if not target.has_factors:
-            return cls(None, independence=True)
+            return cls(None, independence=True, bend=bend)
         if model.square_root_factors < model.factors:
-            return cls(SmootherMap, independence=True)
+            return cls(SmootherMap, independence=True, bend=bend and not model.square_root_factors)
         if not model.measurement.is_uncorrelated:
-            return cls(VolatilityMap, independence=True)
+            return cls(VolatilityMap, independence=True, bend=bend and model.factors == 1)
         return cls(FrozenMap, _LONG_COUPLING, single_site=model.factors > 1)
 
     @classmethod

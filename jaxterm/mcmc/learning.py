@@ -17,14 +17,14 @@ from jaxterm.mcmc.independence import fit_proposal
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.mcmc.search import Candidate
 from jaxterm.mcmc.target import Target
-from jaxterm.mcmc.transport_kernel import Tuning
+from jaxterm.mcmc.transport_kernel import needs_proposal
 from jaxterm.mcmc.warm_up import BURN_IN_PLAN, History, Stage, WarmUp, rebuild_map, rescale_map
 from jaxterm.shapes import Array, Count, Flags, Square, Vector
 
 # These were set on the near-unit-root paper's simulated A1(3), and on Gaussian models of the
 # Federal Reserve's curve; the last two lines on CIR with persistent, heavy errors on panel A.
-# Chains make this many independence steps before each trajectory, if their steps are this short.
-PROPOSALS, _SLOW_STEP = 8, 0.45
+# Slow chains make this many independence steps before each trajectory.
+PROPOSALS = 8
 # They fit the proposal in rounds of this many chunks.
 _ROUNDS = (3, 6, 8)
 # These follow, until the draws of one have this effective size.
@@ -37,13 +37,6 @@ _LEAST_ACCEPTED, _FREELY_ACCEPTED = 0.4, 0.5
 _CHEAP_PROPOSALS = 3 * PROPOSALS
 _SHORT_STEP = 0.2
 _HEAVY_TAIL_CHUNKS, _POOR_ACCEPTANCE, _SHORTENING = 24, 0.5, 0.85
-
-
-def needs_proposal(tuning: Tuning) -> Flags:
-    """Whether tuned chains are slow enough to gain by independence steps, under their map."""
-    factors = tuning.transport.factors
-    longest = _SLOW_STEP if factors is None else factors.slow_step(_SLOW_STEP)
-    return (tuning.step < longest) & (tuning.independence is not None)
 
 
 def history_for(chains: Chains, candidates: Candidate) -> History:

@@ -20,7 +20,7 @@ from jaxterm.mcmc.maps.transport_map import Located, TransportMap
 from jaxterm.mcmc.mixture import StudentMixture
 from jaxterm.mcmc.single_site import single_site_steps
 from jaxterm.mcmc.target import Target, algorithm, require_target
-from jaxterm.shapes import Array, Count, Flag, Key, Position, Scalar
+from jaxterm.shapes import Array, Count, Flag, Flags, Key, Position, Scalar
 
 # The mean length of a trajectory. A quarter turn gives an independent draw from a normal target.
 # A third of a turn repays itself in the slow directions of one that is not quite normal. It and the
@@ -31,6 +31,9 @@ LONGEST_STEP = 1.45
 # Where steps are longer than this, trajectories leave zero without single-site steps, as was found
 # for CIR(2) and CIR(3) on panel A.
 _SINGLE_SITE_STEP = 0.65
+# Chains with shorter steps than this gain by independence steps. It was set on the near-unit-root
+# paper's simulated A1(3), and on Gaussian models of the Federal Reserve's curve.
+_SLOW_STEP = 0.45
 MOST_STEPS = 128  # in one trajectory
 
 
@@ -44,6 +47,19 @@ class Tuning(NamedTuple):
     single_site: Scalar | None  # passes of single-site steps for each step of a trajectory
     independence: Count | None  # independence steps before each trajectory
     proposal: StudentMixture | None  # of those
+
+
+def is_slow_for_its_map(tuning: Tuning) -> Flags:
+    """Whether each fit's tuned steps are short."""
+    factors = tuning.transport.factors
+    return tuning.step < (_SLOW_STEP if factors is None else factors.slow_step(_SLOW_STEP))
+
+
+def needs_proposal(tuning: Tuning) -> Flags:
+    """Whether they would gain by independence steps. Those that kept a bend would not."""
+    return (
+        is_slow_for_its_map(tuning) & ~tuning.transport.is_bent & (tuning.independence is not None)
+    )
 
 
 class TransportState(NamedTuple):

@@ -18,9 +18,11 @@ from jaxtyping import Int, PyTree
 from jaxterm._runtime.batching import batch_max, count_rows, put, take
 from jaxterm.checks import array_module, is_traced
 from jaxterm.mcmc.adaptation import calibrated, map_around
+from jaxterm.mcmc.bending import Scores, bending_floats, bent, straightened
 from jaxterm.mcmc.chains import CHUNK, Chains, Moments, Plan, Trace, advance
 from jaxterm.mcmc.design import Blueprint
 from jaxterm.mcmc.target import Target
+from jaxterm.mcmc.transport_kernel import is_slow_for_its_map
 from jaxterm.shapes import Array, Count, Elements, Flags, Points
 
 # Enough for all the stages that fit a proposal. Of many chains, only about so many are remembered.
@@ -32,6 +34,8 @@ MANY_CHAINS = 32
 _MOST_EXTRA_STAGES = 5
 # Steps this long show a map under which the posterior is already close to a standard normal.
 _SMOOTH_STEP = 1.2
+# Only steps this long show that a bend has nothing to gain. It was set on simulated CIR panels.
+_STRAIGHT_STEP = 1.4
 # Trajectories are kept short while the step may still be far too small.
 BURN_IN_PLAN, TUNING_PLAN = Plan(adapt=True, most_steps=32), Plan(adapt=True, most_steps=64)
 
@@ -41,8 +45,9 @@ def _some(chains: Elements) -> Elements:
 
 
 def history_floats(target: Target, chains: int) -> int:
-    """About how many floats one fit's history would have, counting the copy that a chunk makes."""
-    return 2 * CHUNK * min(chains, 2 * _CHAINS) * _CHUNKS * target.space.size
+    """About how many floats it takes to learn from one fit's past draws, counting copies."""
+    size, bends = target.space.size, Blueprint.usual(target).bend
+    return 2 * CHUNK * min(chains, 2 * _CHAINS) * _CHUNKS * size + bends * bending_floats(size)
 
 
 class History(NamedTuple):
@@ -97,6 +102,7 @@ class WarmUp(eqx.Module):
     moments: Moments  # of the chunks in the last stage
     is_moving: Array  # whether the last new map was far from the one before
     history: History | None  # only for the stages that learn from past draws
+    scores: Scores | None  # only if the map may bend
 
     @classmethod
     def of(
@@ -105,7 +111,8 @@ class WarmUp(eqx.Module):
         """That of chains which have yet to go through the stages."""
         fits = count_rows(chains)
         moments = Moments.blank(targets, chains.tuning.transport, fits)
-        return cls(design, chains, moments, np.zeros(fits, bool), history)
+        scores = Scores.blank(chains) if design.bend else None
+        return cls(design, chains, moments, np.zeros(fits, bool), history, scores)
 
     def replace(self, **changes: PyTree) -> Self:
         """With these fields changed."""
@@ -152,6 +159,20 @@ def rescale_map(targets: Target, state: WarmUp) -> WarmUp:
     return state.replace(chains=calibrated(state.chains, state.moments, False)[0])
 
 
+def _bend_map(targets: Target, state: WarmUp) -> WarmUp:
+    state = rescale_map(targets, state)
+    return state.replace(chains=bent(state.chains, state.scores)) if state.scores else state
+
+
+def _straighten_map(targets: Target, state: WarmUp) -> WarmUp:
+    return state.replace(chains=straightened(state.chains)) if state.scores else state
+
+
+def _is_slow_though_bent(state: WarmUp) -> Flags:
+    """Such chains are left to independence steps, which may take them far from the bend's draws."""
+    return is_slow_for_its_map(state.chains.tuning) & state.chains.tuning.transport.is_bent
+
+
 def _is_moving(state: WarmUp) -> Flags:
     return state.is_moving
 
@@ -165,8 +186,12 @@ def _is_rough(state: WarmUp) -> Flags:
     return is_rough(state.chains) | state.is_moving
 
 
-def _is_smooth(state: WarmUp) -> Flags:
-    return ~_is_rough(state)
+def _needs_refining(state: WarmUp) -> Flags:
+    return _is_rough(state) | (state.design.bend & (state.chains.tuning.step < _STRAIGHT_STEP))
+
+
+def _needs_little(state: WarmUp) -> Flags:
+    return ~_needs_refining(state)
 
 
 def burn_in(chains: int) -> list[Stage]:
@@ -185,14 +210,15 @@ def burn_in(chains: int) -> list[Stage]:
 
 
 def tuning(chains: int) -> list[Stage]:
-    """The stages that then refine the map's scales, and last find the step."""
+    """The stages that then refine the map's scales, bend it if it is rough, and find the step."""
+    last = [Stage(1), Stage(0, _straighten_map, _is_slow_though_bent)]
     if chains >= MANY_CHAINS:
-        return [Stage(1, rescale_map), Stage(1, rescale_map, _is_rough), Stage(1)]
+        return [Stage(1, rescale_map), Stage(1, _bend_map, _needs_refining), *last]
     return [
-        Stage(2, rescale_map, _is_smooth),
-        Stage(3, rescale_map, _is_rough),
-        Stage(5, rescale_map, _is_rough),
-        Stage(1),
+        Stage(2, rescale_map, _needs_little),
+        Stage(3, rescale_map, _needs_refining),
+        Stage(5, _bend_map, _needs_refining),
+        *last,
         Stage(1, is_due=_is_rough),
     ]
 
@@ -206,7 +232,8 @@ def _chunk(targets: Target, state: WarmUp, plan: Plan, index: Count) -> WarmUp:
             lambda a, b: xp.where(index > 0, a + (b - a) / (index + 1), b), moments, new
         )
     history = state.history and state.history.after(trace)
-    return state.replace(chains=chains, moments=moments, history=history)
+    scores = state.scores and state.scores.after(trace, chains.tuning.transport.whitener)
+    return state.replace(chains=chains, moments=moments, history=history, scores=scores)
 
 
 def run_stages(

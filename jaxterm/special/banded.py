@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Shaped
 
 from jaxterm.shapes import Array, Blocks, Elements, Path, Scalar, Table
 from jaxterm.special import small_matrix as sm
-from jaxterm.special.elementary import fast_log
+from jaxterm.special.elementary import fast_log, hidden_one, stored
 
 # This few dates are factorised as one dense matrix, which compiles faster than more rounds.
 DENSE = 16
@@ -74,9 +75,9 @@ def halves(x: Elements, one: Scalar) -> list[Elements]:
     return [half / one for half in jnp.unstack(x.reshape(*x.shape[:-1], -1, 2), axis=-1)]
 
 
-def interleaved(removed: Table, kept: Table) -> Table:
+def interleaved(removed: Elements, kept: Elements) -> Elements:
     """The inverse of `halves`."""
-    return jnp.stack([removed, kept], axis=-1).reshape(len(kept), -1)
+    return jnp.stack([removed, kept], axis=-1).reshape(*kept.shape[:-1], -1)
 
 
 def eliminate(system: System, one: Scalar) -> tuple[Round, System]:
@@ -132,12 +133,74 @@ def noise_of_draw(system: System, draw: Path, one: Scalar) -> Path:
     return transposed(-system.gradient(draw))[0]
 
 
-def _draw_dense(block: Blocks, link: Blocks, information: Path, noise: Path) -> tuple[Path, Scalar]:
-    size, dates = information.shape
+def _dense_root(block: Blocks, link: Blocks, dates: int) -> Table:
+    """The Cholesky factor of the whole precision, with its rows in the order of the dates."""
     same, previous = np.eye(dates)[:, None, :, None], np.eye(dates, k=-1)[:, None, :, None]
     block, link = (jnp.moveaxis(x, -1, 0)[:, :, None] for x in (block, link))
-    half = (same * block / 2 - previous * link).reshape(size * dates, -1)
-    lower = jnp.linalg.cholesky(half + half.T)
-    push = jax.scipy.linalg.solve_triangular(lower, information.T.ravel(), lower=True)
-    draw = jax.scipy.linalg.solve_triangular(lower, noise.T.ravel() + push, trans=1, lower=True)
+    half = (same * block / 2 - previous * link).reshape(block.shape[1] * dates, -1)
+    return jnp.linalg.cholesky(half + half.T)
+
+
+def _draw_dense(block: Blocks, link: Blocks, information: Path, noise: Path) -> tuple[Path, Scalar]:
+    size, dates = information.shape
+    lower = _dense_root(block, link, dates)
+    push = solve_triangular(lower, information.T.ravel(), lower=True)
+    draw = solve_triangular(lower, noise.T.ravel() + push, trans=1, lower=True)
     return draw.reshape(dates, size).T, -jnp.log(jnp.diagonal(lower)).sum()
+
+
+class _Moments(NamedTuple):
+    """Those of a path, on each date."""
+
+    mean: Array
+    covariance: Array
+    with_last: Array  # the covariance with the date before
+
+
+def _dense_integral(system: System) -> tuple[Scalar, _Moments]:
+    size, dates = system.information.shape
+    lower = _dense_root(system.block, system.link, dates)
+    inverse = solve_triangular(lower, np.eye(len(lower)), lower=True)
+    push, whole = inverse @ system.information.T.ravel(), inverse.T @ inverse
+    whole, each = whole.reshape(dates, size, dates, size), np.arange(dates)
+    own, with_last = (jnp.moveaxis(whole[each, :, x], 0, -1) for x in (each, each - 1))
+    moments = _Moments((push @ inverse).reshape(dates, size).T, own, with_last * (each > 0))
+    return push @ push / 2 - jnp.log(jnp.diagonal(lower)).sum(), moments
+
+
+def _integral(system: System, one: Scalar) -> tuple[Scalar, _Moments]:
+    """`log_integral`, and the moments, which pass from the dates that a round keeps to the rest."""
+    dates = system.information.shape[-1]
+    if dates <= DENSE:
+        return _dense_integral(system)
+    removed, kept_system = eliminate(system.padded(dates + 1) if dates % 2 else system, one)
+    value, kept = _integral(kept_system, one)
+    value += jnp.sum(removed.push**2 / 2 + fast_log(sm.diagonal(removed.own)))
+
+    times, flip, root = sm.fast_matmul, sm.transpose, sm.transpose(removed.own)
+    ahead, back = times(root, removed.ahead) / one, times(root, removed.back) / one
+    with_next = (times(ahead, kept.covariance) + times(back, flip(kept.with_last))) / one
+    with_last = (times(ahead, kept.with_last) + times(back, lagged(kept.covariance))) / one
+    own = times(root, removed.own) + times(with_next, flip(ahead)) + times(with_last, flip(back))
+    mean = sm.fast_matvec(root, removed.centre(kept.mean) / one)
+    pairs = (mean / one, kept.mean), (own / one, kept.covariance), (with_last, flip(with_next))
+    return value, _Moments(*(interleaved(*pair)[..., :dates] / one for pair in pairs))
+
+
+@jax.custom_vjp
+def log_integral(system: System) -> Scalar:
+    """(information' precision^-1 information - log det precision) / 2.
+
+    Its gradient is made of the path's first two moments (Takahashi, Fagan and Chen, 1973), which
+    take far fewer operations than going back through the rounds.
+    """
+    return _integral(system, hidden_one())[0]
+
+
+def _log_integral_transposed(moments: _Moments, cotangent: Scalar) -> tuple[System]:
+    mean, covariance, with_last = moments
+    block, link = covariance + mean[:, None] * mean, with_last + mean[:, None] * lagged(mean)
+    return (System(*(stored(cotangent * x) for x in (-block / 2, link, mean))),)
+
+
+log_integral.defvjp(lambda system: _integral(system, hidden_one()), _log_integral_transposed)

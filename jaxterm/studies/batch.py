@@ -245,20 +245,22 @@ def by_chosen_laws(estimator: Estimator, batch: Batch) -> list[tuple[np.ndarray,
         return [(np.arange(len(batch)), estimator)]
     batch = dataclasses.replace(batch, tables=np.asarray(batch.tables))
     kinds: dict[tuple[Model, ...], tuple[list[int], Estimator]] = {}
-
-    def sort(member: int) -> None:
-        models = []
-
-        def choose(model: Model, prior: ByName | None) -> Model:
-            models.append(chosen(model, batch.panel(member), prior))
-            return models[-1]
-
-        decided = estimator.decided(batch.design, choose)
-        kinds.setdefault(tuple(models), ([], decided))[0].append(member)
-
     for member in range(len(batch)):
-        sort(member)
+        models, decided = _choices(estimator, batch.design, batch.panel(member))
+        kinds.setdefault(models, ([], decided))[0].append(member)
     return [(np.array(rows), decided) for rows, decided in kinds.values()]
+
+
+def _choices(estimator: Estimator, design: Source, panel: Panel) -> tuple[tuple, Estimator]:
+    """Each model that an estimator fits, with this panel's laws; and the estimator with those."""
+    models = []
+
+    def choose(model: Model, prior: ByName | None) -> Model:
+        models.append(chosen(model, panel, prior))
+        return models[-1]
+
+    decided = estimator.decided(design, choose)
+    return tuple(models), decided
 
 
 def checked_space(model: Model, design: Source, prior: Any = None) -> ParameterSpace:

@@ -8,7 +8,7 @@ import pytest
 
 import jaxterm as jt
 from jaxterm._runtime.batching import as_batch, joined, row
-from jaxterm.mcmc import learning, search, warm_up
+from jaxterm.mcmc import learning, search, transport_kernel, warm_up
 from jaxterm.mcmc.ascents import Climber
 from jaxterm.mcmc.chains import Plan, advance
 from jaxterm.special.lbfgs import Maximum
@@ -94,7 +94,7 @@ def test_burn_in_lasts_for_as_long_as_chains_are_on_their_way(is_far):
     "model", [small.CIR, jt.Vasicek()], ids=["cir", "vasicek with independence steps"]
 )
 def test_the_stages_give_the_same_chains_on_the_host_and_traced(model, monkeypatch):
-    monkeypatch.setattr(learning, "_SLOW_STEP", np.inf)
+    monkeypatch.setattr(transport_kernel, "_SLOW_STEP", np.inf)
     targets, state, candidates = at_best_candidate(model)
     stages = warm_up.burn_in(4) + warm_up.tuning(4)
     if state.design.independence:

@@ -13,6 +13,7 @@ from jaxterm.models.processes.loadings import Loadings
 from jaxterm.shapes import Blocks, ByDate, ByMaturity, Elements, Matrices, Path, Scalar, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.banded import lagged
+from jaxterm.special.elementary import fast_log, stored
 
 # Beyond this, rounding moves a log density by whole nats, and a search would climb the error.
 _LARGEST_CONSTANT = 1e15
@@ -138,30 +139,36 @@ def of_regression(
 
 
 def evenly_persistent(
-    loadings: Loadings, variance: ByMaturity, carried: ByMaturity, data: Observations
+    loadings: Loadings,
+    variance: ByMaturity,
+    carried: ByMaturity,
+    data: Observations,
+    size: Elements,
 ) -> InformationForm:
     """Normal errors that keep the share `carried` from each date to the next, with no gaps.
 
-    The parameters then meet the yields in one matrix product.
+    Each date's shocks are multiplied by its `size`. The parameters meet the yields in one matrix
+    product.
     """
     intercept, slope = loadings
     # The last dates may have no yields, though their factors are real, as while a fit is updated.
     real = data.seen[0] if data.padding else jnp.ones(data.dates)
-    follows, precedes = real * lagged(real), lagged(real, -1)
-    first, kept = real - follows, 1 - carried**2
+    weight, kept = stored(real / size**2), 1 - carried**2
+    follows = weight * lagged(real)
+    first, precedes = weight - follows, lagged(follows, -1)
     weighted = jnp.stack([slope.T * carried**power / (variance * kept) for power in range(3)])
     outer = (weighted @ slope)[..., None]
-    sums = weighted @ data.yields - (weighted @ intercept)[..., None] * real
-    ahead = outer[2] * precedes, sums[2] * precedes - lagged(sums[1], -1)
-    precision = outer[0] * real - outer[2] * first + ahead[0]
-    score = sums[0] - sums[2] * first - lagged(sums[1]) * follows + ahead[1]
+    sums = weighted @ data.yields - (weighted @ intercept)[..., None]
+    ahead = outer[2] * precedes, (sums[2] - lagged(sums[1], -1)) * precedes
+    precision = outer[0] * weight - outer[2] * first + ahead[0]
+    score = sums[0] * weight - sums[2] * first - lagged(sums[1]) * follows + ahead[1]
 
-    changes = (data.yields - lagged(data.yields)) ** 2 @ follows
-    ends = sum((data.yields @ end - intercept) ** 2 for end in (first, real - precedes))
-    squares = (1 - carried) * ((1 - carried) * squared_gaps(intercept, data) + carried * ends)
-    misfit = (squares + carried * changes) / (variance * kept)
+    gaps = data.yields - intercept[:, None]
+    squares = jnp.sum((gaps - carried[:, None] * lagged(gaps)) ** 2 * follows, axis=1)
+    misfit = (squares / kept + gaps[:, 0] ** 2 * first[0]) / variance
     count = data.power_sums[0]
     volume = count * jnp.log(math.tau * variance) + (count - 1) * jnp.log(kept)
+    volume += 2 * jnp.sum(real * fast_log(jnp.asarray(size)))
     return exactly_normal(
         precision, score, -jnp.sum(misfit + volume) / 2, outer[1] * follows, ahead
     )

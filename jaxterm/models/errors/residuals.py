@@ -91,12 +91,16 @@ class Residuals:
     @property
     def has_closed_form(self) -> bool:
         """Whether the density, were its dates independent, is a quadratic in sums of the data."""
-        return self._is_steady and self.law.is_normal and self.data.power_sums is not None
+        return self._is_quadratic and self.sizes is None
 
     @property
-    def _is_steady(self) -> bool:
-        is_constant = self.law.has_constant_scale and self.sizes is None
-        return isinstance(self.rates, Loadings) and is_constant
+    def _is_quadratic(self) -> bool:
+        return self._is_affine and self.law.is_normal and self.data.power_sums is not None
+
+    @property
+    def _is_affine(self) -> bool:
+        """Whether the errors over their multipliers have the same loadings on every date."""
+        return isinstance(self.rates, Loadings) and self.law.has_constant_scale
 
     def at(self, level: Path) -> Errors:
         """The errors. Where nothing is seen they mean nothing."""
@@ -169,8 +173,9 @@ class Residuals:
             steps = law.recursion(
                 self.params, scale, steps_by_date(data) if data.dt.ndim else data.dt
             )
-            if self.has_closed_form and data.complete and data.dt.ndim == 0:
-                return evenly_persistent(self.rates, scale[:, 0] ** 2, steps.carried[:, 0], data)
+            if self._is_quadratic and data.complete and data.dt.ndim == 0:
+                variance, carried = scale[:, 0] ** 2, steps.carried[:, 0]
+                return evenly_persistent(self.rates, variance, carried, data, self.size)
             # After a gap the errors are taken to start afresh, which keeps the band narrow.
             seen = jnp.broadcast_to(data.seen, data.yields.shape)
             steps = steps.afresh_unless(seen * lagged(seen) > 0, scale)
@@ -179,7 +184,7 @@ class Residuals:
         if not law.is_uncorrelated:
             # Independent errors of the size of the shocks give the factors the same volume.
             scale = law.recursion(self.params, scale, jnp.mean(data.dt)).size
-        if not self._is_steady:
+        if not self._is_affine or self.sizes is not None:
             return of_regression(*self.linear_form(), weight / scale**2, None, self.log_density)
         variance = scale[:, 0] ** 2
         precision, score = uncorrelated(self.rates, variance, data)

@@ -57,6 +57,11 @@ class Pricing(NamedTuple):
     basis: Table
     inverse: Table
 
+    @property
+    def shift(self) -> Scalar:
+        """The short rate where the state is zero."""
+        return -self.inverse[0] @ self.origin
+
     def dynamics(self) -> tuple[Line, Table]:
         """The drift at zero and the speed matrix."""
         kappa = self.basis @ companion_matrix(self.characteristic) @ self.inverse
@@ -231,6 +236,15 @@ class Gaussian(DiffusionModel):
         speeds = jnp.sort(eigenvalues(params.kappa).real)
         return {"kappa_q": self.pricing_speeds(params).real, "speed": speeds}
 
+    def frame(self, name: str, earlier: Named) -> tuple[Elements, Elements] | None:
+        # Shocks that move say little of `sigma`, and the drift must offset the convexity that it
+        # brings. So it is measured from the drift at which the short rate has no intercept.
+        if name != "drift_q" or self.volatility_law.is_constant:
+            return None
+        values = correlation.resolved(earlier, self.factors)
+        without, with_one = (self._pricing({**values, name: x}).shift for x in (0.0, 1.0))
+        return without / (without - with_one), np.ones(())
+
     def joint_bijection(
         self, name: str, earlier: Named, floor: Elements | None, curve: Any
     ) -> Bijection | None:
@@ -322,7 +336,7 @@ class Gaussian(DiffusionModel):
             params.sigma,
             coupling={(i, j): kappa[i, j] for i, j in np.ndindex(kappa.shape) if i != j},
             correlation=dict(zip(pairs, params.values.get("correlation", ()), strict=True)),
-            shift=-weights @ pricing.origin,
+            shift=pricing.shift,
             weights=jnp.pad(weights, (0, len(self.macro))),
         )
 

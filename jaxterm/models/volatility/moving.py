@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from jaxterm.checks import array_module
 from jaxterm.errors import InputError
 from jaxterm.models.distributions import Uniform
 from jaxterm.models.errors.measurement import Measurement
@@ -50,6 +51,11 @@ class Sizes(NamedTuple):
 
     noise: Array | None = None
     shocks: ShockScale = ShockScale()
+
+
+def size_of(weight: Elements, average: Elements) -> Elements:
+    """The root of h, given m."""
+    return array_module((weight, average)).sqrt(1 + weight * (average - 1))
 
 
 def moving_shocks(process: Process) -> int:
@@ -153,7 +159,7 @@ class Gauge(eqx.Module):
 
     def sizes(self, average: BySource) -> Sizes:
         """The roots of h, given m."""
-        size, whitener = jnp.sqrt(1 + self.weights * (average - 1)) / hidden_one(), self.whitener
+        size, whitener = size_of(self.weights, average) / hidden_one(), self.whitener
         if not len(whitener):
             return Sizes(size[0])
         roots = self.process.square_root_factors

@@ -16,6 +16,7 @@ from jaxterm.errors import InputError
 from jaxterm.models import Model, Observations, Params, State
 from jaxterm.models.observations import room_for
 from jaxterm.models.processes.process import Measure
+from jaxterm.models.volatility.moving import size_of
 from jaxterm.models.volatility.stepping import Past, Stepper
 from jaxterm.results.by_draw import beside_panel, bounds_by_draw, observed_by_draw
 from jaxterm.results.fit_draws import FitDraws
@@ -247,6 +248,6 @@ def future_yields(
     errors, is_other = past.errors.take(columns, -1, mode="clip"), columns >= past.errors.shape[-1]
     if is_other.any():
         weight = pooled(fit, picks=picks)[0].values.get("noise_weight", np.zeros(1))[:, None, None]
-        size = np.sqrt(1 + weight * (past.average[..., :1] - 1))
+        size = size_of(weight, past.average[..., :1])
         errors[..., is_other] = size * _errors(key, fit, picks, times, years[is_other])
     return yields + errors
