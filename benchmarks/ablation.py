@@ -24,6 +24,7 @@ PANELS = {
     "Germany": ("germany_zero_monthly.csv", {"start": "1980", "end": "2004", "quote": "zero"}),
     "Japan": ("japan_cmt_monthly.csv", {"start": "1990", "end": "2014", "quote": "par"}),
     "Euro": ("euro_ecb_aaa_zero_monthly.csv", {"quote": "zero"}),
+    "US": ("us_gsw_zero_monthly.csv", {"start": "1972", "end": "2022", "quote": "zero"}),
     "US daily": ("us_cmt_daily.csv", {"start": "2020", "end": "2022", "quote": "par"}),
 }
 MODELS = {
@@ -31,6 +32,7 @@ MODELS = {
     "CIR(3)": jt.CIR(3),
     "CIR(2), persistent": jt.CIR(2, errors="persistent"),
     "Gaussian(3)": jt.Gaussian(3),
+    "Gaussian(3), moving": jt.Gaussian(3, errors="persistent", volatility="moving"),
     "A1(2)": jt.Affine(1, 2, separable=True),
 }
 
@@ -62,6 +64,10 @@ PARTS: dict[str, tuple[Callable[[], Any], list[tuple[str, str]]]] = {
     "frozen map": (with_smoother_map, [("CIR(3)", "Japan"), ("CIR(2)", "Germany")]),
     "volatility map": (with_smoother_map, [("CIR(2), persistent", "Germany")]),
     "bridge map": (with_smoother_map, [("A1(2)", "simulated")]),
+    "bend": (
+        functools.partial(with_design, bend=False),
+        [("Gaussian(3), moving", country) for country in ("Japan", "US", "Euro")],
+    ),
     "single-site steps": (
         functools.partial(with_design, single_site=False),
         [("CIR(2)", "US daily"), ("CIR(3)", "Japan"), ("CIR(3)", "Germany")],

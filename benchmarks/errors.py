@@ -1,6 +1,7 @@
 """What other errors and moving volatility cost, on panels simulated with each kind."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,14 @@ KINDS = {
 }
 
 
-def second_fit(options: dict, extra: dict, dates: int = 240, maturities: int = 8) -> jt.Fit:
+def simulated(options: dict, extra: dict, dates: int = 240, maturities: int = 8) -> tuple:
     model, years = simplest(jt.CIR(**options)), np.geomspace(0.25, 10, maturities)
-    panel = jt.simulate(model, model.params(**VALUES, **extra), years, dates, 1 / 12, key=0).panel
+    drawn = jt.simulate(model, model.params(**VALUES, **extra), years, dates, 1 / 12, key=0)
+    return model, drawn.panel
+
+
+def second_fit(options: dict, extra: dict, **sizes: int) -> jt.Fit:
+    model, panel = simulated(options, extra, **sizes)
     return [jt.sample(model, panel, key=key) for key in (0, 1)][1]
 
 
@@ -35,21 +41,27 @@ def tail_rate(fit: jt.Fit) -> float:
     return ess_per_second(fit) * table.ess_tail.min() / table.ess_bulk.min()
 
 
-def moving_over_persistent() -> dict[str, float]:
-    """The ESS a second with moving volatility over that without, on panels simulated with each."""
-    options, extra, _ = KINDS["persistent"]
-    moving = {"noise_weight": 0.8, "volatility_decay": 0.75}
-    fits = (
-        second_fit(options | {"volatility": "moving"}, extra | moving),
-        second_fit(options, extra),
-    )
-    panel = real_panel("germany_zero_monthly.csv", maturities=[1, 2, 3, 5, 7, 10], quote="zero")
-    german = [
-        jt.sample(jt.Gaussian(**options, volatility=volatility), panel)
-        for volatility in ("moving", "constant")
+def ratio_of_rates(first: tuple[Any, jt.Panel], second: tuple[Any, jt.Panel], keys: int) -> float:
+    """Two models' mean ESS a second, once compiled. They take turns, to meet the same machine."""
+    rates = [
+        [ess_per_second(jt.sample(*case, key=key)) for case in (first, second)]
+        for key in range(keys + 1)
     ]
-    pairs = {"one-factor CIR": fits, "three Gaussian factors on German yields": german}
-    return {name: ess_per_second(a) / ess_per_second(b) for name, (a, b) in pairs.items()}
+    print(f"ESS a second, by key: {np.round(rates[1:]).tolist()}")
+    return np.divide(*np.mean(rates[1:], axis=0))
+
+
+def moving_over_persistent() -> dict[str, float]:
+    """The ESS a second with moving volatility over that without."""
+    options, extra, _ = KINDS["persistent"]
+    weights = {"noise_weight": 0.8, "volatility_decay": 0.75}
+    cir = simulated(options | {"volatility": "moving"}, extra | weights), simulated(options, extra)
+    panel = real_panel("germany_zero_monthly.csv", maturities=[1, 2, 3, 5, 7, 10], quote="zero")
+    german = [(jt.Gaussian(**options, volatility=law), panel) for law in ("moving", "constant")]
+    return {
+        "one-factor CIR": ratio_of_rates(*cir, keys=8),
+        "three Gaussian factors on German yields": ratio_of_rates(german[0], german[1], keys=3),
+    }
 
 
 def main() -> None:

@@ -21,9 +21,10 @@ class Sizes(NamedTuple):
     keys: int  # of the German posterior
     demo_estimates: int  # panels like the demo's that are fitted by QML
     demo_posteriors: int  # and by the sampler
+    demo_draws: int  # more for the sampler, whose truths are draws from the demo's posterior
 
 
-FULL, QUICK = Sizes(200, 180, 3, 3, 60, 20), Sizes(2, 36, 1, 1, 1, 1)
+FULL, QUICK = Sizes(200, 180, 3, 3, 60, 20, 30), Sizes(2, 36, 1, 1, 1, 1, 1)
 YEARS = [1, 2, 3, 5, 7, 10]
 VALUES = {"kappa": 0.3, "theta": 0.05, "sigma": 0.01, "kappa_q": 0.15, "noise": 1e-3}
 QUANTITIES = ["kappa_q[0]", "drift_q[0]", "sigma[0]", "forward"]
@@ -40,10 +41,15 @@ class Tenfold(jt.Measurement):
         return 10 ** (np.sin(np.arange(len(panel.yields)) * np.pi / 30) / 2)
 
 
+def forwards(model: Any, params: jt.Params, states: Any) -> Any:
+    """Each date's five-year rate in five years."""
+    five, ten = model.yields(params, states, [5.0, 10.0]).T
+    return 2 * ten - five
+
+
 def forward(model: Any, params: jt.Params, states: Any) -> dict[str, Any]:
-    """The last date's five-year rate in five years."""
-    five, ten = model.yields(params, states[-1], [5.0, 10.0])
-    return {"forward": 2 * ten - five}
+    """The last date's."""
+    return {"forward": forwards(model, params, states)[-1]}
 
 
 def qml_covers(model: Any, key: Any, panel: jt.Panel, truth: Any) -> dict[str, Any]:
@@ -54,8 +60,9 @@ def qml_covers(model: Any, key: Any, panel: jt.Panel, truth: Any) -> dict[str, A
         < 1.96 * estimate.se.values[name][0]
         for name in ("kappa_q", "drift_q", "sigma")
     }
-    low, high = estimate.forward_rates([5], tenor=5).at(-1).band()
-    found["forward covered"] = low.item() < forward(model, *truth)["forward"] < high.item()
+    (low, high), true = estimate.forward_rates([5], tenor=5).band(), forwards(model, *truth)
+    is_covered = (low[:, 0] < true) & (true < high[:, 0])
+    found["forward covered"], found["on all dates"] = is_covered[-1], is_covered.mean()
     found["chose persistent"] = estimate.model.measurement.errors == "persistent"
     found["chose moving"] = "noise_weight" in estimate.params.values
     return {name: np.float64(x) for name, x in found.items()}
@@ -188,16 +195,19 @@ def like_the_demo(run: Experiment) -> None:
     model, dates = jt.Gaussian(run.sizes.factors), len(panel.yields)
     stated = jt.Gaussian(run.sizes.factors, errors="persistent", volatility="moving")
     source = jt.Gaussian(run.sizes.factors, measurement=LikeTheDemos("common"), volatility="moving")
-    truth = functools.cache(lambda: jt.qml(stated, panel, starts=4).params)
+    sample = functools.partial(jt.sample, starts=2, draws=250, thin=1)
+    estimate = functools.cache(lambda: jt.qml(stated, panel, starts=4).params)
+    posterior = functools.cache(lambda: sample(stated, panel).params)
 
-    def covers(estimator: Any, key: int) -> dict[str, Any]:
-        drawn = jt.simulate(source, truth(), panel.maturities, dates + 12, 1 / 12, key=key)
+    def covers(estimator: Any, truth_of: Any, key: int) -> dict[str, Any]:
+        truth = truth_of(key)
+        drawn = jt.simulate(source, truth, panel.maturities, dates + 12, 1 / 12, key=key)
         yields = np.asarray(drawn.panel.yields)
         fit = estimator(model, jt.Panel(yields[:dates], panel.maturities, 1 / 12, units="decimal"))
         results = {
             "10Y premium": (
                 fit.term_premium([10]),
-                source.term_premium(truth(), drawn.states[:dates], [10]),
+                source.term_premium(truth, drawn.states[:dates], [10]),
             ),
             "forecast, 1M": (fit.forecast("1M"), yields[dates]),
             "forecast, 1Y": (fit.forecast("1Y"), yields[-1]),
@@ -207,19 +217,24 @@ def like_the_demo(run: Experiment) -> None:
             name: float(np.mean((low < x) & (x < high))) for name, (low, high, x) in bands.items()
         }
 
-    estimators = {
-        "qml": (functools.partial(jt.qml, starts=2), run.sizes.demo_estimates),
-        "posterior": (
-            functools.partial(jt.sample, starts=2, draws=250, thin=1),
-            run.sizes.demo_posteriors,
-        ),
+    def the_estimate(key: int) -> jt.Params:
+        return estimate()
+
+    def a_draw(key: int) -> jt.Params:
+        return jax.tree.map(lambda x: x[key % 4, 5 * key], posterior())
+
+    cases = {
+        "qml": (functools.partial(jt.qml, starts=2), the_estimate, run.sizes.demo_estimates),
+        "posterior": (sample, the_estimate, run.sizes.demo_posteriors),
+        "posterior_of_draws": (sample, a_draw, run.sizes.demo_draws),
     }
-    for name, (estimator, count) in estimators.items():
+    for name, (estimator, truth_of, count) in cases.items():
+        one = functools.partial(covers, estimator, truth_of)
         shares = pd.concat(
-            run.table(f"demo_{name}_{key}", lambda e=estimator, k=key: pd.DataFrame([covers(e, k)]))  # type: ignore[misc]
+            run.table(f"demo_{name}_{key}", lambda f=one, k=key: pd.DataFrame([f(k)]))  # type: ignore[misc]
             for key in range(count)
         )
-        title = f"Coverage of 95% bands by {name}, on {count} panels like the demo's"
+        title = f"Coverage of 95% bands on {count} panels like the demo's: {name}"
         run.show(f"demo_{name}", title, shares.agg(["mean", "sem"]))
 
 
