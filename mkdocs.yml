@@ -69,6 +69,7 @@ nav:
   - Research:
       - core.md
       - likelihoods.md
+      - derivatives.md
       - studies.md
       - custom-models.md
       - own-parts.md

@@ -11,6 +11,7 @@ SCRIPTS = (
     "multifactor_cir",
     "boundary_study",
     "defaults",
+    "transitions",
     "persistent_errors",
     "backtest",
     "term_premia",

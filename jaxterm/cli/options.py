@@ -26,6 +26,7 @@ from jaxterm.models.families.gaussian import Gaussian
 from jaxterm.models.families.observed import Observed
 from jaxterm.models.families.vasicek import Vasicek
 from jaxterm.models.observables.series import Survey
+from jaxterm.models.processes.process import TRANSITIONS
 from jaxterm.models.volatility.moving import VOLATILITIES
 
 # The flags that only some models take.
@@ -157,7 +158,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--separable", action="store_true", help="an affine model in closed form")
     group.add_argument("--correlated", action="store_true", help="let Vasicek factors correlate")
     group.add_argument("--nelson-siegel", action="store_true", help="gaussian speeds (0, k, k)")
-    group.add_argument("--transition", choices=["exact", "euler"], default="exact")
+    group.add_argument("--transition", choices=TRANSITIONS, default="exact")
     group.add_argument(
         "--noise",
         type=_noise,

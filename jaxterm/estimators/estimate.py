@@ -28,7 +28,7 @@ from jaxterm.results.estimate_values import EstimateValues
 from jaxterm.results.misfits import with_misfits
 from jaxterm.results.posterior import Posterior
 from jaxterm.shapes import Array, Key, Seed, Square, Table, Vectors
-from jaxterm.special.differences import jacobian_by_differences
+from jaxterm.special.derivatives import jacobian_by_differences
 from jaxterm.storage import fits
 
 _judge = cached_jit(judge)

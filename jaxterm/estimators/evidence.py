@@ -32,7 +32,7 @@ from jaxterm.inference.mixing import Posteriors
 from jaxterm.mcmc.annealing import LogMass
 from jaxterm.mcmc.papers import why_not
 from jaxterm.mcmc.search import standard_vectors
-from jaxterm.mcmc.target import Target
+from jaxterm.mcmc.target import FitTarget, Target
 from jaxterm.models import Model, ParameterSpace
 from jaxterm.shapes import ByFit, ByName, Key, Seed, Vector, Vectors
 
@@ -85,7 +85,7 @@ def require_usable(fit: Any, name: str = "The fit") -> None:
 def proper_target(fit: Fit, prior: ByName | None = None) -> Target:
     """The fit's posterior under `prior` or its own, which must be proper."""
     with quietly(DataWarning):
-        target = Target(fit.model, fit.panel, fit.prior if prior is None else prior)
+        target = FitTarget(fit.model, fit.panel, fit.prior if prior is None else prior)
     if not (space := target.space).proper:
         improper = [name for name, law in space.priors.items() if not law.proper]
         raise InputError(

@@ -77,10 +77,10 @@ def sample(
     """
     check_model(model)
     check_method(method, options)
-    simplest, is_simplest = model.settled(prior), method in PAPERS
+    begun = model.settled(prior) if method in PAPERS else model
     if checkpoint is not None:
-        is_simplest |= Workspace(checkpoint, "checkpoint").was_begun_with("the model", simplest)
-    target = concrete_target(simplest if is_simplest else model, panel, prior)
+        begun = Workspace(checkpoint, "checkpoint").model_as_begun(begun, prior)
+    target = concrete_target(begun, panel, prior)
     if is_traced(key):
         raise InputError(
             "jt.sample decides when to stop, so it cannot run under jit or vmap. Call it with one "

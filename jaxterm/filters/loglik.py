@@ -14,14 +14,14 @@ from jaxterm.checks import is_traced
 from jaxterm.data.panel import Panel
 from jaxterm.errors import ApproximationWarning, InputError, warn
 from jaxterm.filters.choice import choose_method, key_for, most_nodes
-from jaxterm.filters.methods import Evaluation, Method, Particle, Quadrature
+from jaxterm.filters.methods import Evaluation, Method, Quadrature
 from jaxterm.models import Model, Observations, Params
 from jaxterm.models.validation import check_evaluation
 from jaxterm.shapes import Array, Elements, Scalar, Seed
 
 _STATUSES = np.array(["ok", "inaccurate", "vanished"])
 # The largest error that passes as accurate. That of a particle filter is a standard deviation.
-_TOLERANCE = {"quadrature": 0.1, "particle": 2.0}
+_TOLERANCE = {"quadrature": 0.1, "particle": 2.0, "inversion": 1.0}
 # Where it can, the quadrature refines its grid until the error is this share of the tolerance.
 _AIM = 0.1
 _REFINEMENTS = 3
@@ -34,7 +34,8 @@ class Likelihood(eqx.Module):
     Attributes:
         value: the log likelihood. It alone has derivatives.
         error: the quadrature's estimate of its absolute error, which errs on the high side; a
-            rough standard deviation for the particle filter; 0 for the Kalman filter.
+            rough standard deviation for the particle filter; 0 for the Kalman filter. It includes
+            that of any transition density that has no closed form.
         code: 0 if all is well, 1 if `error` is above the tolerance, 2 if `value` is -inf because
             every weight vanished. `status` gives it in words.
         ess: for the particle filter, the effective sample size after each date.
@@ -73,6 +74,7 @@ class Likelihood(eqx.Module):
         remedy = {
             "quadrature": 'Raise nodes=, or use method="particle".',
             "particle": 'Raise particles=, and keep to proposal="lookahead".',
+            "inversion": "Its transition densities need shorter steps, or slower factors.",
         }[self.method]
         worst = np.max(self.error)
         return f"The {self.method} log likelihood may be off by {worst:.2g} or more. {remedy}"
@@ -192,7 +194,7 @@ def loglik(
         proposal: `"lookahead"` (the default), `"adapted"`, `"measurement"`, `"auxiliary"` or
             `"bootstrap"`.
         threshold: the effective share of particles below which to resample; 0.5 by default.
-        tolerance: 0.1 for the quadrature and 2 for the particle filter by default.
+        tolerance: by default 0.1 for the quadrature, 1 for inversion and 2 for the particle filter.
     """
     options: dict[str, Any] = {"nodes": nodes, "particles": particles, "proposal": proposal}
     options |= {"threshold": threshold, "tolerance": tolerance}
@@ -201,7 +203,7 @@ def loglik(
         if not result.ok:
             warn(ApproximationWarning(result.message))
         return result.value
-    if result.method == Particle.name:
+    if result.method != Quadrature.name:
         return result.value
     # A product, so that the derivatives are NaN too.
     return result.value * jnp.where(result.code == 1, jnp.nan, 1.0)

@@ -12,11 +12,12 @@ from jaxtyping import PyTree
 from jaxterm.filters import factors, quadrature
 from jaxterm.filters.factors import Bands
 from jaxterm.filters.inversion import inversion_loglik, reveal
-from jaxterm.filters.particle import Pass, independent_noise, particle_filter
+from jaxterm.filters.particle import Pass, ancestral_paths, independent_noise, particle_filter
 from jaxterm.filters.proposals import PROPOSALS
 from jaxterm.filters.routes import for_particles, quasi_loglik, route
 from jaxterm.filters.score import reweighted_change
 from jaxterm.models import Model, Observations, Params
+from jaxterm.models.paths import path_error
 from jaxterm.shapes import Array, ByDate, Elements, Key, Scalar
 
 # Backward simulation draws at least this many paths, since the bands come from them.
@@ -86,7 +87,11 @@ class Inversion(Method):
     name: ClassVar[str] = "inversion"
 
     def evaluate(self, model: Model, params: Params, data: Observations, key: PyTree) -> Evaluation:
-        return Evaluation(inversion_loglik(model, params, data), jnp.zeros(()))
+        value, error = inversion_loglik(model, params, data), jnp.zeros(())
+        if model.has_numerical_steps:
+            rough = inversion_loglik(model.with_rough_steps(), params, data)
+            error = jax.lax.stop_gradient(jnp.abs(value - rough))
+        return Evaluation(value, error)
 
     def locate(
         self, model: Model, params: Params, data: Observations, key: PyTree, request: Request
@@ -134,7 +139,7 @@ class Particle(Method):
 
     def run(self, model: Model, params: Params, data: Observations, noise: PyTree) -> Pass:
         """One pass, without derivatives. `noise` is a key, or gives each date's random numbers."""
-        params, data = jax.lax.stop_gradient((params, data))
+        model, params, data = jax.lax.stop_gradient((model, params, data))
         data = for_particles(model, params, data)
         if not callable(noise):
             noise = independent_noise(noise, model.factors, self.particles)
@@ -163,35 +168,40 @@ class Particle(Method):
             )
         paths = paths[: request.paths] if request.paths and paths is not None else None
         bands = factors.weighted_bands(points, weights, request.coverage)
-        return _evaluation(*_summary(run)), bands, paths
+        return _evaluation(*_summary(model, params, data, run)), bands, paths
 
 
 def _evaluation(value: Scalar, error: Scalar, ess: ByDate, resamplings: Scalar) -> Evaluation:
     return Evaluation(value, error, ess, resamplings.astype(int))
 
 
-def _summary(run: Pass) -> tuple[Elements, ...]:
-    return run.value, run.error, run.ess, run.resampled.sum(dtype=float)
+def _summary(model: Model, params: Params, data: Observations, run: Pass) -> tuple[Elements, ...]:
+    error = run.error
+    if model.has_numerical_steps:
+        path = ancestral_paths(run.history, run.history.log_weights[-1].argmax(keepdims=True))
+        inputs = jax.lax.stop_gradient((model, params, data))
+        error += path_error(*inputs, *(x[..., 0].T for x in path))
+    return run.value, error, run.ess, run.resampled.sum(dtype=float)
 
 
 # With a rule of its own, the paths are stored and scored only if a derivative is asked for.
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _estimate(
     method: Particle, model: Model, params: Params, data: Observations, key: Key
 ) -> tuple[Elements, ...]:
-    return _summary(method.run(model, params, data, key))
+    return _summary(model, params, data, method.run(model, params, data, key))
 
 
 @_estimate.defjvp
-def _estimate_jvp(method: Particle, model: Model, primals: PyTree, tangents: PyTree) -> PyTree:
-    run = method.run(model, *primals)
-    value, *diagnostics = _summary(run)
+def _estimate_jvp(method: Particle, primals: PyTree, tangents: PyTree) -> PyTree:
+    run = method.run(*primals)
+    value, *diagnostics = _summary(*primals[:3], run)
 
     def change(*inputs: PyTree) -> Scalar:
         # A failed run has zero derivatives. Masking both ends keeps NaN out in either direction.
         alive = value > -jnp.inf
-        params, data = jax.tree.map(lambda x: jnp.where(alive, x, jax.lax.stop_gradient(x)), inputs)
-        return jnp.where(alive, reweighted_change(model, params, data, run), 0.0)
+        inputs = jax.tree.map(lambda x: jnp.where(alive, x, jax.lax.stop_gradient(x)), inputs)
+        return jnp.where(alive, reweighted_change(*inputs, run), 0.0)
 
-    zero, slope = jax.jvp(change, primals[:2], tangents[:2])
+    zero, slope = jax.jvp(change, primals[:3], tangents[:3])
     return (value + zero, *diagnostics), (slope, *map(jnp.zeros_like, diagnostics))

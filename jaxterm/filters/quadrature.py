@@ -179,7 +179,7 @@ def _place(
     That result's error counts only the mass outside the ranges. With `filtering`, the ranges also
     cover where the factors lie given the yields so far.
     """
-    params, data = jax.lax.stop_gradient((params, data))
+    model, params, data = jax.lax.stop_gradient((model, params, data))
     # More nodes buy wider ranges as well as finer ones, so that the error goes to zero.
     log_negligible = math.log(_NEGLIGIBLE[model.factors])
     log_negligible *= min(math.sqrt(nodes / DEFAULT_NODES[model.factors]), 2.0)

@@ -1,13 +1,14 @@
 """Which algorithms suit a model. No filter or sampler has to tell models apart itself."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 
 from jaxterm.errors import InputError
 from jaxterm.filters.augmented import augmented_filter
+from jaxterm.filters.factors import smooth_kalman
 from jaxterm.filters.inversion import (
     inversion_filter,
     inversion_loglik,
@@ -19,11 +20,13 @@ from jaxterm.filters.normal_smoother import draw_smoothed, smoother_loglik, smoo
 from jaxterm.filters.steady import is_steady, steady_loglik
 from jaxterm.filters.surrogate import least_squares_surrogate
 from jaxterm.models import Model, Observations, Params
-from jaxterm.shapes import Key, Path, Scalar
+from jaxterm.shapes import Key, Path, Scalar, Yields
+from jaxterm.special.derivatives import differentiable_as
 
 # Under a lower bound, on US yields since 1990, each pass about halves the gap that is left. Smooth
 # observables need fewer. The smoother is only a guide.
 _FILTER_PASSES, _SMOOTHER_PASSES = 12, 6
+_REWEIGHTINGS = 12  # of iteratively reweighted least squares, which need only come near the mode
 _Result = TypeVar("_Result")
 _Linear = Callable[[Model, Params, Observations], _Result]
 
@@ -59,16 +62,29 @@ def extended_surrogate(linear: _Linear[tuple[Scalar, Path]]) -> _Linear[tuple[Sc
 
 
 def for_particles(model: Model, params: Params, data: Observations) -> Observations:
-    """The data with their `sizes`, and with the path's mode if the model is not linear."""
+    """The data with their `sizes`, and set up for a normal approximation at the path's mode.
+
+    That takes a tangent if the model is not linear, and `weights` if its shocks are not normal.
+    """
     data = data._replace(sizes=model.sizes(params, data))
-    if model.is_linear:
-        return data
-    smoother = extended_surrogate(smoother_surrogate)
-    return data._replace(around=smoother(model, *jax.lax.stop_gradient((params, data)))[1])
+    model, params, still = jax.lax.stop_gradient((model, params, data))
+    if not model.is_linear:
+        still = still._replace(
+            around=extended_surrogate(smoother_surrogate)(model, params, still)[1]
+        )
+    if model.measurement.follows_recursion and not model.measurement.has_normal_shocks:
+
+        def reweighted(weights: Yields, _: None) -> tuple[Yields, None]:
+            level = smoother_surrogate(model, params, still._replace(weights=weights))[1]
+            return cast(Yields, model.residuals(params, still)[0].weights(level)), None
+
+        start = jnp.ones(data.yields.shape)
+        data = data._replace(weights=jax.lax.scan(reweighted, start, length=_REWEIGHTINGS)[0])
+    return data._replace(around=still.around)
 
 
 class Route(NamedTuple):
-    """Functions of (model, params, data). The last three exist only if factors integrate out."""
+    """Functions of (model, params, data). Those after two exist only if factors integrate out."""
 
     filter: Callable[[Model, Params, Observations], Filtered]  # on the first two moments
     # A cheap likelihood for a search to climb, and the factors behind it.
@@ -76,6 +92,7 @@ class Route(NamedTuple):
     method: str | None = None  # the name of the likelihood in closed form
     loglik: Callable[[Model, Params, Observations], Scalar] | None = None
     draw_factors: Callable[[Model, Params, Observations, Key], Path] | None = None
+    is_quick: bool = True  # whether `loglik` is quicker than sampling the factors
 
 
 _INVERSION = Route(
@@ -92,6 +109,12 @@ def _gaussian_loglik(model: Model, params: Params, data: Observations) -> Scalar
     return loglik(model, params, data._replace(sizes=model.sizes(params, data)))
 
 
+def _draw_by_filter(model: Model, params: Params, data: Observations, key: Key) -> Path:
+    _, paths = smooth_kalman(key, model, params, data, augmented_filter(model, params, data), 1)
+    assert paths is not None
+    return paths[0].T
+
+
 def route(model: Model, complete: bool = True) -> Route:
     """The algorithms that the parts' declarations allow, on a panel with or without gaps."""
     if model.error_free:
@@ -102,10 +125,12 @@ def route(model: Model, complete: bool = True) -> Route:
     surrogate = least_squares_surrogate if are_all_roots else smoother_surrogate
     if not model.is_linear:
         return Route(extended_filter(run), extended_surrogate(surrogate))
-    # An error that lasts across a gap ties distant dates, which no narrow band holds.
-    if model.has_normal_steps and (is_white or (model.has_normal_errors and complete)):
+    if not (model.has_normal_steps and model.has_normal_errors):
+        return Route(run, surrogate)
+    if is_white or complete:
         return Route(run, surrogate, "kalman", _gaussian_loglik, draw_smoothed)
-    return Route(run, surrogate)
+    # An error that lasts across a gap ties distant dates, which no narrow band holds.
+    return Route(run, surrogate, "kalman", quasi_loglik, _draw_by_filter, is_quick=False)
 
 
 def require_moments(model: Model) -> None:
@@ -132,7 +157,14 @@ def quickest(
     rough: Callable[[Model, Params, Observations], Scalar], model: Model, data: Observations
 ) -> Callable[[Model, Params, Observations], Scalar]:
     """A likelihood to climb: `rough`, unless Gaussian factors integrate out more cheaply."""
-    return _gaussian_loglik if route(model, data.complete).method == "kalman" else rough
+    return _gaussian_loglik if route(model, data.complete).loglik is _gaussian_loglik else rough
+
+
+def with_all_derivatives(found: Route) -> Route:
+    """The quick Gaussian likelihood has rules only for a gradient. The filter supplies the rest."""
+    if found.loglik is not _gaussian_loglik:
+        return found
+    return found._replace(loglik=differentiable_as(quasi_loglik, _gaussian_loglik))
 
 
 def surrogate_loglik(model: Model, params: Params, data: Observations) -> Scalar:

@@ -47,7 +47,7 @@ def _shifted(model: Model, cloud: Cloud, shift: Columns, sd: Columns) -> tuple[C
 def reweighted_change(model: Model, params: Params, data: Observations, run: Pass) -> Scalar:
     """Zero, with the derivatives of the log likelihood as `run`, which has none, estimates them."""
     data = for_particles(model, params, data)
-    guide = build_guide(model, *jax.lax.stop_gradient((params, data)), spikes=True)
+    guide = build_guide(*jax.lax.stop_gradient((model, params, data)), spikes=True)
     evidence, dynamics = measured(model, params, data, True), guide_dynamics(model, params, data)
     smoothed, _ = linear_smoother(model, dynamics, guide.level, evidence.times(guide.bounds))
     motion = (_change(smoothed.mean), jnp.sqrt(sm.diagonal(guide.smoothed.covariance)))

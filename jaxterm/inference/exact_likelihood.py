@@ -24,7 +24,7 @@ from jaxterm.mcmc.ascents import whitener_from_hessian
 from jaxterm.mcmc.target import Target
 from jaxterm.models import ParameterSpace
 from jaxterm.shapes import ByFit, Count, Points, Scalar, Squares, Vector, VectorByFit
-from jaxterm.special.differences import jacobian_by_differences
+from jaxterm.special.derivatives import jacobian_by_differences
 from jaxterm.special.lbfgs import Maximum, maximize
 
 # L-BFGS moves at most one unit at a time, so its unit is this many standard errors.

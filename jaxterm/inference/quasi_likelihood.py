@@ -22,7 +22,7 @@ from jaxterm.mcmc.ascents import (
 )
 from jaxterm.mcmc.target import Target
 from jaxterm.shapes import ByDate, Points, Scalar, Square, Vector
-from jaxterm.special.differences import jacobian_by_differences
+from jaxterm.special.derivatives import jacobian_by_differences
 from jaxterm.special.lbfgs import Maximum
 
 _MOST_EVALUATIONS = 600

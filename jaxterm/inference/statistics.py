@@ -16,7 +16,7 @@ from jaxterm.filters.methods import Inversion, Kalman, Request
 from jaxterm.mcmc.target import Target
 from jaxterm.models import Model, Observations, ParameterSpace, Params
 from jaxterm.shapes import Array, Drawn, Line, Named, Square, States, Vector
-from jaxterm.special.differences import jacobian_by_differences
+from jaxterm.special.derivatives import jacobian_by_differences
 
 Statistics = Callable[[Model, Params, States], Named]
 # The factors' part of a standard error is from this many paths, and so within 5% of its own size.

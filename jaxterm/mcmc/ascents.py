@@ -14,7 +14,7 @@ from jaxterm._runtime.seeds import KeyData, key_of
 from jaxterm.checks import array_module
 from jaxterm.mcmc.target import Target
 from jaxterm.shapes import Array, Count, Points, Scalar, Square, Squares, Vector, Vectors
-from jaxterm.special.differences import jacobian_by_differences
+from jaxterm.special.derivatives import jacobian_by_differences
 from jaxterm.special.lbfgs import Maximum, maximize
 
 # Preconditioned ascents go in rounds, each with a new Hessian and this share of the evaluations.

@@ -41,7 +41,7 @@ from jaxterm.shapes import (
     Vectors,
 )
 from jaxterm.special import small_matrix as sm
-from jaxterm.special.differences import jacobian_by_differences
+from jaxterm.special.derivatives import jacobian_by_differences
 from jaxterm.special.lbfgs import Maximum
 
 # These were set on CIR with one to three factors, for panel A and the Federal Reserve's curve.

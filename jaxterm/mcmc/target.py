@@ -14,7 +14,7 @@ from jaxterm.checks import as_key
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import SamplingAlgorithm, blackjax
 from jaxterm.errors import DataWarning, InputError, quietly
-from jaxterm.filters.routes import Route, route
+from jaxterm.filters.routes import Route, route, with_all_derivatives
 from jaxterm.models import Model, Observations, ParameterSpace, Params, path_logpdf
 from jaxterm.models.choice import chosen
 from jaxterm.models.observations import BLANK_LEVEL, room_for
@@ -48,7 +48,7 @@ class Target(eqx.Module):
     A position is one flat vector. It lists the free parameters, each mapped to the real line, and
     then the factors one after another over all dates, with square-root factors in logs. Where the
     factors integrate out (Gaussian models with normal errors, and error-free maturities), it lists
-    the parameters alone. Persistent errors allow that only on a concrete panel without gaps.
+    the parameters alone.
 
     Args:
         model: each `"auto"` in it means the simplest law that has the parameters of `prior`.
@@ -62,6 +62,10 @@ class Target(eqx.Module):
         check_identified(model, panel)
         self.space, self.data = free_parameters(model, panel, prior), Observations.of(panel)
 
+    def __hash__(self) -> int:
+        """`jax.jit` hashes a method with its object, and arrays have no hash."""
+        return id(self)
+
     @property
     def model(self) -> Model:
         """The model."""
@@ -69,7 +73,7 @@ class Target(eqx.Module):
 
     @property
     def _route(self) -> Route:
-        return route(self.model, self.data.complete)
+        return with_all_derivatives(route(self.model, self.data.complete))
 
     @property
     def has_factors(self) -> bool:
@@ -139,6 +143,15 @@ class Target(eqx.Module):
                     "params(...), and use jax.vmap for many draws."
                 )
         return params
+
+
+class FitTarget(Target):
+    """An estimator's target, which keeps the factors if they are slow to integrate out."""
+
+    @property
+    def _route(self) -> Route:
+        found = route(self.model, self.data.complete)
+        return found if found.is_quick else Route(found.filter, found.surrogate)
 
 
 def split_position(target: Target, position: ArrayLike) -> tuple[Vector, Columns, Rows]:
@@ -215,6 +228,6 @@ def concrete_target(model: Model, panel: Panel, prior: ByName | None = None) -> 
     check_estimation(model, panel)
     make_room_to_compile()
     with quietly(DataWarning):
-        target = Target(chosen(model, panel, prior), panel, prior)
+        target = FitTarget(chosen(model, panel, prior), panel, prior)
     check_declarations(target.space, target.data)
     return target

@@ -25,6 +25,7 @@ from jaxterm.models.parameters import Params, as_fixed
 from jaxterm.models.part import require_part
 from jaxterm.models.processes import rates
 from jaxterm.models.processes.lower_bound import as_bound
+from jaxterm.models.processes.process import TRANSITIONS
 from jaxterm.models.volatility.moving import VOLATILITIES, moving_shocks
 from jaxterm.shapes import Array, ByName
 
@@ -40,8 +41,8 @@ class DiffusionModel(Model):
         square_root_factors: how many of them, listed first, are square-root factors.
         noise: `"common"`, `"per_maturity"`, or a group label for each maturity, shortest first.
             The label None declares a maturity free of error.
-        transition: `"exact"`, which falls back on exact moments where the law itself is not
-            known, or `"euler"`.
+        transition: `"exact"`; or `"moment-matched"`, which is quicker and has only the exact
+            moments where a square-root factor moves another factor; or `"euler"`.
         fixed: values to hold, such as `{"noise": 1e-3, "kappa_q": [0.0, None]}`. None leaves an
             element free.
         errors: `"independent"` over time; or `"persistent"`, with the monthly autocorrelation
@@ -85,7 +86,7 @@ class DiffusionModel(Model):
             )
         law = as_measurement(measurement, noise, errors, tails)
         check_error_free(law.noise, self.factors)
-        self.transition = require_choice(transition, "transition", ("exact", "euler"))
+        self.transition = require_choice(transition, "transition", TRANSITIONS)
         self.fixed, self.bound = as_fixed(fixed), as_bound(lower_bound)
         if self.lower_bound is not None and (self.square_root_factors or law.error_free):
             raise InputError(

@@ -20,6 +20,7 @@ from jaxterm.models.errors.residuals import Equation, Residuals
 from jaxterm.models.observables.observable import Observable
 from jaxterm.models.observations import Observations
 from jaxterm.models.parameters import Parameter, Parameterized, Params
+from jaxterm.models.part import traceable
 from jaxterm.models.processes.diffusion import Diffusion
 from jaxterm.models.processes.process import Measure, Process
 from jaxterm.models.volatility.moving import PARAMETERS, VOLATILITIES, Sizes, Volatility
@@ -30,11 +31,11 @@ from jaxterm.special import small_matrix as sm
 class Model(Process, Parameterized):
     """A process, the measurement equations through which it is seen, and the values held fixed.
 
-    It is its own process, because users state one by subclassing a model. It holds no arrays, only
-    choices, so it is a static argument under `jit`.
+    It is its own process, because users state one by subclassing a model. The built-in parts hold
+    only choices. Any arrays in a user's own, such as a network's weights, are its leaves.
     """
 
-    equations: tuple[Equation, ...] = eqx.field(static=True)  # the first is that of the yields
+    equations: tuple[Equation, ...]  # the first is that of the yields
     # Pairs of a name and its flattened values, with None for the elements left free.
     fixed: tuple[tuple[str, tuple[float | None, ...]], ...] = eqx.field(static=True)
     volatility_law: Volatility = eqx.field(static=True, default=Volatility(), kw_only=True)
@@ -113,7 +114,7 @@ class Model(Process, Parameterized):
         object.__setattr__(model, "equations", (Equation(observable, law), *others))
         object.__setattr__(model, "volatility_law", sizes)
         object.__setattr__(model, "undecided", ())
-        return model
+        return traceable(model)
 
     def settled(self, named: object = None) -> Self:
         """With each `"auto"` as the simplest law that has the parameters in `named` and `fixed`.
@@ -121,7 +122,7 @@ class Model(Process, Parameterized):
         `named` may be `Params`, or a prior. Anything else names nothing.
         """
         if not self.undecided:
-            return self
+            return traceable(self)
         given = named.values if isinstance(named, Params) else named
         given = dict(self.fixed) | (dict(given) if isinstance(given, Mapping) else {})
         names = given.keys() - {p.name for p in (*self.parameters(), *self.part_parameters(1))}
@@ -218,7 +219,7 @@ class Model(Process, Parameterized):
                 listed = ", ".join(p.name for p in parameters)
                 raise InputError(f"{parameter.name} is missing; this model needs {listed}.")
         params = self.assemble({p.name: p.checked(values[p.name]) for p in parameters})
-        if not is_traced(params):
+        if not is_traced((self, params)):
             # Under `jit`, JAX would otherwise trace even the arithmetic on concrete values.
             with jax.ensure_compile_time_eval():
                 for condition, holds in self._conditions(params):

@@ -1,8 +1,8 @@
 """The base of the pieces of a model that users subclass, and the guard round their code."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -36,6 +36,9 @@ class Part(eqx.Module):
                 setattr(cls, declaration, False)
 
 
+AnyPart = TypeVar("AnyPart", bound=Part)
+
+
 @contextlib.contextmanager
 def calling_hook(part: Part, hook: str, contract: str) -> Iterator[None]:
     """Report a mistake in a user's hook with what the hook takes and returns."""
@@ -53,8 +56,28 @@ def calling_hook(part: Part, hook: str, contract: str) -> Iterator[None]:
 
 
 def require_part(part: object, kind: type[Part], argument: str) -> None:
-    """Refuse anything but a part of this kind that holds no arrays."""
-    if not isinstance(part, kind) or jax.tree.leaves(part):
+    """Refuse anything but a part of this kind."""
+    if not isinstance(part, kind):
+        raise InputError(f"{argument} must be a jt.{kind.__name__}, not {part!r}.")
+
+
+class StaticFunction(eqx.Module):
+    """A function that is no leaf of a pytree."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
+
+
+def traceable(part: AnyPart) -> AnyPart:
+    """The part with only numbers as leaves, though it hold a network with its activations."""
+    leaves = jax.tree.leaves(part)
+    if wrong := [x for x in leaves if not (callable(x) or eqx.is_array_like(x))]:
         raise InputError(
-            f"{argument} must be a jt.{kind.__name__} whose fields are static, not {part!r}."
+            f"A part of this model has the field {wrong[0]!r}, which is no array or function; "
+            "declare it with eqx.field(static=True)."
         )
+    if not any(map(callable, leaves)):
+        return part
+    return jax.tree.map(lambda x: StaticFunction(x) if callable(x) else x, part)

@@ -84,3 +84,16 @@ def step_logpdfs(
 ) -> ByDate:
     """The terms of `path_logpdf`: the log density of the step into each date."""
     return jnp.append(*_first_and_steps(model, params, data, level, log_level))
+
+
+def path_error(
+    model: Model, params: Params, data: Observations, level: Path, log_level: LogPath
+) -> Scalar:
+    """The error of `path_logpdf`, on the high side. It is 0 if steps have a closed form."""
+    if not model.has_numerical_steps:
+        return jnp.zeros(())
+    usual, rough = (
+        _first_and_steps(one, params, data, level, log_level)[1]
+        for one in (model, model.with_rough_steps())
+    )
+    return jnp.abs(jnp.nansum(usual - rough))

@@ -61,7 +61,7 @@ def check_evaluation(model: Model, params: Any, panel: Any) -> Model:
     check_model(model)
     _check_parts(model, panel)
     model = check_params(model, params, len(panel.maturities))
-    if not is_traced((params, panel.maturities)):
+    if not is_traced((model, params, panel.maturities)):
         model.check_maturities(params, panel.maturities)
         issue(list(fragile_inversion(model, params, panel.maturities)))
     if message := _unreachable_yields(model, panel):

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from scipy import special
 
+from jaxterm._runtime.compiling import brief_jit
 from jaxterm.data.panel import Panel
 from jaxterm.errors import ApproximationWarning, IdentificationWarning
-from jaxterm.models import Model, ParameterSpace, Params
+from jaxterm.models import Model, Observations, ParameterSpace, Params
 from jaxterm.models.distributions import (
     Distribution,
     Gamma,
@@ -20,10 +21,11 @@ from jaxterm.models.distributions import (
 )
 from jaxterm.models.families.gaussian import Gaussian
 from jaxterm.models.families.observed import Observed
+from jaxterm.models.paths import path_error
 from jaxterm.models.priors.mean_yields import MeanYields
 from jaxterm.models.priors.space import element_names
 from jaxterm.models.validation import fragile_inversion
-from jaxterm.shapes import ByName, Elements
+from jaxterm.shapes import ByName, Elements, States
 
 # A sample of length T fixes a factor's mean to sqrt(2 / (2 + kappa T)) stationary standard
 # deviations. Below this kappa T that is over a half, and as kappa falls it soon says nothing.
@@ -34,6 +36,9 @@ _CHANCE, _QUANTILE = 0.1, 1.2816
 _TAIL = 1e-4
 # A posterior presses on the end of a uniform prior if half of it lies in this share of the range.
 _EDGE = 0.002
+# In the log density of a whole path. It can move a Bayes factor by this much.
+_LARGEST_STEP_ERROR = 1.0
+_path_error = brief_jit(path_error)
 
 
 def posterior_cautions(
@@ -94,8 +99,22 @@ def _cautions(
     yield from fragile_inversion(model, centre, panel.maturities)
     if model.transition_law == "moment-matched":
         yield ApproximationWarning(
-            "This model's transition law is not known, so the result is that of a moment-matched "
-            "one, with the exact mean and variance. Its error shrinks with the time step."
+            "This model's steps are moment-matched: they have the exact mean and variance, but "
+            'under strong stochastic volatility not the true law. transition="exact" has that.'
+        )
+
+
+def inexact_steps(model: Model, panel: Panel, params: Params, states: States) -> Iterator[Warning]:
+    """A caution if the numerical density of this draw of the factors' path may be far off."""
+    if not model.has_numerical_steps:
+        return
+    level = np.transpose(states)
+    logs = np.log(np.maximum(level[: model.square_root_factors], np.finfo(float).tiny))
+    error = _path_error(model, params, Observations.of(panel), level, logs)
+    if error > _LARGEST_STEP_ERROR:
+        yield ApproximationWarning(
+            f"The transition densities may be off by {error:.2g} in all, in logs, since the "
+            "factors revert or feed one another quickly for such steps. Use more frequent data."
         )
 
 

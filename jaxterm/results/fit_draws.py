@@ -13,7 +13,7 @@ from jaxterm.inference.draws import as_columns
 from jaxterm.inference.progress import was_cut_short
 from jaxterm.models import Params
 from jaxterm.models.validation import issue
-from jaxterm.results.cautions import posterior_cautions
+from jaxterm.results.cautions import inexact_steps, posterior_cautions
 from jaxterm.results.display import Printable, printed_whole, setup_text
 from jaxterm.results.misfits import misfits, unbounded_forecasts, with_misfits
 from jaxterm.results.model_check import ModelCheck, run_checks
@@ -76,7 +76,10 @@ class FitDraws(FitRecord, Printable):
     @functools.cached_property
     def cautions(self) -> tuple[Warning, ...]:
         """What convergence cannot vouch for, such as a level that the prior sets."""
-        return posterior_cautions(self.model, self.panel, Params(dict(self.draws)), self.prior)
+        last = Params({name: x[0, -1] for name, x in self.params.values.items()})
+        of_steps = inexact_steps(self.model, self.panel, last, self.states[0, -1])
+        draws = Params(dict(self.draws))
+        return (*posterior_cautions(self.model, self.panel, draws, self.prior), *of_steps)
 
     def check(self) -> DataFrame:
         """Posterior predictive tests of the errors and the factors' steps, a row for each.

@@ -32,6 +32,7 @@ from jaxterm.storage.schema import (
     from_recipe,
     recipe_text,
     to_recipe,
+    with_stored_transition,
 )
 
 FORMAT, FORMAT_VERSION = "jaxterm fit", 2
@@ -201,6 +202,7 @@ def _restored(path: Path, name: str, recipe: Recipe, given: object) -> object:
     if isinstance(given, Model):
         stored = SIMPLEST_LAWS | recipe["fields"]
         given = given.with_laws(**{choice: stored[choice] for choice in given.undecided})
+        given = with_stored_transition(given, stored.get("transition"))
     if given is not None:
         if not agrees(recipe, to_recipe(given)):
             raise InputError(

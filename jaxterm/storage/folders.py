@@ -13,10 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxterm.errors import InputError, JaxtermWarning, printable, warn
+from jaxterm.models import Model
+from jaxterm.shapes import ByName
 from jaxterm.storage import older
 from jaxterm.storage.atomic import as_path, atomic_write
 from jaxterm.storage.probes import Probe
-from jaxterm.storage.schema import FORMAT, fingerprint
+from jaxterm.storage.schema import FORMAT, fingerprint, with_stored_transition
 
 _MANIFEST = "job.json"
 # What a manifest must hold, for each kind of job. A list stands for any number of its one item.
@@ -34,6 +36,15 @@ _DETAILS: dict[str, dict[str, Any]] = {
         "level": float,
     },
 }
+
+
+def _with_matched_moments(model: Model, prior: ByName | None) -> Model:
+    return with_stored_transition(model.settled(prior), "exact")
+
+
+# A job carries on with the laws that its call meant when it was begun: the simplest for each
+# "auto", and moment-matched steps where exact ones have no closed form.
+EARLIER_DEFAULTS = (Model.settled, _with_matched_moments)
 
 
 class OtherWork(InputError):
@@ -99,13 +110,15 @@ class Workspace:
         return {name: fingerprint(value, version) for name, value in identity.items()}
 
     def was_begun_with(self, part: str, value: object) -> bool:
-        """Whether it holds a job with this value for one part of its identity.
-
-        A job that was begun with the simplest laws carries on with them, under `"auto"` too.
-        """
+        """Whether it holds a job with this value for one part of its identity."""
         if not self.is_begun:
             return False
         return bool(self.manifest({})["identity"].get(part) == self.digests({part: value})[part])
+
+    def model_as_begun(self, model: Model, prior: ByName | None) -> Model:
+        """The model under the `EARLIER_DEFAULTS` with which the job was begun, if any."""
+        earlier = (reading(model, prior) for reading in EARLIER_DEFAULTS)
+        return next((one for one in earlier if self.was_begun_with("the model", one)), model)
 
     def claim(
         self,

@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxterm.errors import InputError
 from jaxterm.models import priors
+from jaxterm.models.choice import AnyModel
 from jaxterm.models.families.affine import Affine
 from jaxterm.models.families.cir import CIR
 from jaxterm.models.families.correlation import PartialCorrelations
@@ -25,11 +26,14 @@ from jaxterm.models.families.gaussian import Gaussian
 from jaxterm.models.families.observed import Observed
 from jaxterm.models.families.vasicek import Vasicek
 from jaxterm.models.observables.series import Survey
+from jaxterm.models.part import StaticFunction
 from jaxterm.models.processes.lower_bound import LowerBound
 
 Recipe: TypeAlias = Any  # strict JSON
 # Of a folder's digests. Format 1 could not tell `Sampler()` from `Sampler(thin=2)`.
 FORMAT = 2
+# The stored `transition` of a model whose exact steps have no closed form.
+_NUMERICAL = "numerical"
 
 
 class Entry(NamedTuple):
@@ -61,9 +65,25 @@ SIMPLEST_LAWS = {"errors": "independent", "volatility": "constant"}
 _ADDED_TO_ESTIMATORS = {"statistics": lambda estimator: estimator.statistics is None}
 
 
+def _stored_transition(model: Any, version: int) -> str:
+    """In a file, "exact" is the closed form if there is one, and otherwise moment matching."""
+    if model.has_numerical_steps:
+        return _NUMERICAL
+    return "euler" if model.transition == "euler" else "exact"
+
+
+def with_stored_transition(model: AnyModel, stored: object) -> AnyModel:
+    """The model with moment-matched steps, if it asks for exact ones and was stored with those."""
+    is_matched = stored == "exact" and model.has_numerical_steps
+    return model.with_transition("moment-matched") if is_matched else model
+
+
+_READ_OF_MODELS = {"transition": _stored_transition}
+
+
 def _model(cls: type | str, settings: str = "", **arguments: str) -> Entry:
     settings = f"factors square_root_factors noise fixed transition {settings}"
-    return Entry(cls, settings, _ADDED_TO_MODELS, arguments=arguments)
+    return Entry(cls, settings, _ADDED_TO_MODELS, _READ_OF_MODELS, arguments)
 
 
 SCHEMA = {
@@ -73,7 +93,7 @@ SCHEMA = {
     "Vasicek": _model(Vasicek, "correlated"),
     "Affine": _model(Affine, "separable", factors="m", square_root_factors="l"),
     "Gaussian": _model(Gaussian, "nelson_siegel macro conditional")._replace(
-        read={"factors": lambda model, _: model.priced_factors}
+        read=_READ_OF_MODELS | {"factors": lambda model, _: model.priced_factors}
     ),
     "Survey": Entry(Survey, "name rate horizon span"),
     "Observed": _model(Observed, "model conditional"),
@@ -181,6 +201,8 @@ def to_recipe(value: object, version: int = FORMAT) -> Recipe:
     if isinstance(value, np.ndarray | jax.Array) and getattr(value.dtype, "kind", "") in _DTYPES:
         items = to_recipe(tuple(np.ravel(value).tolist()))
         return {"array": items, "shape": list(value.shape), "type": _DTYPES[value.dtype.kind]}
+    if isinstance(value, StaticFunction):
+        return to_recipe(value.function, version)
     if isinstance(value, eqx.Module):
         return _describe(value, version)
     return {"opaque": getattr(value, "__name__", type(value).__name__)}
@@ -221,6 +243,8 @@ def _rebuild(name: str, values: dict[str, Any]) -> object:
     if wrong := values.keys() - {*entry.settings.split(), *entry.added}:
         raise FromLaterRelease(f"the setting {min(wrong)!r} of {name}")
     values = {n: x for n, x in SIMPLEST_LAWS.items() if n in taken} | values
+    transition = values.get("transition")
+    values |= {"transition": "exact"} if transition == _NUMERICAL else {}
     implied = {n: values.pop(n) for n in list(values) if entry.arguments.get(n, n) not in taken}
     arguments = {entry.arguments.get(n, n): x for n, x in values.items()}
     if "fixed" in arguments:
@@ -232,9 +256,10 @@ def _rebuild(name: str, values: dict[str, Any]) -> object:
         instance = cls(**arguments)
     except InputError as error:
         raise FromLaterRelease(f"a kind of {name} ({error})") from None
+    implied.pop("transition", None)  # that of an `Observed` is its model's
     if any(to_recipe(getattr(instance, n)) != to_recipe(x) for n, x in implied.items()):
         raise ValueError(f"the settings of its {name} do not belong together")
-    return instance
+    return with_stored_transition(instance, transition) if transition else instance
 
 
 def agrees(stored: Recipe, fresh: Recipe) -> bool:

@@ -84,8 +84,7 @@ def backtest(
         raise InputError("jt.backtest decides when to stop, so it cannot run under jit or vmap.")
     _check_inputs(model, panel)
     workspace = None if out is None else Workspace(out, "backtest")
-    if workspace and workspace.was_begun_with("the model", model.settled(prior)):
-        model = model.settled(prior)
+    model = workspace.model_as_begun(model, prior) if workspace else model
     panel = in_real_time(panel)
     _check_method(method, prior, require_count(refit, "refit"), options)
     band_probabilities(level)

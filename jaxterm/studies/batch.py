@@ -21,7 +21,7 @@ from jaxterm.errors import InputError
 from jaxterm.inference import statistics as own
 from jaxterm.inference.draws import as_columns
 from jaxterm.inference.statistics import Statistics
-from jaxterm.mcmc.target import Target, padded
+from jaxterm.mcmc.target import FitTarget, Target, padded
 from jaxterm.models import Model, Observations, ParameterSpace, Params
 from jaxterm.models.choice import chosen
 from jaxterm.models.priors.mean_yields import MeanYields
@@ -157,7 +157,7 @@ class Batch:
         """Each replication's. With `pads`, they have the blank dates that `jt.sample` adds."""
         template, design = self.template, self.design
         bare = ParameterSpace(model, len(template.maturities), prior)
-        like = eqx.tree_at(lambda x: x.space, Target(model, template, prior), bare)
+        like = eqx.tree_at(lambda x: x.space, FitTarget(model, template, prior), bare)
         # A truth that is drawn from the prior is fitted with that prior, however high its rates.
         is_drawn = isinstance(design, Design) and design.params is None and model == design.model
         return _target(like, template, self.tables, bool(self.is_complete.all()), pads, is_drawn)
@@ -228,11 +228,11 @@ class Estimator(eqx.Module):
         return getattr(self, "model", None) or design.model, None
 
     def decided(self, design: Source, decide: Callable[[Model, ByName | None], Model]) -> Self:
-        """With `decide(model, prior)` in the place of each model that has an `"auto"`."""
+        """With `decide(model, prior)` in the place of each model; itself if that changes none."""
         model, prior = self.fitted(design)
-        if not (hasattr(self, "model") and model.undecided):
+        if not hasattr(self, "model") or (decided := decide(model, prior)) is model:
             return self
-        return dataclasses.replace(self, model=decide(model, prior))  # type: ignore[call-arg]
+        return dataclasses.replace(self, model=decided)  # type: ignore[call-arg]
 
     def identity(self) -> PyTree:
         """What must stay the same for a stopped study to resume."""
@@ -244,10 +244,10 @@ def by_chosen_laws(estimator: Estimator, batch: Batch) -> list[tuple[np.ndarray,
     if estimator.decided(batch.design, Model.settled) is estimator:
         return [(np.arange(len(batch)), estimator)]
     batch = dataclasses.replace(batch, tables=np.asarray(batch.tables))
-    kinds: dict[tuple[Model, ...], tuple[list[int], Estimator]] = {}
+    kinds: dict[str, tuple[list[int], Estimator]] = {}
     for member in range(len(batch)):
         models, decided = _choices(estimator, batch.design, batch.panel(member))
-        kinds.setdefault(models, ([], decided))[0].append(member)
+        kinds.setdefault(str([model.laws for model in models]), ([], decided))[0].append(member)
     return [(np.array(rows), decided) for rows, decided in kinds.values()]
 
 

@@ -25,7 +25,7 @@ from jaxterm.inference.statistics import Statistics, at_draws
 from jaxterm.mcmc.chains import CHUNK
 from jaxterm.mcmc.papers import PAPERS
 from jaxterm.mcmc.search import search_size
-from jaxterm.mcmc.target import Target, padded
+from jaxterm.mcmc.target import FitTarget, Target, padded
 from jaxterm.mcmc.warm_up import history_floats
 from jaxterm.models import Model
 from jaxterm.shapes import ByName, Flags
@@ -119,7 +119,7 @@ class Sampler(Estimator):
 
     def _like(self, design: Source) -> Target:
         model, prior = self.fitted(design)
-        return padded(Target(model, design.template, prior))
+        return padded(FitTarget(model, design.template, prior))
 
     def floats(self, design: Source) -> int:
         like = self._like(design)
@@ -194,7 +194,7 @@ class Sampler(Estimator):
         fit = sample(model, panel, key=batch.key(member), prior=prior, **options)
         values, own = {name: x[None] for name, x in fit.draws.items()}, None
         if self.statistics is not None:
-            target = Target(model, panel, prior)
+            target = FitTarget(model, panel, prior)
             vectors = vectors_of(target.space, fit.params).reshape(self.chains, self.draws, -1)
             own = at_draws(self.statistics, *as_batch((target, vectors, fit.states)))
         table = describe_each(as_columns(values, 3)[1])

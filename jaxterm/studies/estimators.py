@@ -101,7 +101,8 @@ class QML(Estimator):
             raise InputError("from_truth needs panels simulated from the model that is fitted.")
 
     def decided(self, design: Source, decide: Callable[[Model, ByName | None], Model]) -> Self:
-        return super().decided(design, (lambda *_: design.model) if self.from_truth else decide)
+        is_truths = self.from_truth and self.fitted(design)[0].undecided
+        return super().decided(design, (lambda *_: design.model) if is_truths else decide)
 
     def floats(self, design: Source) -> int:
         model = self.model or design.model

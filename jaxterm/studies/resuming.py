@@ -8,6 +8,7 @@ changed, as when an exception has been mended, every stored replication must com
 import dataclasses
 import functools
 import inspect
+import itertools
 import os
 import platform
 import sysconfig
@@ -21,7 +22,7 @@ from jaxtyping import Bool
 
 from jaxterm.errors import JaxtermWarning, warn
 from jaxterm.models import Model, Observations, ParameterSpace
-from jaxterm.storage.folders import Workspace
+from jaxterm.storage.folders import EARLIER_DEFAULTS, Workspace
 from jaxterm.storage.probes import Probe, has_own_code
 from jaxterm.storage.record import current_versions
 from jaxterm.storage.schema import fingerprint
@@ -123,15 +124,15 @@ def _is_users(function: types.FunctionType) -> bool:
 def as_begun(
     workspace: Workspace, designs: Mapping[str, Source], estimators: Mapping[str, Estimator]
 ) -> tuple[dict[str, Source], dict[str, Estimator]]:
-    """With the simplest law for each `"auto"`, where the folder's study was begun with that."""
+    """Under the `EARLIER_DEFAULTS` with which the folder's study was begun, if any."""
     designs, estimators = dict(designs), dict(estimators)
-    for name, design in designs.items():
-        if design.model.undecided:
-            simplest = dataclasses.replace(design, model=design.model.settled(design.prior))
-            if workspace.was_begun_with(f"the design {name!r}", simplest):
-                designs[name] = simplest
-    for name, estimator in estimators.items():
-        plain = estimator.decided(next(iter(designs.values())), Model.settled)
+    for reading, (name, design) in itertools.product(EARLIER_DEFAULTS, designs.items()):
+        if (model := reading(design.model, design.prior)) is not design.model:
+            earlier = dataclasses.replace(design, model=model)
+            if workspace.was_begun_with(f"the design {name!r}", earlier):
+                designs[name] = earlier
+    for reading, (name, estimator) in itertools.product(EARLIER_DEFAULTS, estimators.items()):
+        plain = estimator.decided(next(iter(designs.values())), reading)
         if workspace.was_begun_with(f"the estimator {name!r}", plain.identity()):
             estimators[name] = plain
     return designs, estimators

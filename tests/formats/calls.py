@@ -134,7 +134,7 @@ def described():
     return {
         "first_state": jt.CIR(2, first_state=(0.02, [0.01, 0.03]), noise=[None, 4, None, "x"]),
         "fixed_shift": jt.CIR(fixed={"shift": -0.01, "drift_q": 0.02}, transition="euler"),
-        "affine": jt.Affine(2, 3, fixed={"beta": [[1.0, None]]}),
+        "affine": jt.Affine(2, 3, fixed={"beta": [[1.0, None]]}, transition="moment-matched"),
         "observed_own": jt.Observed(Anchored(0.03)),
         "own_model": Anchored(0.045, noise=["a", "a", "b"], fixed={"sigma": 0.01}),
         "subclassed_model": Tilted(2),

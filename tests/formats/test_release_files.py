@@ -47,6 +47,7 @@ def test_a_fit_has_the_same_draws_summary_and_term_premia(name, tmp_path):
     fit = jt.load(tmp_path, **calls.OWN.get(name, {}))
     expected = dict(np.load(RELEASE / "fits" / f"{name}.npz"))
     assert_same_draws(fit, expected)
+    assert (fit.model.transition_law == "moment-matched") == (name == "affine")
     summary = fit.summary()
     assert summary.index.tolist() == expected["rows"].tolist()
     np.testing.assert_allclose(summary[expected["columns"]], expected["summary"], rtol=1e-8)

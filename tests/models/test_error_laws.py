@@ -6,6 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import jaxterm as jt
+from jaxterm.mcmc.target import FitTarget
 from jaxterm.models import Observations
 from jaxterm.models.errors.laws import ERRORS, TAILS
 from jaxterm.storage.schema import from_recipe, to_recipe
@@ -49,12 +50,14 @@ def test_the_kalman_likelihood_and_smoother_are_exact_with_gaps_and_uneven_steps
     assert np.abs(found.paths[..., 0].std(0) / sd - 1).max() < 4 / np.sqrt(2 * 2000)
 
 
-def test_without_gaps_the_target_integrates_the_factors_out():
-    target, gappy = (jt.Target(MODEL, jt.Panel(x, MATURITIES, DT)) for x in (FULL, GAPS))
-    assert gappy.has_factors and not target.has_factors
+@pytest.mark.parametrize("yields", [FULL, GAPS], ids=["full", "gaps"])
+def test_the_target_integrates_the_factors_out(yields):
+    panel = jt.Panel(yields, MATURITIES, DT)
+    target = jt.Target(MODEL, panel)
+    assert not target.has_factors and FitTarget(MODEL, panel).has_factors == (yields is GAPS)
     position = target.unconstrain(PARAMS)
     value = jax.jit(lambda x: target.log_density(x) - target.space.evaluate(x)[1])(position)
-    assert value == pytest.approx(dense(FULL)[0], abs=1e-8)
+    assert value == pytest.approx(dense(yields)[0], abs=1e-8)
 
 
 @pytest.mark.parametrize("blanks", [0, 3])

@@ -140,14 +140,14 @@ def test_quadrature_integrates_euler_steps():
 @pytest.mark.validate
 @pytest.mark.filterwarnings("ignore::jaxterm.JaxtermWarning")
 def test_every_estimator_serves_a_model_with_no_closed_form():
-    """Riccati loadings and moment-matched steps, with most parameters known."""
+    """Riccati loadings and numerical steps, with most parameters known."""
     values = {"kappa": [0.4, 1.5], "coupling": 0.3, "coupling_q": -0.2, "theta": 0.03}
     values |= {"theta_q": 0.04, "theta_gaussian": 0.01, "beta": 40.0, "sigma": [0.05, 0.008]}
     model, maturities = jt.Affine(1, 2, fixed=values), [0.25, 1, 3, 10]
     truth = model.params(kappa_q=[0.2, 1.0], shift=0.005, noise=5e-4)
     panel = jt.simulate(model, truth, maturities, 16, 1 / 12, key=0).panel
     fit = jt.sample(model, panel, key=0)
-    assert fit.converged and model.transition_law == "moment-matched"
+    assert fit.converged and model.has_numerical_steps
     mean, sd = fit.draws["kappa_q"].mean((0, 1)), fit.draws["kappa_q"].std((0, 1))
     assert np.all(np.abs(mean - truth.kappa_q) < 4 * sd)
     for estimate in (jt.qml(model, panel), jt.mle(model, panel, particles=100)):

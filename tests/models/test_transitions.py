@@ -81,7 +81,9 @@ def test_coupled_gaussian_moments_hold_however_stiff_or_are_nan(years):
 
 def test_each_model_states_its_law():
     laws = [model.transition_law for model in (jt.CIR(2), PAPER, jt.Affine(0, 2), CANONICAL)]
-    assert laws == ["exact", "exact", "exact", "moment-matched"]
+    assert laws == ["exact", "exact", "exact", "exact"]
+    matched = (jt.Affine(*sizes, transition="moment-matched") for sizes in ((0, 2), (1, 2)))
+    assert [model.transition_law for model in matched] == ["exact", "moment-matched"]
     assert jt.CIR(transition="euler").transition_law == "euler"
 
 
@@ -96,11 +98,12 @@ def test_the_preset_has_the_exact_density():
     expected = root.logpdf(after[0]) + block.logpdf(after[1:])
     assert log_density(PAPER, params, START, after, dt) == pytest.approx(expected, abs=1e-9)
 
-    # With its extra entries at zero, the moment-matched law must be this one.
+    # With its extra entries at zero, the general laws must be this one.
     general = designs.canonical_params(kappa=params.kappa, sigma=params.sigma, theta=0.015).replace(
         coupling=[0, 0, 0.1], beta=[[0], [0]], correlation=[0], theta_gaussian=[0, 0]
     )
-    assert log_density(CANONICAL, general, START, after, dt) == pytest.approx(expected, abs=1e-8)
+    for model in (CANONICAL, CANONICAL.with_transition("moment-matched")):
+        assert log_density(model, general, START, after, dt) == pytest.approx(expected, abs=1e-8)
 
 
 def check_sample_moments(sample, mean, covariance, pairs):

@@ -150,7 +150,8 @@ def test_only_free_levels_of_slow_factors_draw_a_warning():
 
 def test_a_moment_matched_law_is_stated():
     draws = jt.Params({"kappa": np.full((2, 5, 2), 3.0)})
-    (caution,) = posterior_cautions(jt.Affine(1, 2), design(121, [1, 5], 1 / 12), draws)
+    model = jt.Affine(1, 2, transition="moment-matched")
+    (caution,) = posterior_cautions(model, design(121, [1, 5], 1 / 12), draws)
     assert isinstance(caution, jt.ApproximationWarning) and "moment-matched" in str(caution)
 
 

@@ -1,7 +1,7 @@
 """A model whose factors are themselves the data."""
 
 from collections.abc import Collection
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ class Observed(DiffusionModel):
             stationary law.
     """
 
-    model: DiffusionModel = eqx.field(static=True)
+    model: DiffusionModel
     conditional: bool = eqx.field(static=True)
 
     def __init__(self, model: DiffusionModel, *, conditional: bool = False) -> None:
@@ -68,6 +68,11 @@ class Observed(DiffusionModel):
     def draws_from_diffusion(self) -> bool:  # type: ignore[override]
         """Whether the model that it wraps does."""
         return self.model.draws_from_diffusion
+
+    def with_transition(self, transition: str) -> Self:
+        changed = super().with_transition(transition)
+        object.__setattr__(changed, "model", self.model.with_transition(transition))
+        return changed
 
     def transition_logpdf(
         self, params: Params, previous: State, current: State, dt: Elements

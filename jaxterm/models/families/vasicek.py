@@ -133,10 +133,10 @@ class Vasicek(DiffusionModel):
         if "shared_drift_q" in names:
             # Adding c to a factor adds c to theta and kappa_q c to drift_q; the c sum to zero.
             system = jnp.diag(params.kappa_q) - params.kappa_q[0] * np.eye(self.factors)[0]
-            gaps = params.drift_q[0] - params.drift_q
-            moves = jnp.where(
-                jnp.any(gaps != 0), jnp.linalg.solve(system.at[0].set(1.0), gaps), 0.0
-            )
+            system, gaps = system.at[0].set(1.0), params.drift_q[0] - params.drift_q
+            # Equal speeds allow no move, but equal drifts need none.
+            is_moot = jnp.all(gaps == 0) & (jnp.linalg.det(system) == 0)
+            moves = jnp.linalg.solve(jnp.where(is_moot, np.eye(self.factors), system), gaps)
             values["theta"] = params.theta + moves
             values["shared_drift_q"] = params.drift_q[0] + params.kappa_q[0] * moves[0]
         return values

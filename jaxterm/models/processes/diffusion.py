@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxterm.checks import array_module, is_traced
 from jaxterm.errors import InputError
-from jaxterm.models.processes.dynamics import Coefficients
+from jaxterm.models.processes.dynamics import Coefficients, slope_matrices
 from jaxterm.models.processes.square_root import SquareRoot
 from jaxterm.shapes import Array, ByFactor, Numbers, Table
 from jaxterm.special import small_matrix as sm
@@ -127,6 +127,18 @@ class Diffusion(eqx.Module):
     def square_root(self, bounded: int) -> SquareRoot:
         """The square-root factors, each on its own."""
         return SquareRoot(self.drift[:bounded], self.kappa[:bounded], self.sigma[:bounded])
+
+    def feeds(self, bounded: int) -> Table | None:
+        """What each square-root factor's drift gains from each other one, if any does."""
+        entries = {(i, j): -value for (i, j), value in self.coupling.items() if i < bounded}
+        return jnp.asarray(_matrix(entries, bounded)) if entries else None
+
+    def with_roots_held(self, bounded: int) -> Coefficients:
+        """All factors, with the square-root ones standing still."""
+        drift, kappa, covariance, slope = self.coefficients(bounded)
+        moves = np.arange(len(drift)) >= bounded
+        slopes = jnp.stack(slope_matrices(slope)[:bounded]) * moves
+        return Coefficients(drift * moves, sm.dense(kappa) * moves[:, None], covariance, slopes)
 
     def gaussian(self, bounded: int) -> Coefficients:
         """The Gaussian factors on their own."""

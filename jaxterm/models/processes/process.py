@@ -18,12 +18,14 @@ from jaxterm.data.panel import as_maturities
 from jaxterm.errors import InputError
 from jaxterm.models.parameters import Params
 from jaxterm.models.part import Part, calling_hook
+from jaxterm.models.processes.coupled_steps import coupled_logpdf
 from jaxterm.models.processes.diffusion import Diffusion
 from jaxterm.models.processes.dynamics import Dynamics
 from jaxterm.models.processes.gaussian_loadings import gaussian_loadings
 from jaxterm.models.processes.loadings import Loadings, Rates
 from jaxterm.models.processes.lower_bound import Bound
 from jaxterm.models.processes.riccati import RiccatiSolution, solve_riccati
+from jaxterm.models.processes.splitting import draw_coupled
 from jaxterm.models.processes.step_laws import NoncentralChiSquare, PositiveNormal, StepLaw
 from jaxterm.shapes import (
     Array,
@@ -40,6 +42,8 @@ from jaxterm.shapes import (
 from jaxterm.special import small_matrix as sm
 
 Measure = Literal["physical", "pricing"]
+TRANSITIONS = ("exact", "moment-matched", "euler")
+_ROUGH = "rough"
 _DENSITY = "It takes (params, previous, current, dt), with a jt.State for each date, to one number."
 _DRAW = "It takes (key, params, state, dt) to the next jt.State."
 
@@ -112,10 +116,19 @@ class Process(Part):
         """What the density of a step is: `"exact"`, `"moment-matched"`, `"euler"` or `"own"`."""
         if not self.follows_diffusion:
             return "own"
-        if self.transition == "euler":
-            return "euler"
-        separable = self._structure("physical").is_separable(self.square_root_factors)
-        return "exact" if separable else "moment-matched"
+        if self.transition == "moment-matched" and not self.is_coupled:
+            return "exact"
+        return self.transition
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether a square-root factor moves another factor, so that steps have no closed form."""
+        return not self._structure("physical").is_separable(self.square_root_factors)
+
+    @property
+    def has_numerical_steps(self) -> bool:
+        """Whether the density of the diffusion's step is the true one, but has no closed form."""
+        return self.transition == "exact" and self.is_coupled
 
     @property
     def independent_factors(self) -> bool:
@@ -145,11 +158,19 @@ class Process(Part):
         """How many of the factors, listed first, move the yields."""
         return self.factors - len(self.named_factors)
 
+    def with_transition(self, transition: str) -> Self:
+        """The same model with this `transition`."""
+        model = copy.copy(self)
+        object.__setattr__(model, "transition", transition)
+        return model
+
+    def with_rough_steps(self) -> Self:
+        """With cruder numerical densities, whose distance from its own shows the latter's error."""
+        return self.with_transition(_ROUGH)
+
     def without_euler(self) -> Self:
         """The same model in continuous time, whose steps from zero have a variance."""
-        model = copy.copy(self)
-        object.__setattr__(model, "transition", "exact")
-        return model
+        return self.with_transition("exact")
 
     def lowest_yield(self) -> float:
         """The lowest zero yield that any allowed parameters can produce."""
@@ -224,7 +245,9 @@ class Process(Part):
     def check_maturities(self, params: Params, maturities: Numbers) -> None:
         """Refuse concrete maturities at which bonds have no price."""
         bounded = self.square_root_factors
-        if is_traced((params, maturities)) or self._structure("pricing").has_closed_form(bounded):
+        if is_traced((self, params, maturities)):
+            return
+        if self._structure("pricing").has_closed_form(bounded):
             return
         with jax.ensure_compile_time_eval():
             limit = float(_longest_bond(self, params, maturities))
@@ -327,6 +350,9 @@ class Process(Part):
         axes = max(previous.level.ndim - 1, current.level.ndim - 1, jnp.ndim(dt))
         before, level, log_level = (factors_first(x, axes) for x in (previous.level, *current))
         dt = jnp.array(dt, ndmin=axes)
+        if self.transition in {"exact", _ROUGH} and not process.is_separable(bounded):
+            is_rough = self.transition == _ROUGH
+            return coupled_logpdf(process, dt, before, level, log_level, is_rough)[None]
         if not bounded or self._steps_by_euler("physical") or not process.is_separable(bounded):
             return self._approximate_step(params, before, dt, "physical").log_terms(
                 level, log_level
@@ -345,6 +371,8 @@ class Process(Part):
         process, bounded = self.diffusion(params, measure), self.square_root_factors
         shape = state.level.shape[:-1]
         before, dt = factors_first(state.level, len(shape)), jnp.array(dt, ndmin=len(shape))
+        if self.transition == "exact" and not process.is_separable(bounded):
+            return State.from_rows(*draw_coupled(key, process, bounded, dt, before))
         if self._steps_by_euler(measure) or not process.is_separable(bounded):
             law = self._approximate_step(params, before, dt, measure)
             return State.from_rows(*law.draw(key, shape))

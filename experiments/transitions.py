@@ -1,0 +1,90 @@
+"""What moment-matched and Euler steps cost in A1(3) and A2(3), as volatility's effect grows.
+
+The factors are simulated by the true law and are seen without error, so that the transition law
+is all that differs between the estimators.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxterm as jt
+from experiments.harness import Experiment, canvas, main
+from jaxterm.studies import MLE, Design
+
+
+class Sizes(NamedTuple):
+    replications: int
+    months: int
+    strengths: int  # in the order of `BETAS`
+    chunk: int  # replications that are stored together
+
+
+FULL, QUICK = Sizes(100, 240, 3, 25), Sizes(2, 48, 1, 2)
+LAWS, BETAS = ("exact", "moment-matched", "euler"), (3000.0, 300.0, 30.0)
+# Each square-root factor has 2 drift / sigma^2 between 1 and 1.3, so it often comes near zero.
+TRUTHS: dict[int, dict[str, Any]] = {
+    1: {"kappa": [1.0, 0.3, 1.5], "theta": 0.025, "sigma": [0.2, 0.002, 0.002]}
+    | {"coupling": [-0.5, 0.3, 0.2], "correlation": 0.0},
+    2: {"kappa": [1.0, 1.5, 0.3], "theta": [0.025, 0.02], "sigma": [0.18, 0.2, 0.002]}
+    | {"coupling": [-0.5, 0.3], "feed": [0.3, 0.3]},
+}
+QUANTITIES = ["kappa[0]", "sigma[0]", "coupling[0]", "beta[0,0]"]
+
+
+def model_of(roots: int, law: str) -> jt.Observed:
+    """The Gaussian factors' means, constant variances and correlation are known."""
+    fixed: dict[str, Any] = {"theta_gaussian": 0.0, "sigma": [None] * roots + [0.002] * (3 - roots)}
+    fixed |= {"correlation": 0.0} if roots == 1 else {}
+    return jt.Observed(jt.Affine(roots, 3, transition=law, fixed=fixed), conditional=True)
+
+
+def compare(run: Experiment, roots: int) -> None:
+    name, model, sizes = f"a{roots}_3", model_of(roots, "exact"), run.sizes
+    truths = {
+        f"{beta:g}": model.params(**TRUTHS[roots], beta=np.full((3 - roots, roots), beta))
+        for beta in sorted(BETAS[: sizes.strengths])
+    }
+    designs = {x: Design(model, truths[x], [1, 2, 3], sizes.months, 1 / 12) for x in truths}
+    estimators = {law: MLE(model_of(roots, law), starts=1) for law in LAWS}
+    result = run.study(name, designs, estimators, sizes.replications, sizes.chunk)
+
+    found = result.estimates.set_index(["design", "estimator", "quantity", "replication"])
+    summary = result.summary()
+    table = pd.concat(
+        {"bias over sd": (summary.bias / summary.sd).unstack()[QUANTITIES]}
+        | {"coverage": summary.coverage.unstack()[QUANTITIES]},
+        axis=1,
+    )
+    run.show(name, f"A{roots}(3): the estimates, by beta", table)
+
+    # The laws have the same parameters, so by Schwarz's approximation the gap between their maxima
+    # is the error of a log Bayes factor against any model whose steps are exact.
+    maxima = found.estimate.xs("loglik", level="quantity").unstack("estimator")
+    gaps = maxima[list(LAWS[1:])].sub(maxima["exact"], axis=0).groupby("design", sort=False)
+    errors = gaps.quantile(np.array([0.05, 0.5, 0.95])).unstack()
+    run.show(
+        f"{name}_bayes_factors", f"A{roots}(3): quantiles of a log Bayes factor's error", errors
+    )
+
+    figure, axes = canvas(1, len(QUANTITIES))
+    for ax, quantity in zip(axes[0], QUANTITIES, strict=True):
+        for law, column in table["coverage"][quantity].unstack().loc[list(truths)].items():
+            ax.semilogx(column.index.astype(float), column, marker=".", label=law)
+        ax.axhline(0.95, color="black", linewidth=0.6)
+        ax.set(xlabel="beta", title=quantity)
+    axes[0, 0].legend()
+    run.save(name, figure)
+
+
+def one_root(run: Experiment) -> None:
+    compare(run, 1)
+
+
+def two_roots(run: Experiment) -> None:
+    compare(run, 2)
+
+
+if __name__ == "__main__":
+    main("transitions", __doc__, [one_root, two_roots], FULL, QUICK)
