@@ -53,6 +53,7 @@ nav:
   - Data and models:
       - data.md
       - models.md
+      - transitions.md
       - defaults.md
       - term-premia.md
       - lower-bound.md

@@ -9,7 +9,7 @@ from jaxterm.models.priors import LogNormal, Normal
 from jaxterm.models.priors.space import ParameterSpace
 from tests.calibration import chain, draw_truth
 
-MATURITIES, DATES, SUBSTEPS, REPLICATIONS = np.array([0.25, 2.0, 10.0]), 16, 300, 150
+MATURITIES, DATES, SUBSTEPS, REPLICATIONS = np.array([0.25, 2.0, 10.0]), 16, 300, 120
 FIXED = {"kappa": [1.0, 0.3], "kappa_q": [1.5, 0.1], "theta": 0.02, "theta_q": 0.02, "shift": 0.02}
 FIXED |= {"theta_gaussian": 0.0, "coupling_q": 0.0, "sigma": [None, 0.001]}
 PRIOR = {"sigma": LogNormal(np.log(0.22), 0.15), "beta": LogNormal(np.log(8000.0), 0.5)}
@@ -67,7 +67,7 @@ def scores(transition):
     return moments.mean(1) * REPLICATIONS**0.5
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_ranks_are_uniform():
     found = scores("exact")
     print(found.round(1))

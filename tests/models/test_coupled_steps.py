@@ -123,7 +123,6 @@ def test_a_likelihood_states_the_error_of_its_steps(dt, is_accurate):
     steps = zip(np.array(drawn.states[:-1]), np.array(drawn.states[1:]), strict=True)
     wanted = sum(reference.log_density(in_numpy(model, params), *x, dt, 40, 200) for x in steps)
     found = jt.likelihood(model, params, drawn.panel, tolerance=0.02)
-    print(found.value - wanted, found.error)
     assert found.ok == is_accurate and found.error > 0
     assert abs(found.value - wanted) < 2 * found.error + 0.002
 

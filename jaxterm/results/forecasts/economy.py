@@ -26,6 +26,8 @@ from jaxterm.shapes import Array, ByFactor, ByMaturity, Count, Key, Paths, Scala
 
 # The longest step, in years, where the law of a step or the integral over it is approximate.
 FINE_STEP = 1 / 52
+# The longest step of coupled factors, whose draws divide any step into as many parts.
+_SPLIT_STEP = 0.25
 # Paths are drawn this many at a time, so that one shape is compiled whatever their number.
 _BATCH = 250
 Years = Float[np.ndarray, " asked"]
@@ -145,7 +147,8 @@ def simulate(
     The paths begin on the date in `row`, or go on from `start`.
     """
     law, usual = fit.model.transition_law if measure == "physical" else None, usual_step(fit)
-    longest = math.inf if law == "exact" and not discounted else FINE_STEP
+    longest = _SPLIT_STEP if fit.model.has_numerical_steps else math.inf
+    longest = longest if law == "exact" and not discounted else FINE_STEP
     # An Euler model, or a user's own law, has been fitted to steps as long as the panel's.
     longest = usual if law in {"euler", "own"} else longest
     start = start or on_date(fit, picks, row)
