@@ -1,39 +1,54 @@
-"""What exact steps cost an A1(3) posterior on real yields, over moment-matched ones.
+"""What exact steps cost an A1(3) posterior, over moment-matched ones.
 
-Each fit runs in a new process with no cache, and then again with another key.
+Each law has a new process with no cache, and keeps the same number of draws.
 """
 
 import time
 import warnings
 
+import jax
+
 import jaxterm as jt
-from benchmarks.harness import Report, ess_per_second, in_new_process, real_panel, simplest
+from benchmarks.harness import Report, in_new_process, simplest
+
+TRUTH = {"kappa": [0.6, 0.3, 1.5], "kappa_q": [0.5, 0.1, 2.0], "theta": 0.03, "theta_q": 0.04}
+TRUTH |= {"coupling": [0.3, -0.4, 0.6], "coupling_q": [-0.2, 0.3, -0.5], "shift": 0.005}
+TRUTH |= {"theta_gaussian": [0.0, 0.0], "beta": [[200.0], [100.0]], "correlation": -0.4}
+TRUTH |= {"sigma": [0.1, 0.003, 0.006], "noise": 2e-4}
+# With these free as well, neither law has finished its warm-up after five minutes on one core.
+FIXED = {name: TRUTH[name] for name in ("coupling_q", "theta_q", "correlation", "theta_gaussian")}
+MATURITIES, MONTHS = [0.25, 0.5, 1, 2, 5, 10], 120
 
 
-def fit_twice(transition: str) -> tuple[float, float, float]:
-    """Seconds from cold and once compiled, and the latter for each thousand effective draws."""
+def measure(transition: str) -> tuple[float, float, float]:
+    """Seconds from cold and without compiling, and those of sampling for 1,000 gradients."""
     warnings.simplefilter("ignore", jt.JaxtermWarning)
-    years, model = [0.25, 1, 2, 5, 10], simplest(jt.Affine(1, 3, transition=transition))
-    panel = real_panel(
-        "us_liu_wu_zero_monthly.csv", maturities=years, start="1990", end="2007", quote="zero"
+    compiling = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.extend([seconds] * ("backend_compile" in event))
     )
-    seconds = []
-    for key in range(2):
-        began = time.perf_counter()
-        fit = jt.sample(model, panel, key=key, progress=False)
-        seconds.append(time.perf_counter() - began)
-        print(
-            f"{transition}: {seconds[-1]:.0f} s, thinned by {fit.thin}.", *fit.problems, flush=True
-        )
-    return *seconds, 1000 / ess_per_second(fit)
+    source, model = jt.Affine(1, 3), simplest(jt.Affine(1, 3, transition=transition, fixed=FIXED))
+    panel = jt.simulate(source, source.params(**TRUTH), MATURITIES, MONTHS, 1 / 12, key=0).panel
+    compiling.clear()
+    began = time.perf_counter()
+    fit = jt.sample(model, panel, starts=8, draws=250, thin=1, progress=True)
+    seconds, table = time.perf_counter() - began, fit.summary()
+    print(
+        f"{transition}: R-hat {table.r_hat.max():.3f}, ESS {table.ess_bulk.min():.0f},",
+        f"{fit.stats['gradients'].mean():.0f} gradients a transition.",
+        *(f"{stage}: {spent:.0f} s." for stage, spent in fit.seconds.items()),
+        flush=True,
+    )
+    per_gradient = fit.seconds["Sampling"] / fit.stats["gradients"].sum()
+    return seconds, seconds - sum(compiling), 1000 * per_gradient
 
 
 def main() -> None:
     report = Report("An exact A1(3) posterior over a moment-matched one")
-    exact, matched = (in_new_process(fit_twice, law) for law in ("exact", "moment-matched"))
-    names = "From cold", "Once compiled", "For 1,000 effective draws"
+    matched, exact = (in_new_process(measure, law) for law in ("moment-matched", "exact"))
+    names = "From cold", "Less compiling", "1,000 gradients"
     for name, ours, theirs in zip(names, exact, matched, strict=True):
-        report.at_most(f"{name}, {ours:.0f} s against {theirs:.0f} s", ours / theirs, 5)
+        report.at_most(f"{name}, {ours:.3g} s against {theirs:.3g} s", ours / theirs, 5)
     report.finish()
 
 

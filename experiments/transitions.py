@@ -30,7 +30,7 @@ TRUTHS: dict[int, dict[str, Any]] = {
     2: {"kappa": [1.0, 1.5, 0.3], "theta": [0.025, 0.02], "sigma": [0.18, 0.2, 0.002]}
     | {"coupling": [-0.5, 0.3], "feed": [0.3, 0.3]},
 }
-QUANTITIES = ["kappa[0]", "sigma[0]", "coupling[0]", "beta[0,0]"]
+QUANTITIES = ["kappa[0]", "sigma[0]", "coupling[0]", "beta[0, 0]"]
 
 
 def model_of(roots: int, law: str) -> jt.Observed:
@@ -53,7 +53,11 @@ def compare(run: Experiment, roots: int) -> None:
     found = result.estimates.set_index(["design", "estimator", "quantity", "replication"])
     summary = result.summary()
     table = pd.concat(
-        {"bias over sd": (summary.bias / summary.sd).unstack()[QUANTITIES]}
+        {
+            "bias over sd": (summary.bias / (summary.rmse**2 - summary.bias**2) ** 0.5).unstack()[
+                QUANTITIES
+            ]
+        }
         | {"coverage": summary.coverage.unstack()[QUANTITIES]},
         axis=1,
     )
