@@ -194,14 +194,17 @@ def _estimate(
 
 @_estimate.defjvp
 def _estimate_jvp(method: Particle, primals: PyTree, tangents: PyTree) -> PyTree:
-    run = method.run(*primals)
-    value, *diagnostics = _summary(*primals[:3], run)
+    model, params, data, key = primals
+    run = method.run(model, params, data, key)
+    value, *diagnostics = _summary(model, params, data, run)
 
     def change(*inputs: PyTree) -> Scalar:
         # A failed run has zero derivatives. Masking both ends keeps NaN out in either direction.
         alive = value > -jnp.inf
-        inputs = jax.tree.map(lambda x: jnp.where(alive, x, jax.lax.stop_gradient(x)), inputs)
-        return jnp.where(alive, reweighted_change(*inputs, run), 0.0)
+        model, params, data = jax.tree.map(
+            lambda x: jnp.where(alive, x, jax.lax.stop_gradient(x)), inputs
+        )
+        return jnp.where(alive, reweighted_change(model, params, data, run), 0.0)
 
     zero, slope = jax.jvp(change, primals[:3], tangents[:3])
     return (value + zero, *diagnostics), (slope, *map(jnp.zeros_like, diagnostics))

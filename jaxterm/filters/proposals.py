@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jaxtyping import PyTree
 
+from jaxterm.filters import tempering
 from jaxterm.filters.boundary import CutNormal, Spike, draw_mixture, spike_beside
 from jaxterm.filters.guide import (
     Potential,
@@ -39,8 +39,7 @@ from jaxterm.models import (
     steps_by_date,
 )
 from jaxterm.models.observations import on_date
-from jaxterm.models.processes.step_laws import normal_logpdf
-from jaxterm.shapes import Array, Count, Elements, Indices, Key, Line, Table
+from jaxterm.shapes import Array, Count, Elements, Indices, Line, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.banded import lagged
 from jaxterm.special.elementary import fast_log
@@ -73,43 +72,6 @@ class Proposal(NamedTuple):
     foresee: Callable[[Array, Cloud], Array]
     # New particles, and the log of their density under the model over that under the proposal.
     move: Callable[[Array, Cloud, Noise], tuple[Cloud, Array]]
-
-
-class Powers(NamedTuple):
-    """A mixture of proposals that raise the yields' normal approximation to several powers."""
-
-    values: tuple[float, ...]
-    shares: tuple[float, ...]
-
-    def draw(self, key: Key, particles: int) -> Indices:
-        """Each particle's part of the mixture."""
-        if len(self.values) == 1:
-            return 0
-        uniforms = jax.random.uniform(key, (particles,))
-        return sm.total((uniforms > edge).astype(int) for edge in np.cumsum(self.shares)[:-1])
-
-    def of(self, part: Indices) -> Elements:
-        """The powers of these parts."""
-        return jnp.array(self.values)[part]
-
-    def log_ratio(self, part: Indices, law: Callable[[Elements], Belief], level: Table) -> Elements:
-        """The log of the mixture's density over that of each particle's own part.
-
-        It takes the parts to be normal. They are not near zero, but the filter stays unbiased: a
-        part is an auxiliary variable, to which the target may give any law.
-        """
-        if len(self.values) == 1:
-            return 0.0
-        laws = jax.vmap(law)(jnp.array(self.values))
-        terms = jax.vmap(normal_logpdf)(level - laws.mean, laws.covariance)
-        own = jnp.take_along_axis(terms, part[None], 0)
-        return jax.nn.logsumexp(terms - own + np.log(self.shares)[:, None], 0)
-
-
-_ONE_POWER = Powers((1.0,), (1.0,))
-# For heavy tails, under which a date's law is wider than at its mode, and may have other modes.
-# These were set on one- and two-factor CIR for panel A, where nearby values do as well.
-_POWERS = Powers((0.7, 0.2, 0.02), (0.7, 0.25, 0.05))
 
 
 def step_logpdf(
@@ -291,9 +253,9 @@ def lookahead(model: Model, params: Params, data: Observations, horizon: bool = 
             covariance, _ = sm.invert(sm.add(step_precision, precision))
             return Belief(normal.mean + sm.matvec(covariance, slope), covariance)
 
-        powers = _ONE_POWER if data.weights is None else _POWERS
-        part = powers.draw(noise.key, previous.level.shape[1])
-        law = tempered(powers.of(part))
+        has_heavy_tails = data.weights is not None
+        power = tempering.draw(noise.key, previous.level.shape[1]) if has_heavy_tails else 1.0
+        law = tempered(power)
         exact = true_step(shape, scale, expected, normal)
 
         def near_zero(factor: Count, mean: Line, variance: Line) -> PyTree:
@@ -305,7 +267,8 @@ def lookahead(model: Model, params: Params, data: Observations, horizon: bool = 
             return body, spike, _TAIL_SHARE * jnp.minimum(body.sd / typical, 1.0) ** 2, 2 * typical
 
         cloud, log_density = _draw_in_turn(model, law, order[:, 0], noise.uniforms, near_zero)
-        log_density += powers.log_ratio(part, tempered, cloud.level)
+        if has_heavy_tails:
+            log_density += tempering.log_ratio(tempered, law, cloud.level)
         return cloud, step_logpdf(model, params, data, date, previous, cloud) - log_density
 
     def foresee(date: Count, previous: Cloud) -> Line:

@@ -69,9 +69,8 @@ def for_particles(model: Model, params: Params, data: Observations) -> Observati
     data = data._replace(sizes=model.sizes(params, data))
     model, params, still = jax.lax.stop_gradient((model, params, data))
     if not model.is_linear:
-        still = still._replace(
-            around=extended_surrogate(smoother_surrogate)(model, params, still)[1]
-        )
+        _, mode = extended_surrogate(smoother_surrogate)(model, params, still)
+        still = still._replace(around=mode)
     if model.measurement.follows_recursion and not model.measurement.has_normal_shocks:
 
         def reweighted(weights: Yields, _: None) -> tuple[Yields, None]:
@@ -84,7 +83,7 @@ def for_particles(model: Model, params: Params, data: Observations) -> Observati
 
 
 class Route(NamedTuple):
-    """Functions of (model, params, data). Those after two exist only if factors integrate out."""
+    """Functions of (model, params, data). `method` and the rest need factors that integrate out."""
 
     filter: Callable[[Model, Params, Observations], Filtered]  # on the first two moments
     # A cheap likelihood for a search to climb, and the factors behind it.

@@ -148,6 +148,9 @@ class Target(eqx.Module):
 class FitTarget(Target):
     """An estimator's target, which keeps the factors if they are slow to integrate out."""
 
+    def __init__(self, model: Model, panel: Panel, prior: ByName | None = None) -> None:
+        super().__init__(model, panel, prior)
+
     @property
     def _route(self) -> Route:
         found = route(self.model, self.data.complete)

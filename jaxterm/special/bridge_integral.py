@@ -132,7 +132,7 @@ def exact_quantiles(shape: float, start: float, end: float) -> tuple[Area, np.nd
         n * np.log(start * end) - special.gammaln(n + 1) - special.gammaln(n + shape)
     )
     area = Area(shape, start + end, shape + 2 * counts @ n, 4 * counts @ (n - counts @ n) ** 2)
-    transform = functools.partial(_log_transform, shape=shape, ends=area.ends, counts=counts)
+    transform = functools.partial(_log_transform, shape=shape, ends=start + end, counts=counts)
     # The transform's first singularity is at -pi^2.
     down, up = 2 * np.arcsinh(0.8 / area.variance**0.5 + np.array([0.0, 5 / area.mean]))
     tilt = np.pi**2 * np.expm1(np.linspace(up, -down, _TILTS))

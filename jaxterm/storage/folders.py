@@ -6,7 +6,7 @@ is an `.npz` file of plain arrays, written atomically, so a file that exists is 
 
 import json
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from jaxterm.storage.atomic import as_path, atomic_write
 from jaxterm.storage.probes import Probe
 from jaxterm.storage.schema import FORMAT, fingerprint, with_stored_transition
 
+Reading = Callable[[Model, ByName | None], Model]
 _MANIFEST = "job.json"
 # What a manifest must hold, for each kind of job. A list stands for any number of its one item.
 _COMMON = {"kind": str, "format": int, "identity": dict}
@@ -44,7 +45,7 @@ def _with_matched_moments(model: Model, prior: ByName | None) -> Model:
 
 # A job carries on with the laws that its call meant when it was begun: the simplest for each
 # "auto", and moment-matched steps where exact ones have no closed form.
-EARLIER_DEFAULTS = (Model.settled, _with_matched_moments)
+EARLIER_DEFAULTS: tuple[Reading, ...] = (Model.settled, _with_matched_moments)
 
 
 class OtherWork(InputError):

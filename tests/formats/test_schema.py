@@ -107,3 +107,11 @@ def test_pieces_are_listed_and_hold_plain_arrays_alone(tmp_path):
         workspace.write("c", {"x": np.array([None])})
     assert workspace.pieces() == ["a", "b.1"]
     assert list(workspace.read("a")) == ["x"]
+
+
+@pytest.mark.parametrize("wrapped", [lambda model: model, jt.Observed])
+def test_each_law_of_coupled_steps_is_stored_as_itself(wrapped):
+    for law, stored in {"exact": "numerical", "moment-matched": "exact", "euler": "euler"}.items():
+        model = wrapped(jt.Affine(1, 2, transition=law))
+        assert to_recipe(model)["fields"]["transition"] == stored
+        assert from_recipe(to_recipe(model)) == model

@@ -266,3 +266,18 @@ def test_a_manifest_that_lacks_any_key_is_named(tmp_path, kind):
         for call in (jt.studies.load, getattr(calls_72e60b5, kind)):
             with pytest.raises(jt.InputError, match=r"job\.json|its designs and estimators"):
                 call(folder)
+
+
+@pytest.mark.filterwarnings("ignore::jaxterm.JaxtermWarning")
+def test_a_study_begun_with_moment_matched_steps_carries_on_with_them(tmp_path):
+    def run(transition):
+        model = jt.Observed(jt.Affine(1, 2, transition=transition))
+        values = {"kappa": [1.0, 0.3], "theta": 0.02, "theta_gaussian": 0.0, "coupling": -0.5}
+        truth = model.params(**values, sigma=[0.1, 0.002], beta=500.0)
+        design = jt.studies.Design(model, truth, [1, 2], 4, 1 / 12)
+        last = jt.studies.Function(lambda key, panel: {"last": panel.yields[-1, 1]})
+        return jt.study(design, last, key=0, replications=4, chunk=2, out=tmp_path).estimates
+
+    begun = run("moment-matched")
+    (tmp_path / "0000-000000002.npz").unlink()
+    pd.testing.assert_frame_equal(run("exact"), begun)

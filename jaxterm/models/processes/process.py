@@ -165,7 +165,7 @@ class Process(Part):
         return model
 
     def with_rough_steps(self) -> Self:
-        """With cruder numerical densities, whose distance from its own shows the latter's error."""
+        """With cruder numerical steps. Their densities' distance from its own shows its error."""
         return self.with_transition(_ROUGH)
 
     def without_euler(self) -> Self:
@@ -371,8 +371,9 @@ class Process(Part):
         process, bounded = self.diffusion(params, measure), self.square_root_factors
         shape = state.level.shape[:-1]
         before, dt = factors_first(state.level, len(shape)), jnp.array(dt, ndmin=len(shape))
-        if self.transition == "exact" and not process.is_separable(bounded):
-            return State.from_rows(*draw_coupled(key, process, bounded, dt, before))
+        if self.transition in {"exact", _ROUGH} and not process.is_separable(bounded):
+            is_rough = self.transition == _ROUGH
+            return State.from_rows(*draw_coupled(key, process, bounded, dt, before, is_rough))
         if self._steps_by_euler(measure) or not process.is_separable(bounded):
             law = self._approximate_step(params, before, dt, measure)
             return State.from_rows(*law.draw(key, shape))

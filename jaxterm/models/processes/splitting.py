@@ -17,13 +17,16 @@ from jaxterm.special import small_matrix as sm
 
 # These leave out 0.4% of the variance of the area under a square-root factor's bridge.
 _SUBSTEPS = 16
+# For a step that is itself a small part of the time that is wanted.
+_ROUGH_SUBSTEPS = 4
 
 
 def draw_coupled(
-    key: Key, process: Diffusion, bounded: int, dt: Elements, before: Columns
+    key: Key, process: Diffusion, bounded: int, dt: Elements, before: Columns, rough: bool
 ) -> tuple[Columns, Rows]:
     """The levels `dt` later, and the logs of the square-root ones. Arrays follow `small_matrix`."""
-    axes, substep = before.ndim - 1, dt / _SUBSTEPS
+    count = _ROUGH_SUBSTEPS if rough else _SUBSTEPS
+    axes, substep = before.ndim - 1, dt / count
     roots, feeds = process.square_root(bounded).along(axes), process.feeds(bounded)
     step = process.with_roots_held(bounded).moments(substep)
 
@@ -54,7 +57,7 @@ def draw_coupled(
         others = jnp.where(turn > 0, move_others(other_key, logs, others), others)
         return (move_roots(root_key, logs, share * substep, turn), others), None
 
-    turns, shares = np.arange(_SUBSTEPS + 1), np.r_[0.5, np.ones(_SUBSTEPS - 1), 0.5]
+    turns, shares = np.arange(count + 1), np.r_[0.5, np.ones(count - 1), 0.5]
     start = jnp.log(jnp.maximum(before[:bounded], np.finfo(float).tiny)), before[bounded:]
     (logs, others), _ = jax.lax.scan(sweep, start, (turns, shares))
     return jnp.concatenate([jnp.exp(logs), others]), logs

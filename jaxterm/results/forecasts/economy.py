@@ -151,6 +151,8 @@ def simulate(
     longest = longest if law == "exact" and not discounted else FINE_STEP
     # An Euler model, or a user's own law, has been fitted to steps as long as the panel's.
     longest = usual if law in {"euler", "own"} else longest
+    is_fine = longest <= FINE_STEP and fit.model.has_numerical_steps and law != "own"
+    model = fit.model.with_rough_steps() if is_fine else fit.model
     start = start or on_date(fit, picks, row)
     longest = min(longest, usual) if start.past else longest
     gaps = np.diff(times, prepend=0.0)
@@ -163,7 +165,7 @@ def simulate(
         count = min(_BATCH, len(picks) - batch * _BATCH)
         for index, span in enumerate(zip(gaps, steps, strict=True)):
             keys, gap = _batch_keys(key, batch * len(times) + index), Gap(*span, usual, maturities)
-            now = _advance_batch(keys, fit.model, params, now, bounds[picks[rows]], gap, measure)
+            now = _advance_batch(keys, model, params, now, bounds[picks[rows]], gap, measure)
             now = jax.device_get(now)
             for whole, part in zip(jax.tree.leaves(paths), jax.tree.leaves(now), strict=True):
                 whole[rows[:count], index] = part[:count]
