@@ -17,11 +17,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool
 
 from jaxterm.checks import require_double_precision
 from jaxterm.shapes import Array, Elements
+from jaxterm.special.derivatives import with_slopes_of
 from jaxterm.special.elementary import fast_log, polynomial, stirling_remainder
 
 # At the switch, the first term dropped from either expansion is below 1e-13 of the sum.
@@ -55,8 +57,21 @@ _DEBYE_BY_LOG_R = [[(k + 2 * j) * c for j, c in enumerate(row)] for k, row in en
 _DEBYE_BY_P2 = [[j * c for j, c in enumerate(row)][1:] or [0.0] for row in _DEBYE]
 
 
+# Both expansions are unrolled, so that each is one vectorised kernel. Only second derivatives go
+# through them, and those compile far sooner from the same sums written over an axis.
+def _powers(x: Elements, count: int) -> Elements:
+    return jnp.expand_dims(x, -1) ** np.arange(count)
+
+
 def _debye_sum(table: list[list[float]], r: Elements, p2: Elements) -> Elements:
-    return polynomial([polynomial(row, p2) for row in table], r)
+    def unrolled(r: Elements, p2: Elements) -> Elements:
+        return polynomial([polynomial(row, p2) for row in table], r)
+
+    def compact(r: Elements, p2: Elements) -> Elements:
+        square = np.array([np.pad(row, (0, len(table) - len(row))) for row in table])
+        return jnp.sum(_powers(r, len(table)) @ square * _powers(p2, len(table)), -1)
+
+    return with_slopes_of(compact, unrolled)(r, p2)
 
 
 def _series(shape: Elements, y: Elements, terms: int, first: int = 0) -> tuple[Elements, Elements]:
@@ -65,17 +80,27 @@ def _series(shape: Elements, y: Elements, terms: int, first: int = 0) -> tuple[E
     The scale is terms! Gamma(shape + terms), which clears every denominator. With `first` = 1 the
     sum is differentiated once in y and has the same scale.
     """
-    weights, by_shape = [jnp.ones_like(shape)], [jnp.zeros_like(shape)]
-    for k in range(terms - 1, first - 1, -1):
-        count = k + 1 - first
-        factor = count * shape + count * k
-        by_shape.insert(0, by_shape[0] * factor + count * weights[0])
-        weights.insert(0, weights[0] * factor)
-    # Even and odd terms apart, so that a processor works on two chains of products at once.
-    total, total_by_shape = (
-        polynomial(x[::2], y * y) + y * polynomial(x[1::2], y * y) for x in (weights, by_shape)
-    )
-    return total * terms**first, total_by_shape
+
+    def unrolled(shape: Elements, y: Elements) -> tuple[Elements, Elements]:
+        weights, by_shape = [jnp.ones_like(shape)], [jnp.zeros_like(shape)]
+        for k in range(terms - 1, first - 1, -1):
+            count = k + 1 - first
+            factor = count * shape + count * k
+            by_shape.insert(0, by_shape[0] * factor + count * weights[0])
+            weights.insert(0, weights[0] * factor)
+        # Even and odd terms apart, so that a processor works on two chains of products at once.
+        total, total_by_shape = (
+            polynomial(x[::2], y * y) + y * polynomial(x[1::2], y * y) for x in (weights, by_shape)
+        )
+        return total * terms**first, total_by_shape
+
+    def compact(shape: Elements, y: Elements) -> tuple[Elements, Elements]:
+        k = np.arange(first, terms)
+        shifted, is_later = jnp.expand_dims(shape, -1) + k, k[:, None] >= np.append(k, terms)
+        parts = jnp.exp(jnp.log((k + 1 - first) * shifted) @ is_later) * _powers(y, len(k) + 1)
+        return parts.sum(-1) * terms**first, jnp.sum(parts * ((1 / shifted) @ is_later), -1)
+
+    return with_slopes_of(compact, unrolled)(shape, y)
 
 
 class _Point(NamedTuple):

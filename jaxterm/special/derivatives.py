@@ -60,3 +60,20 @@ def differentiable_as(
         return value, sum(changes, jnp.zeros(()))
 
     return wrapped
+
+
+def with_slopes_of(
+    compact: Callable[[Elements, Elements], PyTree],
+    unrolled: Callable[[Elements, Elements], PyTree],
+) -> Callable[[Elements, Elements], PyTree]:
+    """An elementwise function, differentiated through an equal one that has fewer operations."""
+    function = jax.custom_jvp(unrolled)
+
+    @function.defjvp
+    def by_slopes(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+        (x, y), (dx, dy) = primals, tangents
+        _, by_x = jax.jvp(lambda x: compact(x, y), (x,), (jnp.ones_like(x),))
+        _, by_y = jax.jvp(lambda y: compact(x, y), (y,), (jnp.ones_like(y),))
+        return function(x, y), jax.tree.map(lambda a, b: a * dx + b * dy, by_x, by_y)
+
+    return function
