@@ -27,7 +27,7 @@ class Sizes(NamedTuple):
 
 FULL, QUICK = Sizes(200, 240, 3, 25), Sizes(2, 48, 1, 2)
 LAWS, BETAS = ("exact", "moment-matched", "euler"), (3000.0, 300.0, 30.0)
-# Each square-root factor has 2 drift / sigma^2 between 1 and 1.3, so it often comes near zero.
+# Each square-root factor has 2 drift / sigma^2 near 1.2, so it often comes near zero.
 TRUTHS: dict[int, dict[str, Any]] = {
     1: {"kappa": [1.0, 0.3, 1.5], "theta": 0.025, "sigma": [0.2, 0.002, 0.002]}
     | {"coupling": [-0.5, 0.3, 0.2], "correlation": 0.0},

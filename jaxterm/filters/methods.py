@@ -158,8 +158,9 @@ class Particle(Method):
         history, paths = run.history, None
         if not request.smoothed:
             points, weights = history.cloud.level, jnp.exp(history.log_weights)[:, None]
-        elif request.ancestral or len(run.memory):
-            # Backward simulation gives a particle another past, so it must remember none.
+        elif request.ancestral or len(run.memory) or model.has_numerical_steps:
+            # Backward simulation gives a particle another past, so it must remember none. It also
+            # takes a density for each particle and path, which is too many numerical ones.
             points, weights, paths = factors.smooth_ancestral(path_key, history, request.paths or 1)
         else:
             count = max(request.paths, _FEWEST_PATHS)

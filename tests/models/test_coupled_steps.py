@@ -133,3 +133,46 @@ def test_a_fit_cautions_against_steps_that_are_too_long():
     for dt, count in ((1 / 52, 0), (5.0, 1)):
         drawn = jt.simulate(model, params, [1, 2], 12, dt, key=0)
         assert len(list(inexact_steps(model, drawn.panel, params, drawn.states))) == count
+
+
+class Own(jt.DiffusionModel):
+    """Three square-root factors in a chain of feeds, of which the last moves a variance."""
+
+    def parameters(self, named=()):
+        return (jt.Parameter("feed", (), jt.priors.LogNormal(-1, 1), low=0),)
+
+    def diffusion(self, params, measure):
+        return jt.Diffusion(
+            [0.02, 0.01, 0.01, 0.0],
+            [1.0, 0.5, 2.0, 0.3],
+            [0.15, 0.1, 0.2, 0.002],
+            coupling={(1, 0): -params.feed, (2, 1): -params.feed},
+            beta={(3, 2): 2000.0},
+        )
+
+
+@pytest.mark.slow
+def test_a_users_diffusion_has_the_true_density_on_uneven_steps_that_broadcast():
+    model, start = Own(4, 3), np.array([0.02, 0.03, 0.01, 0.0])
+    params, dt = model.params(feed=0.5, noise=1e-3), np.array([1 / 52, 1 / 12])
+    ends = np.asarray(draws(model, params, np.tile(start, (2, 1)), dt))
+    found = log_density(model, params, np.array([start, 1.1 * start])[:, None], ends, dt)
+    wanted = [
+        reference.log_density(in_numpy(model, params), start, end, step, 18, 12)
+        for end, step in zip(ends, dt, strict=True)
+    ]
+    assert found.shape == (2, 2) and np.isfinite(found).all()
+    np.testing.assert_allclose(found[0], wanted, atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxterm.JaxtermWarning")
+def test_smoothing_and_forecasts_of_coupled_factors_have_the_true_moments():
+    model, params = designs.TWO_ROOTS, designs.two_root_params()
+    drawn = jt.simulate(model, params, [0.25, 1, 3, 10], 6, [1 / 12, 1 / 12, 0.25, 1 / 52, 1 / 12])
+    smoothed = jt.smooth(model, params, drawn.panel, particles=200)
+    assert np.all(np.abs(smoothed.mean - drawn.states) < 4 * smoothed.sd)
+    fit = jt.at(model, params, drawn.panel)
+    rates = fit.scenarios("6M", paths=1000).short_rate[:, -1]
+    wanted = np.ravel(fit.expected_short_rate("6M").mean)[-1]
+    assert abs(rates.mean() - wanted) < 5 * stats.sem(rates)

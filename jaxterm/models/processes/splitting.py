@@ -27,7 +27,8 @@ def draw_coupled(
     """The levels `dt` later, and the logs of the square-root ones. Arrays follow `small_matrix`."""
     count = _ROUGH_SUBSTEPS if rough else _SUBSTEPS
     axes, substep = before.ndim - 1, dt / count
-    roots, feeds = process.square_root(bounded).along(axes), process.feeds(bounded)
+    roots = jax.tree.map(jnp.asarray, process.square_root(bounded).along(axes))
+    feeds = process.feeds(bounded)
     step = process.with_roots_held(bounded).moments(substep)
 
     def move_roots(key: Key, logs: Rows, span: Elements, turn: Count) -> Rows:
