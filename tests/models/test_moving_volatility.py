@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import jaxterm as jt
 from jaxterm.filters.routes import quasi_loglik
-from jaxterm.mcmc.target import padded
+from jaxterm.mcmc.target import FitTarget, padded
 from jaxterm.models import Observations, path_logpdf
 from tests.calibration import rank_scores
 from tests.fits import given_fit
@@ -237,7 +237,7 @@ def test_an_update_that_holds_the_factors_agrees_with_a_fresh_fit():
     yields = np.array(jt.simulate(model, params, MATURITIES, 78, 1 / 12).panel.yields)
     yields[10, 1] = np.nan
     early, whole = (jt.Panel(x, MATURITIES, 1 / 12) for x in (yields[:76], yields))
-    assert jt.Target(model, whole).has_factors
+    assert FitTarget(model, whole).has_factors
     with warnings.catch_warnings(action="error", category=jt.JaxtermWarning):
         updated = jt.sample(model, early).update(whole)
     with warnings.catch_warnings(action="ignore", category=jt.IdentificationWarning):
