@@ -15,7 +15,7 @@ TRUTH = {"kappa": [0.6, 0.3, 1.5], "kappa_q": [0.5, 0.1, 2.0], "theta": 0.03, "t
 TRUTH |= {"coupling": [0.3, -0.4, 0.6], "coupling_q": [-0.2, 0.3, -0.5], "shift": 0.005}
 TRUTH |= {"theta_gaussian": [0.0, 0.0], "beta": [[200.0], [100.0]], "correlation": -0.4}
 TRUTH |= {"sigma": [0.1, 0.003, 0.006], "noise": 2e-4}
-# With these free as well, neither law has finished its warm-up after five minutes on one core.
+# With these free as well, even moment matching is still warming up after five minutes on one core.
 FIXED = {name: TRUTH[name] for name in ("coupling_q", "theta_q", "correlation", "theta_gaussian")}
 MATURITIES, MONTHS = [0.25, 0.5, 1, 2, 5, 10], 120
 

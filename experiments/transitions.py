@@ -75,15 +75,9 @@ def compare(run: Experiment, roots: int) -> None:
 
     found = result.estimates.set_index(["design", "estimator", "quantity", "replication"])
     summary = result.summary()
-    table = pd.concat(
-        {
-            "bias over sd": (summary.bias / (summary.rmse**2 - summary.bias**2) ** 0.5).unstack()[
-                QUANTITIES
-            ]
-        }
-        | {"coverage": summary.coverage.unstack()[QUANTITIES]},
-        axis=1,
-    )
+    spread = (summary.rmse**2 - summary.bias**2) ** 0.5
+    columns = {"bias over sd": summary.bias / spread, "coverage": summary.coverage}
+    table = pd.concat({title: x.unstack()[QUANTITIES] for title, x in columns.items()}, axis=1)
     run.show(name, f"A{roots}(3): the estimates, by beta", table)
 
     # Each gap is the error of a log Bayes factor against any model whose steps are exact.

@@ -89,9 +89,7 @@ def step_logpdfs(
 def path_error(
     model: Model, params: Params, data: Observations, level: Path, log_level: LogPath
 ) -> Scalar:
-    """The error of `path_logpdf`, on the high side. It is 0 if steps have a closed form."""
-    if not model.has_numerical_steps:
-        return jnp.zeros(())
+    """The error of `path_logpdf`, on the high side, for a model that `has_numerical_steps`."""
     usual, rough = (
         _first_and_steps(one, params, data, level, log_level)[1]
         for one in (model, model.with_rough_steps())

@@ -24,7 +24,6 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.polynomial import chebyshev, polynomial
 from scipy import special
-from scipy.interpolate import CubicSpline
 
 from jaxterm.checks import array_module
 from jaxterm.shapes import Array, Elements
@@ -151,6 +150,9 @@ def exact_quantiles(shape: float, start: float, end: float) -> tuple[Area, np.nd
 @functools.cache
 def _exact_corrections() -> tuple[Area, Float[np.ndarray, "laws powers"]]:
     """Laws that are evenly spread, by Kronecker's sequence, and each one's coefficients."""
+    # It takes a tenth of a second to import, and most models never come here.
+    from scipy.interpolate import CubicSpline
+
     units = chebyshev.chebpts1(4 * _SCORE_DEGREE)
     stretch = _WIDTH / np.sqrt(1 - units**2)
     wanted, areas, corrections = _CENTRE + units * stretch, [], []

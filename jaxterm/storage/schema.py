@@ -243,10 +243,10 @@ def _rebuild(name: str, values: dict[str, Any]) -> object:
     if wrong := values.keys() - {*entry.settings.split(), *entry.added}:
         raise FromLaterRelease(f"the setting {min(wrong)!r} of {name}")
     values = {n: x for n, x in SIMPLEST_LAWS.items() if n in taken} | values
-    transition = values.get("transition")
-    values |= {"transition": "exact"} if transition == _NUMERICAL else {}
     implied = {n: values.pop(n) for n in list(values) if entry.arguments.get(n, n) not in taken}
     arguments = {entry.arguments.get(n, n): x for n, x in values.items()}
+    if (transition := arguments.get("transition")) == _NUMERICAL:
+        arguments["transition"] = "exact"
     if "fixed" in arguments:
         arguments["fixed"] = dict(arguments["fixed"])
     # Earlier releases took floors that the constructors now refuse as percentages.
@@ -256,9 +256,10 @@ def _rebuild(name: str, values: dict[str, Any]) -> object:
         instance = cls(**arguments)
     except InputError as error:
         raise FromLaterRelease(f"a kind of {name} ({error})") from None
-    implied.pop("transition", None)  # that of an `Observed` is its model's
-    if any(to_recipe(getattr(instance, n)) != to_recipe(x) for n, x in implied.items()):
-        raise ValueError(f"the settings of its {name} do not belong together")
+    for n, stored in implied.items():
+        found = entry.read[n](instance, FORMAT) if n in entry.read else getattr(instance, n)
+        if to_recipe(found) != to_recipe(stored):
+            raise ValueError(f"the settings of its {name} do not belong together")
     return with_stored_transition(instance, transition) if transition else instance
 
 

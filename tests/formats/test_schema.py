@@ -115,3 +115,10 @@ def test_each_law_of_coupled_steps_is_stored_as_itself(wrapped):
         model = wrapped(jt.Affine(1, 2, transition=law))
         assert to_recipe(model)["fields"]["transition"] == stored
         assert from_recipe(to_recipe(model)) == model
+
+
+def test_an_observed_models_law_must_be_that_of_the_model_it_wraps():
+    recipe = to_recipe(jt.Observed(jt.Affine(1, 2)))
+    recipe["fields"]["transition"] = "exact"
+    with pytest.raises(ValueError, match="do not belong together"):
+        from_recipe(recipe)

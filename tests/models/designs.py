@@ -81,4 +81,11 @@ def matrices(model, params, measure):
     return np.asarray(process.drift), kappa, covariance, slopes
 
 
+@jax.jit
+def log_density(model, params, before, after, dt):
+    """That of a step, with respect to the levels, not their logs."""
+    before, after = (jt.State.from_level(x, model.square_root_factors) for x in (before, after))
+    return model.transition_logpdf(params, before, after, dt) - after.log_level.sum(-1)
+
+
 loadings = jax.jit(lambda model, params, maturities: model.loadings(params, maturities))

@@ -12,6 +12,7 @@ from jaxterm.results.cautions import inexact_steps
 from tests.marks import slow_but
 from tests.models import affine_reference as reference
 from tests.models import designs
+from tests.models.designs import log_density
 from tests.shared_data import FOLDER
 
 STRONG = {"kappa": [1.0, 0.3], "theta": 0.02, "theta_gaussian": 0.0, "coupling": -0.5}
@@ -21,12 +22,6 @@ FAMILIES = {"A1(2)": (1, 2), "A2(2)": (2, 2), "A1(3)": (1, 3), "A2(3)": (2, 3)}
 
 def observed(roots, factors, transition="exact"):
     return jt.Observed(jt.Affine(roots, factors, transition=transition), conditional=True)
-
-
-@jax.jit
-def log_density(model, params, before, after, dt):
-    before, after = (jt.State.from_level(x, model.square_root_factors) for x in (before, after))
-    return model.transition_logpdf(params, before, after, dt) - after.log_level.sum(-1)
 
 
 @jax.jit

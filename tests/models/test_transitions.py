@@ -10,7 +10,7 @@ from jaxterm.models.processes.dynamics import Coefficients
 from jaxterm.models.processes.process import State
 from jaxterm.special import small_matrix as sm
 from tests.models import designs
-from tests.models.designs import CANONICAL, PAPER, TWO_ROOTS
+from tests.models.designs import CANONICAL, PAPER, TWO_ROOTS, log_density
 
 START = np.array([0.02, 0.01, -0.004])
 CASES = {
@@ -24,13 +24,6 @@ CASES = {
 def moments(model, params, dt):
     step, (mean, covariance) = model.dynamics(params, dt), model.initial_moments(params)
     return step.mean(START), sm.dense(step.covariance(START)), mean, sm.dense(covariance)
-
-
-@jax.jit
-def log_density(model, params, before, after, dt):
-    """With respect to the levels, not their logs."""
-    before, after = (State.from_level(x, model.square_root_factors) for x in (before, after))
-    return model.transition_logpdf(params, before, after, dt) - after.log_level.sum(-1)
 
 
 @jax.jit
