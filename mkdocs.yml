@@ -56,6 +56,7 @@ nav:
       - transitions.md
       - defaults.md
       - term-premia.md
+      - inflation.md
       - lower-bound.md
   - Estimating:
       - estimators.md

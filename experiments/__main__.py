@@ -15,6 +15,7 @@ SCRIPTS = (
     "persistent_errors",
     "backtest",
     "term_premia",
+    "inflation",
     "lower_bound",
     "particle_likelihood",
     "euler_gibbs",

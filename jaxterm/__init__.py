@@ -5,6 +5,7 @@ from jaxterm._runtime import provenance as _provenance
 from jaxterm._runtime import settings as _settings
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading import read_yields
+from jaxterm.data.reading.further_curves import add_curve
 from jaxterm.data.reading.further_series import add_series
 from jaxterm.errors import (
     ApproximationWarning,
@@ -86,6 +87,7 @@ __all__ = [
     "Survey",
     "Target",
     "Vasicek",
+    "add_curve",
     "add_series",
     "at",
     "backtest",

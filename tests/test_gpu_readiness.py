@@ -180,7 +180,7 @@ def test_with_persistent_errors_they_agree_too(name, monkeypatch):
     yields = np.array(small.panel().yields[:101])
     yields[rng.uniform(size=yields.shape) < 0.3] = yields[40:50] = np.nan
     quarterly = np.where(np.arange(101) % 3, np.nan, rng.normal(0.03, 0.003, 101))
-    series = dict.fromkeys(model.series, quarterly)
+    series = dict.fromkeys(model.series_in(None), quarterly)
     steps = rng.uniform(0.004, 0.2, 100)
     data = Observations.from_arrays(yields, np.array(small.MATURITIES), steps, series)
 

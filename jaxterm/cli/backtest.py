@@ -1,7 +1,6 @@
 """`jaxterm backtest`: forecasts from each date of a file in turn, and their scores."""
 
 import argparse
-import warnings
 from pathlib import Path
 
 from jaxterm.cli.common import (
@@ -12,18 +11,18 @@ from jaxterm.cli.common import (
     print_table,
     say_where,
 )
-from jaxterm.cli.options import (
+from jaxterm.cli.data_options import (
     add_data_options,
-    add_model_options,
-    build_model,
+    add_further_options,
     comma_separated,
+    input_files,
     reader_keywords,
+    with_further_data,
 )
+from jaxterm.cli.model_options import add_model_options, build_model
 from jaxterm.cli.outputs import Output, add_output
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading import read_yields
-from jaxterm.data.reading.further_series import add_series
-from jaxterm.errors import DataWarning
 from jaxterm.models import Model
 from jaxterm.results.display import model_name
 from jaxterm.results.report.of_backtest import in_percent
@@ -49,12 +48,14 @@ def register(commands: Commands) -> None:
     add("--method", choices=["sample", *POINT_METHODS], default="sample", help=usual)
     add("--refit", type=int, default=1, help="origins from one point estimate to the next")
     add("--level", type=float, default=0.9, help=f"of bands; {usual}")
+    add("--of-curve", metavar="NAME", help="score the forecasts of this further curve instead")
     add("--seed", type=int, default=0, help=usual)
     add("--chains", type=int, help="default: 4")
     add("--draws", type=int, help="per chain; default: 1000")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
     add("--quiet", action="store_true", help="show no progress")
     add_model_options(parser)
+    add_further_options(parser)
     add_data_options(parser)
 
 
@@ -63,11 +64,8 @@ def read_in_real_time(arguments: argparse.Namespace) -> tuple[Model, Panel]:
     panel = read_yields(
         arguments.file, known_until=arguments.first_origin, **reader_keywords(arguments)
     )
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        model, panel = build_model(arguments, panel)
-    for file in arguments.series:
-        panel = add_series(panel, file, units=arguments.series_units, real_time=True)
-    return model, panel
+    model, panel = build_model(arguments, panel)
+    return model, with_further_data(panel, arguments, arguments.first_origin)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -75,7 +73,7 @@ def run(arguments: argparse.Namespace) -> int:
     model, panel = read_in_real_time(arguments)
     names = ("horizons", "window", "method", "refit", "level", "chains", "draws")
     options = {name: x for name in names if (x := getattr(arguments, name)) is not None}
-    folder, inputs = arguments.out, [arguments.file, *arguments.series]
+    folder, inputs = arguments.out, input_files(arguments)
     output = Output(folder, _FILES, inputs, arguments.overwrite, lambda: holds_backtest(folder))
     begin_work()
     test = output.resume(
@@ -85,6 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
             start=arguments.first_origin,
             end=arguments.last_origin,
             key=arguments.seed,
+            curve=arguments.of_curve,
             out=out,
             client=arguments.scheduler,
             progress=not arguments.quiet,

@@ -5,8 +5,14 @@ import warnings
 
 from jaxterm.checks import as_key
 from jaxterm.cli.common import Commands, add_command, begin_work, print_table
+from jaxterm.cli.data_options import (
+    add_data_options,
+    add_further_options,
+    read_panel,
+    with_further_data,
+)
 from jaxterm.cli.fit_folder import Identity, fit_output, fuller_of, write_fit
-from jaxterm.cli.options import add_data_options, add_model_options, build_model, read_panel
+from jaxterm.cli.model_options import add_model_options, build_model
 from jaxterm.cli.outputs import add_output
 from jaxterm.errors import DataWarning
 from jaxterm.estimators.estimate import Estimate
@@ -40,6 +46,7 @@ def register(commands: Commands) -> None:
     group.add_argument("--max-seconds", type=float, help="then stop, with the draws that there are")
     group.add_argument("--checkpoint", metavar="DIR", help="keep draws here, to resume if stopped")
     group.add_argument("--quiet", action="store_true", help="show no progress")
+    add_further_options(parser)
     add_data_options(parser)
 
 
@@ -47,6 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
     """Fit, write and print. Results are written even if the fit has not converged."""
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as notes:
         model, panel = build_model(arguments, read_panel(arguments))
+        panel = with_further_data(panel, arguments)
     stated = model.settled() if arguments.method in PAPERS else model
     expected = concrete_target(stated, panel).model
     sizes = arguments.chains, arguments.draws

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 
 from jaxterm.cli.common import print_fit, say_where
+from jaxterm.cli.data_options import input_files
 from jaxterm.cli.outputs import Output
 from jaxterm.data.panel import Panel
 from jaxterm.errors import DataWarning, InputError
@@ -75,7 +76,7 @@ def fit_output(
             return False
         return Identity.of(fit).digest() == request.digest() and fit.thin <= arguments.max_thin
 
-    inputs = [arguments.file, *arguments.series, *inputs]
+    inputs = [*input_files(arguments), *inputs]
     return Output(folder, _FILES, inputs, arguments.overwrite, is_same_work)
 
 

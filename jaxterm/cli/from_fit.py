@@ -12,14 +12,15 @@ from jaxterm.cli.common import (
     print_table,
     say_where,
 )
+from jaxterm.cli.data_options import comma_separated
 from jaxterm.cli.fit_folder import fit_file
-from jaxterm.cli.options import comma_separated
 from jaxterm.cli.outputs import add_output, check_places, check_writable
 from jaxterm.data.dates import maturity_label
-from jaxterm.errors import InputError
+from jaxterm.errors import InputError, printable
 from jaxterm.estimators.fit import Fit
 from jaxterm.estimators.load import load
 from jaxterm.models.validation import issue
+from jaxterm.results.display import of_curve
 from jaxterm.results.forecasts.conditions import Condition
 from jaxterm.storage.atomic import as_path
 
@@ -62,6 +63,7 @@ def register(commands: Commands) -> None:
     add, when = forecast.add_argument, "after the last date; default: %(default)s"
     add("--horizons", type=comma_separated, default="3M,1Y,5Y", metavar="LIST", help=when)
     add("--level", type=float, default=0.95, help="of bands; default: %(default)s")
+    add("--of-curve", metavar="NAME", help="forecast this further curve instead")
     add("--no-noise", action="store_true", help="leave out measurement error")
     add = simulate.add_argument
     add("--horizon", default="1Y", help="such as 18M; default: %(default)s")
@@ -94,12 +96,13 @@ def _forecast(arguments: argparse.Namespace) -> int:
     """Print the forecast in percent, and write it in decimals if asked to."""
     fit = _open_fit(arguments)
     options = {"key": arguments.seed, "noise": not arguments.no_noise, "given": arguments.given}
+    options["curve"] = arguments.of_curve
     forecast = fit.forecast(arguments.horizons, arguments.maturities, **options)
     table = 100 * forecast.summary(arguments.level).select_dtypes(float)
     if arguments.out:
         forecast.to_csv(arguments.out, arguments.level)
     origin = "the last date" if fit.panel.dates is None else fit.panel.dates[-1]
-    print(f"Yields in percent, forecast from {origin}")
+    print(f"{printable(of_curve('Yields', arguments.of_curve))} in percent, forecast from {origin}")
     print_table(table.rename(index=maturity_label), ".2f")
     return _conclude(fit, forecast.problems, arguments.out)
 

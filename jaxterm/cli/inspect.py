@@ -7,7 +7,7 @@ import numpy as np
 from rich.console import Console
 from rich.table import Column, Table
 
-from jaxterm.cli.options import add_data_options, reader_keywords
+from jaxterm.cli.data_options import add_data_options, reader_keywords
 from jaxterm.data.dates import maturity_label
 from jaxterm.data.reading.account import listed, shown
 from jaxterm.data.reading.options import Options

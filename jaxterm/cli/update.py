@@ -9,12 +9,16 @@ import numpy as np
 
 from jaxterm.checks import as_key
 from jaxterm.cli.common import Commands, add_command, begin_work
+from jaxterm.cli.data_options import (
+    add_data_options,
+    add_further_options,
+    reader_keywords,
+    with_further_data,
+)
 from jaxterm.cli.fit_folder import Identity, fit_file, fit_output, write_fit
-from jaxterm.cli.options import add_data_options, reader_keywords
 from jaxterm.cli.outputs import add_output
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading import read_yields
-from jaxterm.data.reading.further_series import add_series
 from jaxterm.data.timeline import STEPS
 from jaxterm.errors import DataWarning
 from jaxterm.estimators.fit import Fit
@@ -32,9 +36,8 @@ def register(commands: Commands) -> None:
     add_output(parser, "default: in the fit's, named after the last date", required=False)
     add("--seed", type=int, default=0, help="default: %(default)s")
     add("--max-thin", type=int, default=32, help="the most transitions to spend on each draw")
-    add("--series", action="append", default=[], metavar="FILE", help="as in jaxterm fit")
-    add("--series-units", choices=["percent", "decimal", "bp"])
     add("--quiet", action="store_true", help="show no progress")
+    add_further_options(parser)
     add_data_options(parser)
 
 
@@ -52,9 +55,7 @@ def _read_like(old: Panel, arguments: argparse.Namespace) -> Panel:
     if has_short_rate:
         maturities = np.r_[0.0, panel.maturities[1:]]
         panel = panel._with(maturities=maturities)
-    for file in arguments.series:
-        panel = add_series(panel, file, units=arguments.series_units)
-    return panel
+    return with_further_data(panel, arguments, like=old)
 
 
 def _usual_folder(source: Path, old: Panel, new: Panel) -> Path:
@@ -74,7 +75,7 @@ def run(arguments: argparse.Namespace) -> int:
     source = fit_file(arguments.fit)
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as notes:
         panel = _read_like(old.panel, arguments)
-        check_maturities(old.panel, panel)
+        check_maturities(old.model, old.panel, panel)
         is_current = changes(old.model, old.panel, panel) == Changes(0, 0, "")
         output = None
         if arguments.out or not is_current:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxterm.checks import is_traced, require_choice
+from jaxterm.checks import array_module, is_traced, require_choice
+from jaxterm.data.curves import curves_among
 from jaxterm.data.dates import PERIODS_IN_YEAR, maturity_label
 from jaxterm.data.frames import Dates, as_dates, as_numbers
 from jaxterm.data.plausibility import other_maturity_unit, sign_of_percent, step_conflict
@@ -38,7 +39,8 @@ class Panel(eqx.Module):
             `"business-days"`. By default they are years, and refused if they look like another
             unit.
         series: surveys and macro series by name, each with a value or NaN for every date, in the
-            same units. `jt.add_series` lines them up from a file or a frame.
+            same units. `jt.add_series` lines them up from a file or a frame. Those named as in
+            `"real@10Y"` are the yields of a further curve, which `jt.add_curve` reads.
     """
 
     yields: Float[Array, "*batch dates maturities"]
@@ -51,6 +53,8 @@ class Panel(eqx.Module):
     _real_time: dict[str, Float[Array, "... dates"]]
     # Whether the reader found the yields to be averages over periods, which estimators refuse.
     _averaged: bool = eqx.field(static=True)
+    # The curves that the reader knew to be "real" or "nominal". The panel's own is named "".
+    _indexed: tuple[tuple[str, str], ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -114,8 +118,29 @@ class Panel(eqx.Module):
             )
 
     def __setstate__(self, fields: dict[str, object]) -> None:
-        for name, value in {"series": {}, "_real_time": {}, "_averaged": False, **fields}.items():
+        defaults = {"series": {}, "_real_time": {}, "_averaged": False, "_indexed": ()}
+        for name, value in (defaults | fields).items():
             object.__setattr__(self, name, jax.tree.map(_frozen, value))
+
+    @property
+    def curves(self) -> tuple[str, ...]:
+        """The names of its further curves."""
+        return tuple(curves_among(self.series))
+
+    def curve(self, name: str | None) -> Self:
+        """One of its further curves, as a panel on the same dates. With None, this panel."""
+        if name is None:
+            return self
+        if name not in self.curves:
+            has = f"only {', '.join(self.curves)}" if self.curves else "none beside its own"
+            raise InputError(
+                f"There is no curve {name!r}: the panel has {has}. Add it with jt.add_curve "
+                "(--curve on the command line)."
+            )
+        columns = curves_among(self.series)[name]
+        yields = array_module(self.series).stack([self.series[x] for x in columns], axis=-1)
+        maturities = np.array(list(columns.values()))
+        return self._of_fields(yields=yields, maturities=maturities, dt=self.dt, _days=self._days)
 
     @property
     def dates(self) -> Dates | None:
@@ -133,17 +158,24 @@ class Panel(eqx.Module):
             return super().__repr__()
         percent, dates, steps = 100 * np.asarray(self.yields), self.dates, np.unique(self.dt)
         labels = [maturity_label(years) for years in self.maturities.tolist()]
+        curves = curves_among(self.series)
+        series = [name for name in self.series if not any(name in x for x in curves.values())]
         labels = labels if len(labels) <= 30 else [*labels[:20], "...", *labels[-3:]]
         step = " to ".join(f"{dt:.4g}" for dt in np.unique(np.r_[steps[:1], steps[-1:]]))
         lines = (
-            "Panel of continuously compounded zero-coupon yields",
+            "Panel of continuously compounded zero-coupon yields"
+            + (", which are real" if ("", "real") in self._indexed else ""),
             f"dates:      {len(percent):,}"
             + ("" if dates is None else f", from {dates[0]} to {dates[-1]}"),
             f"step:       {step} years",
             f"maturities: {percent.shape[1]:,} ({', '.join(labels)})",
             f"yields:     {np.nanmin(percent):.3g}% to {np.nanmax(percent):.3g}%, "
             f"{np.isnan(percent).sum():,} of {percent.size:,} missing",
-            *([f"series:     {', '.join(self.series)}"] if self.series else []),
+            *(
+                f"curve:      {name} ({', '.join(map(maturity_label, columns.values()))})"
+                for name, columns in curves.items()
+            ),
+            *([f"series:     {', '.join(series)}"] if series else []),
         )
         return "\n  ".join(textwrap.fill(line, 78, subsequent_indent=" " * 14) for line in lines)
 

@@ -99,6 +99,7 @@ class Convention(NamedTuple):
         coupons: payments a year of par bonds and swaps; by default `USUAL_COUPONS`.
         day_count: days in the rate's year; by default 360 in the `MONEY_MARKET`, and else 365.
         sampling: "daily" or "averages".
+        indexed: "real" or "nominal".
     """
 
     quote: str | None = None
@@ -108,6 +109,7 @@ class Convention(NamedTuple):
     day_count: int | None = None
     sampling: str | None = None
     units: str | None = None
+    indexed: str | None = None
 
     @property
     def payments(self) -> int:

@@ -22,7 +22,7 @@ def window(panel: Panel, first: int, stop: int) -> Panel:
         {name: values[rows] for name, values in panel.series.items()},
     )
     later = {name: values[rows] for name, values in panel._real_time.items()}
-    return part._with(_real_time=later, _averaged=panel._averaged)
+    return part._with(_real_time=later, _averaged=panel._averaged, _indexed=panel._indexed)
 
 
 def in_real_time(panel: Panel) -> Panel:
@@ -50,4 +50,4 @@ def padded(panel: Panel, dates: int) -> Panel:
         days,
         {name: blanked(np.asarray(values)) for name, values in panel.series.items()},
     )
-    return longer._with(_averaged=panel._averaged)
+    return longer._with(_averaged=panel._averaged, _indexed=panel._indexed)

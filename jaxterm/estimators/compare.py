@@ -89,9 +89,9 @@ class Comparison(Printable):
 def _check_same_data(fits: Mapping[str, Fit]) -> None:
     def seen(fit: Fit) -> dict[str, Elements]:
         panel = fit.panel
-        used = [panel.series[name] for name in sorted(fit.model.series)]
+        used = [panel.series[name] for name in sorted(fit.model.series_in(panel))]
         parts = {"yields": panel.yields, "maturities": panel.maturities, "time steps": panel.dt}
-        return parts | {"surveys and macro series": np.array(used)}
+        return parts | {"further series and curves": np.array(used)}
 
     (first_name, first), *others = fits.items()
     for (name, fit), part in itertools.product(others, seen(first)):

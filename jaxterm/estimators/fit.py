@@ -14,10 +14,11 @@ from jaxterm.estimators.update import update
 from jaxterm.filters.smoothing import smooth
 from jaxterm.inference.draws import as_columns
 from jaxterm.models import Model, Params
-from jaxterm.results import curves, responses
+from jaxterm.results import curves, inflation, responses
 from jaxterm.results.display import setup_text
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.forecasts import scenarios
+from jaxterm.results.forecasts.price_level import inflation_forecast
 from jaxterm.results.forecasts.scenarios import lift_off
 from jaxterm.results.posterior import HELD, WHOLE
 from jaxterm.results.pricing import instruments
@@ -50,6 +51,14 @@ class Fit(FitDraws):
     forward_rates = curves.forward_rates
     forward_premium = curves.forward_premium
     excess_returns = curves.excess_returns
+    real_yields = inflation.real_yields
+    breakeven = inflation.breakeven
+    expected_inflation = inflation.expected_inflation
+    expected_real_rate = inflation.expected_real_rate
+    inflation_premium = inflation.inflation_premium
+    liquidity_premium = inflation.liquidity_premium
+    real_term_premium = inflation.real_term_premium
+    inflation_forecast = inflation_forecast
     shadow_rate = curves.shadow_rate
     bound_probability = curves.bound_probability
     lift_off = lift_off

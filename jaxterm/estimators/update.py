@@ -53,7 +53,7 @@ class Changes(NamedTuple):
 
 
 def _table(model: Model, panel: Panel) -> Float[np.ndarray, "dates columns"]:
-    names = (*model.series, *model.measurement.covariates)
+    names = (*model.series_in(panel), *model.measurement.covariates)
     return np.column_stack([panel.yields, *(panel.series[name] for name in names)])
 
 
@@ -61,15 +61,17 @@ def _begins_with(dates: Dates, some: Dates) -> bool:
     return np.array_equal(dates[: len(some)], some)
 
 
-def check_maturities(old: Panel, new: Panel) -> None:
-    """Refuse a panel whose columns are other yields."""
-    before, after = np.asarray(old.maturities), np.asarray(new.maturities)
-    if before.shape != after.shape or np.abs(before - after).max() > SAME_MATURITY_YEARS:
-        had, has = (",".join(map(maturity_label, x.tolist())) for x in (before, after))
-        raise InputError(
-            f"The fit has the maturities {had}, but this panel has {has}. Select the same ones "
-            "with maturities= (--maturities), or make a new fit with jt.sample."
-        )
+def check_maturities(model: Model, old: Panel, new: Panel) -> None:
+    """Refuse a panel whose columns are other yields, on any of the model's curves."""
+    for curve in (None, *model.curves):
+        before, after = (np.asarray(x.curve(curve).maturities) for x in (old, new))
+        if before.shape != after.shape or np.abs(before - after).max() > SAME_MATURITY_YEARS:
+            had, has = (",".join(map(maturity_label, x.tolist())) for x in (before, after))
+            subject = f"The fit's curve {curve!r}" if curve else "The fit"
+            raise InputError(
+                f"{subject} has the maturities {had}, but this panel has {has}. Select the same "
+                "ones with maturities= (--maturities), or make a new fit with jt.sample."
+            )
 
 
 def has_same_frequency(old: Panel, new: Panel) -> bool:
@@ -152,7 +154,7 @@ def update(
     if is_traced(key):
         raise InputError("update decides when to stop, so it cannot run under jit or vmap.")
     if isinstance(panel, Panel) and not is_traced(panel):
-        check_maturities(fit.panel, panel)
+        check_maturities(fit.model, fit.panel, panel)
     key, target = as_key(key), concrete_target(fit.model, panel, fit.prior)
     chains, draws = len(fit.states), fit._full_draws
     settings = Settings(

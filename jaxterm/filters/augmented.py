@@ -46,15 +46,16 @@ def _stacked(parts: list[StateSpaceForm]) -> StateSpaceForm:
 
 
 def augmented_filter(model: Model, params: Params, data: Observations) -> Filtered:
-    """Run over all dates. The state lists the factors and then the yields' errors."""
-    rows = _stacked([one.state_space_form() for one in model.residuals(params, data)])
-    gaps, slope, seen, log_multiplier, variance, carried, fresh = rows
+    """Run over all dates. The state lists the factors and then the errors that need it."""
+    parts = [one.state_space_form() for one in model.residuals(params, data)]
+    gaps, slope, seen, log_multiplier, variance, carried, fresh = _stacked(parts)
+    in_state = np.concatenate([np.full(len(x.gaps), len(x.carried) > 0) for x in parts])
     size, count, by_date = model.factors, len(carried), slope.shape[2] > 1
     nothing = Belief(jnp.zeros(size + count), jnp.zeros((size + count,) * 2))
 
     def step(belief: Belief, inputs: PyTree) -> _Step:
         dynamics, carried, fresh, gaps, seen, variance, own = inputs
-        rows = jnp.c_[own if by_date else slope[..., 0], np.eye(len(gaps), count)]
+        rows = jnp.c_[own if by_date else slope[..., 0], np.eye(len(gaps))[:, in_state]]
         matrix = block_diag(sm.dense(dynamics.matrix), jnp.diag(carried))
         shocks = block_diag(sm.dense(dynamics.covariance(belief.mean[:size])), jnp.diag(fresh))
         mean = matrix @ belief.mean + jnp.pad(dynamics.offset, (0, count))
@@ -88,7 +89,8 @@ def augmented_filter(model: Model, params: Params, data: Observations) -> Filter
     else:
         outputs = by_device(inputs, cpu=date_by_date, gpu=all_at_once)
     predicted, filtered, matrix, surprise, sd = outputs
-    is_shock = (seen.cumsum(0) > model.priced_factors) & (np.arange(len(seen)) < count)[:, None]
+    is_of_yields = np.arange(len(seen)) < len(parts[0].carried)
+    is_shock = (seen.cumsum(0) > model.priced_factors) & is_of_yields[:, None]
     by_law = model.measurement.shock_logpdf(params, surprise)
     terms = jnp.where(is_shock, by_law, norm.logpdf(surprise)) - log_multiplier
     return Filtered(predicted, filtered, jnp.sum(seen * terms - jnp.log(sd), axis=0), matrix)

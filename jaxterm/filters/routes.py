@@ -126,7 +126,7 @@ def route(model: Model, complete: bool = True) -> Route:
         return Route(extended_filter(run), extended_surrogate(surrogate))
     if not (model.has_normal_steps and model.has_normal_errors):
         return Route(run, surrogate)
-    if is_white or complete:
+    if complete or not model.has_errors_across_gaps:
         return Route(run, surrogate, "kalman", _gaussian_loglik, draw_smoothed)
     # An error that lasts across a gap ties distant dates, which no narrow band holds.
     return Route(run, surrogate, "kalman", quasi_loglik, _draw_by_filter, is_quick=False)

@@ -32,8 +32,9 @@ LONGEST_STEP = 1.45
 # for CIR(2) and CIR(3) on panel A.
 _SINGLE_SITE_STEP = 0.65
 # Chains with shorter steps than this gain by independence steps. It was set on the near-unit-root
-# paper's simulated A1(3), and on Gaussian models of the Federal Reserve's curve.
-_SLOW_STEP = 0.45
+# paper's simulated A1(3). The second, for factors that integrate out, was set on Gaussian models of
+# US nominal and real yields.
+_SLOW_STEP, _SLOW_STEP_ALONE = 0.45, 0.25
 MOST_STEPS = 128  # in one trajectory
 
 
@@ -52,7 +53,7 @@ class Tuning(NamedTuple):
 def is_slow_for_its_map(tuning: Tuning) -> Flags:
     """Whether each fit's tuned steps are short."""
     factors = tuning.transport.factors
-    return tuning.step < (_SLOW_STEP if factors is None else factors.slow_step(_SLOW_STEP))
+    return tuning.step < (_SLOW_STEP_ALONE if factors is None else factors.slow_step(_SLOW_STEP))
 
 
 def needs_proposal(tuning: Tuning) -> Flags:

@@ -30,6 +30,25 @@ from jaxterm.models.volatility.moving import VOLATILITIES, moving_shocks
 from jaxterm.shapes import Array, ByName
 
 
+def series_equations(
+    surveys: tuple[Survey, ...], macro: tuple[str, ...], rates: tuple[str, ...], is_bounded: bool
+) -> list[Equation]:
+    """Those of surveys and macro series, for a process whose `named_rates` are these `rates`."""
+    for survey in surveys:
+        if isinstance(survey.rate, str) and survey.rate not in rates:
+            raise InputError(
+                f"The survey {survey.name!r} is of {survey.rate}, which this model does not "
+                "describe. Use jt.Gaussian, and name a price index in inflation= (--inflation)."
+            )
+    equations, forecasts = [], (BoundedSurveys if is_bounded else Surveys)(surveys)
+    series = as_names([*forecasts.series, *macro], "Series")
+    if surveys:
+        equations.append(Equation(forecasts, SeriesErrors(forecasts.series, series, False)))
+    if macro:
+        equations.append(Equation(MacroSeries(macro), SeriesErrors(macro, series, True)))
+    return equations
+
+
 class DiffusionModel(Model):
     """A model that only has to state its `parameters` and its `diffusion`.
 
@@ -94,7 +113,7 @@ class DiffusionModel(Model):
                 "shift=; otherwise drop None from noise= (--error-free)."
             )
         yields = Equation(self._checked(observable, law), law)
-        self.equations = (yields, *self._of_series(as_surveys(surveys)))
+        self.equations = (yields, *self._further_equations(as_surveys(surveys)))
         volatility = require_choice(volatility, "volatility", ("auto", *VOLATILITIES))
         self.volatility_law = VOLATILITIES["constant" if volatility == "auto" else volatility]
         self.volatility_law.check(self, law)
@@ -118,15 +137,9 @@ class DiffusionModel(Model):
             )
         return observable
 
-    def _of_series(self, surveys: tuple[Survey, ...]) -> list[Equation]:
-        equations, macro = [], tuple(self.named_factors)
-        forecasts = Surveys(surveys) if self.lower_bound is None else BoundedSurveys(surveys)
-        series = as_names([*forecasts.series, *macro], "Series")
-        if surveys:
-            equations.append(Equation(forecasts, SeriesErrors(forecasts.series, series, False)))
-        if macro:
-            equations.append(Equation(MacroSeries(macro), SeriesErrors(macro, series, True)))
-        return equations
+    def _further_equations(self, surveys: tuple[Survey, ...]) -> list[Equation]:
+        """Those of the panel's series."""
+        return series_equations(surveys, (), (), self.lower_bound is not None)
 
     def __check_init__(self) -> None:
         for measure in ("physical", "pricing"):

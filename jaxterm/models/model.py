@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxterm.checks import as_floats, is_traced, require_double_precision
+from jaxterm.data.panel import Panel
 from jaxterm.errors import InputError
 from jaxterm.models.errors.information_form import InformationForm
 from jaxterm.models.errors.laws import as_measurement
@@ -69,10 +70,26 @@ class Model(Process, Parameterized):
         """Whether the likelihood is conditional on the first date's error-free yields."""
         return False
 
+    def series_in(self, panel: Panel) -> tuple[str, ...]:
+        """The names of the series that it describes beside a panel's yields."""
+        return tuple(name for one in self.equations for name in one.observable.series_in(panel))
+
     @property
-    def series(self) -> tuple[str, ...]:
-        """The names of the series that it describes beside the yields."""
-        return tuple(name for one in self.equations for name in one.observable.series)
+    def curves(self) -> dict[str, Equation]:
+        """The equations of the further curves that it describes, by their names."""
+        return {one.observable.curve: one for one in self.equations if one.observable.curve}
+
+    def equation_of(self, curve: str | None) -> Equation:
+        """That of a further curve; with None, that of the panel's own yields."""
+        if curve is None:
+            return self.equations[0]
+        if not isinstance(curve, str) or curve not in self.curves:
+            has = f"only {', '.join(self.curves)}" if self.curves else "no further curve"
+            raise InputError(
+                f"curve is {curve!r}, but this model describes {has}. Leave it out for the panel's "
+                "own yields."
+            )
+        return self.curves[curve]
 
     @property
     def is_linear(self) -> bool:
@@ -88,6 +105,11 @@ class Model(Process, Parameterized):
     def has_independent_errors(self) -> bool:
         """Whether each date's data depend on its own factors alone."""
         return all(one.law.is_independent for one in self.equations)
+
+    @property
+    def has_errors_across_gaps(self) -> bool:
+        """Whether an error may depend on one that is older than the date before."""
+        return any(law.bridges_gaps and not law.is_independent for _, law in self.equations)
 
     @property
     def is_linear_normal(self) -> bool:

@@ -84,6 +84,19 @@ class Observations(NamedTuple):
             series=self.series,
         )
 
+    def with_rows(self, values: Table, maturities: ByMaturity) -> Self:
+        """With these (n, T) values, which are NaN where missing, in the place of the yields."""
+        return type(self)(
+            yields=jnp.nan_to_num(values),
+            seen=1.0 - jnp.isnan(values),
+            power_sums=None,
+            maturities=maturities,
+            dt=self.dt,
+            series=self.series,
+            days=self.days,
+            around=self.around,
+        )
+
     def on_dates_with(self, least: int) -> tuple[np.ndarray, Self]:
         """The dates that have at least this many yields, and the data on those alone."""
         counts = np.broadcast_to(np.asarray(self.seen).sum(0), (self.dates,))

@@ -10,10 +10,13 @@ from jaxtyping import Float
 
 from jaxterm._runtime.compiling import cached_jit
 from jaxterm.checks import as_floats, as_key, is_traced, require_count
+from jaxterm.data.curves import column_name
 from jaxterm.data.panel import Panel, as_maturities, as_steps
 from jaxterm.errors import InputError
+from jaxterm.models.errors.laws import SeriesErrors
 from jaxterm.models.errors.residuals import Equation
 from jaxterm.models.model import Model
+from jaxterm.models.observations import Observations
 from jaxterm.models.parameters import Params
 from jaxterm.models.paths import draw_path
 from jaxterm.models.processes.process import State
@@ -43,9 +46,15 @@ def draw_panel(
         stepper = Stepper.of(model, model.equations[0], params, blank.maturities)
         path, yields = stepper.draw_panel(path_key, start, dt, bound)
     series: dict[str, ByDate] = {}
-    for equation in model.equations[1:]:
-        rows = np.zeros((dates, len(names := equation.observable.series)))
-        values = draw(series_key, equation, blank._with(yields=rows, maturities=rows[0]))
+    for place, equation in enumerate(model.equations[1:]):
+        names = equation.observable.series_in(blank)
+        zeros = Observations.of(blank._with(series=dict.fromkeys(names, np.zeros(dates))))
+        rows = equation.observable.rows(zeros)
+        is_shared = isinstance(equation.law, SeriesErrors)
+        own_key = series_key if is_shared else jax.random.fold_in(series_key, place)
+        values = draw(
+            own_key, equation, blank._with(yields=rows.yields.T, maturities=rows.maturities)
+        )
         series |= dict(zip(names, values.T, strict=True))
     return path, yields, series
 
@@ -68,12 +77,14 @@ def simulate(
     start: Any = None,
     dates: Any = None,
     series: ByName | None = None,
+    curves: ByName | None = None,
 ) -> Simulation:
     """Simulate `steps` dates from the model's own transition law. Works under `jit` and `vmap`.
 
     The first date's factors are `start`, or drawn from the model's initial law. Noise that
     differs by maturity is matched to the maturities shortest first. Surveys and macro series are
     drawn on every date. `dates` and `series` are as in `jt.Panel`, for errors that depend on them.
+    `curves` gives the maturities of further curves by name; by default they are `maturities`.
     """
     maturities = as_maturities(maturities)
     maturities = jnp.sort(maturities) if is_traced(maturities) else np.sort(maturities)
@@ -86,10 +97,23 @@ def simulate(
     if lacking := [name for name in model.measurement.covariates if name not in blank.series]:
         raise InputError(f"The errors depend on {lacking[0]!r}; give its values with series=.")
     model.measurement.check(blank)
+    blank = blank._with(series=blank.series | _blank_curves(model, blank, curves or {}))
     first = None if start is None else as_state(model, start)
     path, yields, drawn = draw_panel(as_key(key), model, params, blank, first)
     panel = Panel._trusted(yields, maturities, blank.dt, dates, blank.series | drawn)
     return Simulation(panel, path.level)
+
+
+def _blank_curves(model: Model, blank: Panel, curves: ByName) -> dict[str, ByDate]:
+    """The series of each further curve, whose names state its maturities."""
+    for name in curves:
+        model.equation_of(name)
+    unstated = {name: blank.maturities for name in model.curves if name not in blank.curves}
+    return {
+        column_name(name, years): np.zeros(len(blank.yields))
+        for name, maturities in (unstated | dict(curves)).items()
+        for years in as_maturities(maturities).tolist()
+    }
 
 
 def as_state(model: Model, factors: Numbers) -> State:

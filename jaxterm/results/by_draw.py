@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxterm._runtime.compiling import cached_jit, in_batches, map_rows
+from jaxterm.data.panel import Panel
 from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS
 from jaxterm.errors import InputError
 from jaxterm.models import Model, Params
@@ -64,7 +65,8 @@ def loadings_by_draw(
     return intercept, slope
 
 
-def _on_affine(intercept: Table, slope: Elements, points: Points, bounds: Bounds) -> Values:
+def on_affine(intercept: Table, slope: Elements, points: Points, bounds: Bounds) -> Values:
+    """With the first two given, a `Curve` of those loadings."""
     return intercept[:, None] + points @ slope.mT
 
 
@@ -127,25 +129,31 @@ def curve_by_draw(
     """A rule of the process, for the draws at `picks`. It refuses times at which rates explode."""
     intercept, slope = loadings_by_draw(fit, times, rule, *options)
     if is_affine(fit, times, rule, *options):
-        return functools.partial(_on_affine, intercept[picks], slope[picks])
+        return functools.partial(on_affine, intercept[picks], slope[picks])
     return CurveInBlocks(rates_by_draw(fit, times, rule, *options, picks=picks))
 
 
-def beside_panel(fit: FitDraws, years: Times) -> tuple[Float[np.ndarray, " _"], np.ndarray]:
+def beside_panel(panel: Panel, years: Times) -> tuple[Float[np.ndarray, " _"], np.ndarray]:
     """The panel's maturities followed by any others of `years`, and the place of each of those."""
-    own = np.asarray(fit.panel.maturities)
+    own = np.asarray(panel.maturities)
     maturities = np.append(own, years[np.abs(years[:, None] - own).min(1) > SAME_MATURITY_YEARS])
     return maturities, np.abs(years[:, None] - maturities).argmin(1)
 
 
-def _observed(model: Model, params: Params, maturities: ByMaturity) -> Rates:
-    return model.observable.rates(model, params, maturities)
+def _observed(
+    model: Model, params: Params, maturities: ByMaturity, curve: str | None = None
+) -> Rates:
+    return model.equation_of(curve).observable.rates(model, params, maturities)
 
 
-def observed_by_draw(fit: FitDraws, years: Times, picks: Picks | slice = slice(None)) -> Curve:
-    """What the panel's yields measure, at these maturities."""
+def observed_by_draw(
+    fit: FitDraws, years: Times, picks: Picks | slice = slice(None), curve: str | None = None
+) -> Curve:
+    """What the panel's yields measure, or those of a further curve, at these maturities."""
+    if curve is not None:
+        return curve_by_draw(fit, years, _observed, curve, picks=picks)
     if fit.model.observable.is_zero_yield:
         return curve_by_draw(fit, years, Model.zero_yields, picks=picks)
     # A user's observable may have something of its own for each of the panel's maturities.
-    maturities, columns = beside_panel(fit, years)
+    maturities, columns = beside_panel(fit.panel, years)
     return CurveInBlocks(rates_by_draw(fit, maturities, _observed, picks=picks), columns=columns)

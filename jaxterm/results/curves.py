@@ -23,10 +23,12 @@ from jaxterm.results.by_draw import (
     observed_by_draw,
     rates_by_draw,
 )
+from jaxterm.results.display import of_curve
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.inputs import Span, Spans, Times, chosen_maturities, require_bond_prices
 from jaxterm.results.posterior import ByDraw, Labels, Posterior
 from jaxterm.results.unrevealed import States
+from jaxterm.shapes import Table
 
 Rotation = tuple[Float[np.ndarray, "pooled factors"], Float[np.ndarray, "pooled factors factors"]]
 
@@ -70,21 +72,21 @@ def _residuals(
     return observed[dates] - fitted(dates)
 
 
-def _by_date(
-    fit: FitDraws, name: str, axis: Labels, curve: Curve, residual: bool = False
+def by_date(
+    fit: FitDraws, name: str, axis: Labels, curve: Curve, observed: Table | None = None
 ) -> Posterior:
-    """A curve on each date, or the panel's yields less it."""
+    """A curve on each date, or some observed yields less it."""
     # A date that the fit skipped has no residuals.
-    states = fit.states if residual else fit.filled_states
+    states = fit.filled_states if observed is None else fit.states
     rows = functools.partial(_on_dates, curve, states, bounds_by_draw(fit))
-    if residual:
-        rows = functools.partial(_residuals, np.array(fit.panel.yields), rows)
+    if observed is not None:
+        rows = functools.partial(_residuals, np.array(observed), rows)
     return inputs.with_verdicts(fit, Posterior(name, inputs.date_axis(fit) | axis, (), rows))
 
 
 def _by_rule(fit: FitDraws, name: str, axis: str, times: Times, *rule: Any) -> Posterior:
     """A rule with its options, as in `curve_by_draw`, on each date."""
-    return _by_date(fit, name, {axis: times}, curve_by_draw(fit, times, *rule))
+    return by_date(fit, name, {axis: times}, curve_by_draw(fit, times, *rule))
 
 
 def factors(fit: FitDraws) -> Posterior:
@@ -103,19 +105,25 @@ def factors(fit: FitDraws) -> Posterior:
     return inputs.posterior(fit, "the factors", axes, states.reshape(-1, *states.shape[2:]))
 
 
-def fitted(fit: FitDraws, maturities: Spans | None = None) -> Posterior:
+def fitted(
+    fit: FitDraws, maturities: Spans | None = None, *, curve: str | None = None
+) -> Posterior:
     """Yields without measurement error, (date, maturity), by default at the panel's maturities.
 
     They are zero yields, unless the model has an `observable` of its own.
+
+    Args:
+        curve: the name of a further curve, to take in place of the panel's own yields.
     """
-    years = chosen_maturities(fit, maturities)
-    return _by_date(fit, "fitted yields", {"maturity": years}, observed_by_draw(fit, years))
+    years, name = chosen_maturities(fit, maturities, curve), of_curve("fitted yields", curve)
+    return by_date(fit, name, {"maturity": years}, observed_by_draw(fit, years, curve=curve))
 
 
-def residuals(fit: FitDraws) -> Posterior:
-    """Observed less fitted yields, (date, maturity), with NaN where a yield is missing."""
-    years = chosen_maturities(fit, None)
-    return _by_date(fit, "residuals", {"maturity": years}, observed_by_draw(fit, years), True)
+def residuals(fit: FitDraws, *, curve: str | None = None) -> Posterior:
+    """Observed less `fitted` yields, (date, maturity), with NaN where a yield is missing."""
+    years, observed = chosen_maturities(fit, None, curve), fit.panel.curve(curve).yields
+    values = observed_by_draw(fit, years, curve=curve)
+    return by_date(fit, of_curve("residuals", curve), {"maturity": years}, values, observed)
 
 
 def loadings(fit: FitDraws, maturities: Spans | None = None) -> Posterior:
@@ -222,6 +230,6 @@ def bound_probability(fit: FitDraws, horizons: Spans) -> Posterior:
     fit.model.bound.require(name := "chances of being at the bound")
     years = inputs.as_years(horizons, "horizons")
     blocks = rates_by_draw(fit, years, rates.expected_short_rate, "physical")
-    return _by_date(
+    return by_date(
         fit, name, {"horizon": years}, CurveInBlocks(blocks, BoundedRates.chance_at_bound)
     )

@@ -22,7 +22,13 @@ _MOST_ROWS = 60
 def model_name(model: Model) -> str:
     """Such as "2-factor CIR"."""
     bound = "" if model.lower_bound is None else " with a lower bound"
-    return f"{model.priced_factors}-factor {type(model).__name__}{bound}"
+    curves = "".join(f" with the curve {name!r}" for name in model.curves)
+    return f"{model.priced_factors}-factor {type(model).__name__}{bound}{curves}"
+
+
+def of_curve(text: str, curve: str | None) -> str:
+    """A description, with the name of the further curve that it means, if it means one."""
+    return text if curve is None else f"{text} ({curve})"
 
 
 def laws_text(model: Model) -> str:

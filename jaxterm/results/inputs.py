@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxterm.checks import require_double_precision
 from jaxterm.data.dates import PERIODS_IN_YEAR
+from jaxterm.data.panel import Panel
 from jaxterm.data.reading.maturities import (
     SAME_MATURITY_YEARS,
     counts_business_days,
@@ -91,17 +92,24 @@ def require_bond_prices(fit: FitDraws, purpose: str) -> None:
         )
 
 
-def chosen_maturities(fit: FitDraws, maturities: Spans | None) -> Times:
-    """The maturities asked for, by default the panel's."""
+def curve_panel(fit: FitDraws, curve: str | None) -> Panel:
+    """A further curve that the fit describes, as a panel. With None, the fit's own panel."""
+    fit.model.equation_of(curve)
+    return fit.panel.curve(curve)
+
+
+def chosen_maturities(fit: FitDraws, maturities: Spans | None, curve: str | None = None) -> Times:
+    """The maturities asked for, by default those of the panel or of this further curve."""
+    own = curve_panel(fit, curve).maturities
     if maturities is None:
-        return np.asarray(fit.panel.maturities)
+        return np.asarray(own)
     require_bond_prices(fit, "yields at chosen maturities")
     return as_years(maturities, "maturities")
 
 
-def panel_column(fit: FitDraws, maturity: float, remedy: str = "Choose one that it has.") -> int:
+def panel_column(panel: Panel, maturity: float, remedy: str = "Choose one that it has.") -> int:
     """The position of a maturity in the panel."""
-    gaps = np.abs(np.asarray(fit.panel.maturities) - maturity)
+    gaps = np.abs(np.asarray(panel.maturities) - maturity)
     if gaps.min() > SAME_MATURITY_YEARS:
         raise InputError(f"The panel has no maturity of {maturity:g} years. {remedy}")
     return int(gaps.argmin())

@@ -36,7 +36,7 @@ def _next_steps(model: Model) -> tuple[tuple[str, str], ...]:
     for_factors = gaussian if model.square_root_factors else moving if is_constant else shorter
     calmer = more if is_constant else 'Use volatility="constant" (--volatility).'
     return (
-        (persistent if model.has_independent_errors else more, fewer),
+        (persistent if model.measurement.is_independent else more, fewer),
         (heavy, more if model.has_normal_errors else 'Use tails="normal" (--tails).'),
         (more, 'Check the yields for a typing error, or use noise="per_maturity" (--noise).'),
         (more, "Read the yields at a lower frequency (--frequency)."),

@@ -2,6 +2,7 @@
 
 Each function returns the Matplotlib figure. `ax` is the axes to draw on (an array of them for a
 figure of several panels), or an empty figure to fill; by default pyplot makes a new one.
+`curve` names a further curve, to show in place of the panel's own yields.
 """
 
 import functools
@@ -14,11 +15,11 @@ from jaxterm.data.dates import maturity_label
 from jaxterm.deferred import Figure
 from jaxterm.errors import InputError
 from jaxterm.inference.draws import as_columns
-from jaxterm.results import curves, inputs
+from jaxterm.results import curves, inflation, inputs
 from jaxterm.results.by_draw import bounds_by_draw
 from jaxterm.results.estimate_values import EstimateValues
 from jaxterm.results.figures import lines, parameters
-from jaxterm.results.figures.canvas import INK, Canvas, colour, finish, line_style, panels
+from jaxterm.results.figures.canvas import INK, Canvas, colour, finish, line_style, panels, plain
 from jaxterm.results.figures.lines import band_chart, bands_of
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.forecasts import scenarios
@@ -30,6 +31,7 @@ from jaxterm.results.volatility import volatility as yield_volatility
 from jaxterm.shapes import Seed
 
 __all__ = [
+    "breakeven",
     "curve",
     "factors",
     "fan",
@@ -123,9 +125,9 @@ def factors(fit: FitDraws, *, level: float = 0.95, ax: Canvas = None) -> Figure:
     return band_chart(ax, time, bands, "Factor (%)", fit.converged)
 
 
-def _maturity_grid(fit: FitDraws) -> Times:
+def _maturity_grid(fit: FitDraws, curve: str | None = None) -> Times:
     """From zero to the longest maturity, closer where curves bend most."""
-    return np.linspace(0.0, 1.0, 40) ** 2 * fit.panel.maturities[-1]
+    return np.linspace(0.0, 1.0, 40) ** 2 * inputs.curve_panel(fit, curve).maturities[-1]
 
 
 @_of_estimates_too
@@ -171,51 +173,88 @@ def volatility(fit: FitDraws, *, level: float = 0.95, ax: Canvas = None) -> Figu
     return band_chart(ax, time, bands, "Basis points", fit.converged)
 
 
-def _one_maturity(fit: FitDraws, maturity: Span | None) -> float:
-    longest = _checked(fit).panel.maturities[-1]
+@_of_estimates_too
+def breakeven(
+    fit: FitDraws, maturity: Span | None = None, *, level: float = 0.95, ax: Canvas = None
+) -> Figure:
+    """A breakeven rate and its parts. It is by default the longest, and may be a span as "5y5y"."""
+    if maturity is None:
+        maturity = _one_maturity(fit, None, inflation.real_curve(fit.model))
+    parts = inflation.parts_of_breakeven(fit, [maturity])
+    whole, time = parts.pop("breakeven"), lines.time_axis(fit.panel)
+    (span,), (axes,) = whole.axes["maturity"].tolist(), panels(ax)
+    label = f"{span if isinstance(span, str) else maturity_label(span)} breakeven"
+    if parts:
+        axes.plot(time, 100 * whole.mean[:, 0], color=INK, linewidth=1.0, label=label)
+    bands = {name: 100 * bands_of(x, level)[0] for name, x in (parts or {label: whole}).items()}
+    return band_chart(axes, time, bands, "Percent", fit.converged)
+
+
+def _one_maturity(fit: FitDraws, maturity: Span | None, curve: str | None = None) -> float:
+    longest = inputs.curve_panel(_checked(fit), curve).maturities[-1]
     return inputs.as_span(longest if maturity is None else maturity, "maturity")
 
 
-def _over_time(fit: FitDraws, maturities: Spans | None, ax: Canvas, as_residuals: bool) -> Figure:
-    own = _checked(fit).panel.maturities
+def _over_time(
+    fit: FitDraws, maturities: Spans | None, curve: str | None, ax: Canvas, as_residuals: bool
+) -> Figure:
+    panel = inputs.curve_panel(_checked(fit), curve)
+    own = panel.maturities
     chosen = own[[0, -1]] if maturities is None else inputs.as_years(maturities, "maturities")
-    columns = dict.fromkeys(inputs.panel_column(fit, maturity) for maturity in chosen)
-    values = 1e4 * curves.residuals(fit).mean if as_residuals else 100 * curves.fitted(fit).mean
-    (axes,), time = panels(ax), lines.time_axis(fit.panel)
+    columns = dict.fromkeys(inputs.panel_column(panel, maturity) for maturity in chosen)
+    if as_residuals:
+        name, values = "Observed less fitted", 1e4 * curves.residuals(fit, curve=curve).mean
+    else:
+        name, values = "Yield", 100 * curves.fitted(fit, curve=curve).mean
+    (axes,), time = panels(ax), lines.time_axis(panel)
     for index, column in enumerate(columns):
         label = maturity_label(float(own[column]))
         axes.plot(time, values[:, column], color=colour(index), linewidth=0.9, label=label)
     for index, column in enumerate(() if as_residuals else columns):
-        observed = 100 * np.asarray(fit.panel.yields)[:, column]
+        observed = 100 * np.asarray(panel.yields)[:, column]
         lines.draw_observed(axes, time, observed, None if index else "observed", colour(index))
-    name = "Observed less fitted (bp)" if as_residuals else "Yield (%)"
+    name = _axis_name(name, "bp" if as_residuals else "%", curve)
     return lines.labelled(axes, time, name, fit.converged, zero_line=as_residuals)
 
 
+def _axis_name(name: str, unit: str, curve: str | None) -> str:
+    return f"{name} ({unit})" if curve is None else plain(f"{name} ({curve}, {unit})")
+
+
 @_of_estimates_too
-def fitted(fit: FitDraws, maturities: Spans | None = None, *, ax: Canvas = None) -> Figure:
+def fitted(
+    fit: FitDraws, maturities: Spans | None = None, *, curve: str | None = None, ax: Canvas = None
+) -> Figure:
     """Observed and mean fitted yields over time, by default the shortest and the longest."""
-    return _over_time(fit, maturities, ax, as_residuals=False)
+    return _over_time(fit, maturities, curve, ax, as_residuals=False)
 
 
 @_of_estimates_too
-def residuals(fit: FitDraws, maturities: Spans | None = None, *, ax: Canvas = None) -> Figure:
+def residuals(
+    fit: FitDraws, maturities: Spans | None = None, *, curve: str | None = None, ax: Canvas = None
+) -> Figure:
     """Mean residuals over time, by default of the shortest and the longest yield."""
-    return _over_time(fit, maturities, ax, as_residuals=True)
+    return _over_time(fit, maturities, curve, ax, as_residuals=True)
 
 
 @_of_estimates_too
 def curve(
-    fit: FitDraws, date: Day | None = None, *, level: float = 0.95, ax: Canvas = None
+    fit: FitDraws,
+    date: Day | None = None,
+    *,
+    curve: str | None = None,
+    level: float = 0.95,
+    ax: Canvas = None,
 ) -> Figure:
     """The fitted curve and the observed yields on one date, by default the last."""
-    row, grid, panel = inputs.date_row(_checked(fit), date), _maturity_grid(fit), fit.panel
-    band = 100 * bands_of(curves.fitted(fit, grid).at(row), level)[..., 0].T
-    (axes,) = panels(ax)
+    row, grid = inputs.date_row(_checked(fit), date), _maturity_grid(fit, curve)
+    band = 100 * bands_of(curves.fitted(fit, grid, curve=curve).at(row), level)[..., 0].T
+    (axes,), panel = panels(ax), fit.panel.curve(curve)
     day = f"row {row}" if panel.dates is None else panel.dates[row]
     lines.draw_band(axes, grid, band, 0, f"fitted, {day}")
     lines.draw_observed(axes, panel.maturities, 100 * panel.yields[row], "observed")
-    return lines.labelled(axes, _YEARS, "Yield (%)", fit.converged, zero_line=False)
+    name = _axis_name("Yield", "%", curve)
+    return lines.labelled(axes, _YEARS, name, fit.converged, zero_line=False)
 
 
 @_of_estimates_too
@@ -224,25 +263,25 @@ def fan(
     maturity: Span | None = None,
     horizon: Span = 5.0,
     *,
+    curve: str | None = None,
     key: Seed = 0,
     ax: Canvas = None,
 ) -> Figure:
     """The recent past of one yield, by default the longest, and its forecast without noise."""
-    years, horizon = _one_maturity(fit, maturity), inputs.as_span(horizon, "horizon")
+    years, horizon = _one_maturity(fit, maturity, curve), inputs.as_span(horizon, "horizon")
     # A band opens as the square root of time.
     horizons = horizon * np.linspace(0.0, 1.0, 16) ** 2
     priced = inputs.has_bond_prices(fit.model)
-    maturities, column = ([years], 0) if priced else (None, inputs.panel_column(fit, years))
-    future = scenarios.forecast(fit, horizons, maturities, key=key, noise=False)
-    past = curves.fitted(fit, maturities).mean[:, column]
+    maturities, column = ([years], 0) if priced else (None, inputs.panel_column(fit.panel, years))
+    future = scenarios.forecast(fit, horizons, maturities, key=key, noise=False, curve=curve)
+    past = curves.fitted(fit, maturities, curve=curve).mean[:, column]
     (axes,), time = panels(ax), lines.time_axis(fit.panel)
     recent = time >= lines.shifted(time[-1], -2 * horizon)
     axes.plot(time[recent], 100 * past[recent], color=INK, linewidth=1.0, label="fitted")
     quantiles = 100 * future.quantile(lines.FAN_PROBABILITIES)[..., column]
     lines.draw_fan(axes, lines.shifted(time[-1], horizons), quantiles)
-    return lines.labelled(
-        axes, time, f"{maturity_label(years)} yield (%)", fit.converged, zero_line=False
-    )
+    name = _axis_name(f"{maturity_label(years)} yield", "%", curve)
+    return lines.labelled(axes, time, name, fit.converged, zero_line=False)
 
 
 @_of_estimates_too

@@ -60,6 +60,11 @@ _ADDED_TO_MODELS: dict[str, Callable[[Any], bool]] = {
     "measurement": lambda model: is_ours(type(model.measurement)),
     "observable": lambda model: is_ours(type(model.observable)),
 }
+_ADDED_TO_GAUSSIAN: dict[str, Callable[[Any], bool]] = {
+    "real": lambda model: model.real is None,
+    "inflation": lambda model: model.inflation is None,
+    "liquidity": lambda model: not model.liquidity,
+}
 # What a model's recipe means by leaving these out, though the constructors' default is "auto".
 SIMPLEST_LAWS = {"errors": "independent", "volatility": "constant"}
 _ADDED_TO_ESTIMATORS = {"statistics": lambda estimator: estimator.statistics is None}
@@ -93,7 +98,8 @@ SCHEMA = {
     "Vasicek": _model(Vasicek, "correlated"),
     "Affine": _model(Affine, "separable", factors="m", square_root_factors="l"),
     "Gaussian": _model(Gaussian, "nelson_siegel macro conditional")._replace(
-        read=_READ_OF_MODELS | {"factors": lambda model, _: model.priced_factors}
+        added=_ADDED_TO_MODELS | _ADDED_TO_GAUSSIAN,
+        read=_READ_OF_MODELS | {"factors": lambda model, _: model.priced_factors},
     ),
     "Survey": Entry(Survey, "name rate horizon span"),
     "Observed": _model(Observed, "model conditional"),

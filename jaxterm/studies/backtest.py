@@ -53,6 +53,7 @@ def backtest(
     prior: ByName | None = None,
     refit: int = 1,
     level: float = 0.9,
+    curve: str | None = None,
     out: Any = None,
     client: Any = None,
     progress: bool | None = None,
@@ -73,6 +74,8 @@ def backtest(
         refit: for point estimates, the origins from one estimate to the next. In between, the
             parameters are held and the factors follow the data.
         level: the probability inside the bands.
+        curve: the name of a further curve, whose forecasts are scored in place of those of the
+            panel's own yields. No term premia are then kept.
         out, client, progress: as in `jt.study`.
         options: `chains`, `draws`, `max_thin` and `starts` as in `jt.sample`, or those of the
             point estimator.
@@ -83,6 +86,7 @@ def backtest(
     if is_traced(key):
         raise InputError("jt.backtest decides when to stop, so it cannot run under jit or vmap.")
     _check_inputs(model, panel)
+    model.equation_of(curve)
     workspace = None if out is None else Workspace(out, "backtest")
     model = workspace.model_as_begun(model, prior) if workspace else model
     panel = in_real_time(panel)
@@ -99,7 +103,7 @@ def backtest(
     length = None if window is None else _window_length(panel, window, first)
     key_data = np.asarray(jax.random.key_data(as_key(key)))
     plan = Schedule(
-        model, panel, prior, method, options, steps, length, refit, float(level), key_data
+        model, panel, prior, method, options, steps, length, refit, float(level), key_data, curve
     )
     target = concrete_target(model, plan.known_at(first), prior)
     if method == "sample":
@@ -109,20 +113,22 @@ def backtest(
     size = refit * -(-_CHUNK[method] // refit)
     chunks = {chunk_name(0, row): row for row in range(first, last + 1, size)}
     kind = "an expanding window" if length is None else f"a rolling window of {length} dates"
+    scored = "" if curve is None else f", forecasting the curve {curve!r}"
     details = {
-        "setup": f"{model_name(model)} by {method} on {kind}",
+        "setup": f"{model_name(model)} by {method} on {kind}{scored}",
         "has_bayesian_bands": method == "sample",
         "chunks": list(chunks),
         "origins": last + 1 - first,
         "steps": steps.tolist(),
         "horizons": (steps * float(panel.dt)).tolist(),
-        "maturities": np.asarray(panel.maturities).tolist(),
+        "maturities": np.asarray(panel.curve(curve).maturities).tolist(),
         "level": plan.level,
     }
     identity = {"the model": model, "the data": panel, "the prior": sorted((prior or {}).items())}
     identity |= {"the method": (method, refit, sorted(options.items())), "the key": key_data}
     identity |= {"the origins": (first, last, size), "the window": length}
     identity |= {"the horizons": steps, "the level": plan.level}
+    identity |= {} if curve is None else {"the curve": curve}
     if workspace:
         workspace.claim(identity, details)
         if has_own_code(model, prior):

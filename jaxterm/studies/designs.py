@@ -150,8 +150,9 @@ class Design(Source):
     @property
     def template(self) -> Panel:
         level = max(self.model.lowest_yield(), 0.0) + 0.03
-        series = {name: np.full(self.steps, level) for name in self.model.series}
         yields = np.full((self.steps, len(self.maturities)), level)
+        names = self.model.series_in(Template(yields, self.maturities, self.dt))
+        series = {name: np.full(self.steps, level) for name in names}
         return Template(yields, self.maturities, self.dt, series)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from jaxterm.checks import require_choice, require_count
 from jaxterm.data.reading import read_yields
+from jaxterm.data.reading.further_curves import add_curve
 from jaxterm.data.reading.further_series import add_series
 from jaxterm.errors import InputError
 from jaxterm.models import Model
@@ -84,6 +85,9 @@ def _designs(name: str, table: Any, locate: Callable[[object], Path]) -> dict[st
         for further in table.pop("series", ()):
             further["source"] = locate(further.pop("file", ""))
             panel = _call(add_series, further | {"panel": panel}, f"{place}.series")
+        for further in table.pop("curves", ()):
+            further["source"] = locate(further.pop("file", ""))
+            panel = _call(add_curve, further | {"panel": panel}, f"{place}.curves")
         return {name: _call(Windows, table | {"panel": panel}, place)}
     axes, values = table.pop("grid", None), table.pop("params", None)
     params = None if values is None else _call(table["model"].params, values, f"{place}.params")

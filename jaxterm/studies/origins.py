@@ -48,6 +48,7 @@ class Schedule(NamedTuple):
     refit: int
     level: float
     key_data: np.ndarray
+    curve: str | None  # the further curve that is forecast, if it is not the panel's own
 
     def known_at(self, origin: int) -> Panel:
         """The data that a forecast from this row may use."""
@@ -94,11 +95,13 @@ class _Forecaster:
 def _scored(
     key: Key, fit: Fit, plan: Schedule, observed: Float[np.ndarray, "horizons maturities"]
 ) -> Arrays:
-    draws = fit.forecast(plan.steps * float(fit.panel.dt), key=key).draws
+    draws = fit.forecast(plan.steps * float(fit.panel.dt), key=key, curve=plan.curve).draws
     draws, ends = draws.reshape(-1, *observed.shape), band_probabilities(plan.level)[::2]
     rules = (scores.log_score, scores.crps, scores.pit)
     values = [draws.mean(0), draws.std(0), *np.quantile(draws, ends, axis=0)]
     found = dict(zip(FORECASTS, values + [rule(draws, observed) for rule in rules], strict=True))
+    if plan.curve is not None:
+        return found
     # A model may have no bond prices, or none that stay finite.
     with contextlib.suppress(InputError):
         premium = fit.term_premium().at(-1)
@@ -115,8 +118,9 @@ def _labels(panel: Panel, rows: Shaped[np.ndarray, "..."]) -> Shaped[np.ndarray,
 
 def run_origins(plan: Schedule, origins: range) -> Arrays:
     """Arrays with a row for each origin, and `hindsight` with one for each date of the panel."""
-    forecaster, (dates, maturities) = _Forecaster(plan), plan.panel.yields.shape
-    outcomes = np.pad(plan.panel.yields, [(0, plan.steps.max()), (0, 0)], constant_values=np.nan)
+    forecaster, scored = _Forecaster(plan), plan.panel.curve(plan.curve).yields
+    dates, maturities = scored.shape
+    outcomes = np.pad(scored, [(0, plan.steps.max()), (0, 0)], constant_values=np.nan)
     blank = dict.fromkeys(FORECASTS, np.full((len(plan.steps), maturities), np.nan))
     blank |= dict.fromkeys(PREMIA, np.full(maturities, np.nan))
     rows, hindsight = [], np.full((dates, maturities), np.nan)
@@ -126,8 +130,8 @@ def run_origins(plan: Schedule, origins: range) -> Arrays:
         fit_key, forecast_key = jax.random.split(jax.random.fold_in(key, origin))
         row: dict[str, Any] = blank | {
             "observed": observed,
-            "random_walk": scores.random_walk(panel, plan.steps),
-            "diebold_li": scores.diebold_li(panel, plan.steps),
+            "random_walk": scores.random_walk(panel.curve(plan.curve), plan.steps),
+            "diebold_li": scores.diebold_li(panel.curve(plan.curve), plan.steps),
         }
         try:
             with quietly():

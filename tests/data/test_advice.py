@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm.cli.options import add_data_options, read_panel
+from jaxterm.cli.data_options import add_data_options, read_panel
 from jaxterm.data.reading.account import flag
 from tests.data.sample import (
     DATES,

@@ -4,7 +4,7 @@ from dataclasses import fields
 
 import jaxterm as jt
 from jaxterm.cli import main
-from jaxterm.cli.options import add_data_options, read_panel
+from jaxterm.cli.data_options import add_data_options, read_panel
 from jaxterm.data.reading.options import Options
 from tests.data.sample import assert_is_sample, rows, text
 

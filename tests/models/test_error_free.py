@@ -10,7 +10,7 @@ from scipy import linalg, optimize, stats
 
 import jaxterm as jt
 from jaxterm.cli import main
-from jaxterm.cli.options import add_model_options, build_model
+from jaxterm.cli.model_options import add_model_options, build_model
 from jaxterm.models.validation import fragile_inversion
 from jaxterm.storage.schema import from_recipe, to_recipe
 from tests.models import designs

@@ -168,7 +168,7 @@ def test_the_filter_and_the_target_give_the_dense_normal_density(options):
     for start, values in enumerate(series.values()):
         values[start::3] = np.nan
     panel = jt.Panel(panel.yields, panel.maturities, panel.dt, series=series)
-    values = np.column_stack([panel.yields, *(series[x] for x in model.series)]).ravel()
+    values = np.column_stack([panel.yields, *(series[x] for x in model.series_in(panel))]).ravel()
     (mean, covariance), seen = dense_law(model, params, panel), ~np.isnan(values)
     root = np.linalg.cholesky(covariance[seen][:, seen])
     surprises = linalg.solve_triangular(root, (values - mean)[seen], lower=True)
@@ -217,7 +217,7 @@ def test_with_no_price_of_risk_the_measures_agree_and_a_floor_bounds_the_speeds(
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: jt.Gaussian(6), "one to five"),
+        (lambda: jt.Gaussian(7), "one to six"),
         (lambda: jt.Gaussian(2, nelson_siegel=True), "three"),
         (lambda: jt.Gaussian(1, macro="gdp", noise=[None, 0]), "every maturity needs an error"),
         (lambda: jt.Gaussian(1, macro="ahead", surveys=SURVEYS), "'ahead' is listed twice"),

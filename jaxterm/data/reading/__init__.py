@@ -2,13 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 
-import numpy as np
-
-from jaxterm.data.dates import calendar_day
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading.options import Options
 from jaxterm.data.reading.pipeline import read
-from jaxterm.errors import DataWarning, InputError, warn
+from jaxterm.errors import DataWarning, warn
 
 
 def read_yields(
@@ -40,7 +37,8 @@ def read_yields(
 
     The header, dates, maturities, units and quote are found in the file. Where it is ambiguous,
     an `InputError` names the option that settles it. A `DataWarning` reports each conversion that
-    was not asked for, and each convention that had to be assumed.
+    was not asked for, and each convention that had to be assumed. Of a file with both nominal and
+    real yields, it reads the nominal ones.
 
     Args:
         source: a path or open file (text, Excel, Parquet, Stata, MATLAB or JSON, perhaps in a .zip
@@ -80,10 +78,7 @@ def read_yields(
     """
     keywords = dict(locals())
     del keywords["source"], keywords["known_until"]
-    day = None if known_until is None else calendar_day(str(known_until)[:10])
-    if known_until is not None and day is None:
-        raise InputError(f"The first origin is {known_until!r}; write 1994-01-31, 1994-01 or 1994.")
-    reading = read(source, Options(**keywords), None if day is None else np.datetime64(day))
+    reading = read(source, Options(**keywords), known_until)
     for message in reading.account.warnings:
         warn(DataWarning(message))
     return reading.panel

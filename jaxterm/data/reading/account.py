@@ -21,6 +21,7 @@ class Account:
         warnings: conversions and judgements that the user should check.
         unpacked: the bytes unpacked so far, from all archives together.
         known_until: a date after which no value may sway a guess at the units.
+        prefers_real: which yields to read from a file that has both real and nominal ones.
     """
 
     options: Options
@@ -29,6 +30,7 @@ class Account:
     warnings: list[str] = field(default_factory=list)
     unpacked: int = 0
     known_until: np.datetime64 | None = None
+    prefers_real: bool = False
 
     def leave_out(self, reason: str, *names: str) -> None:
         """Record things that the panel does not hold."""

@@ -68,6 +68,11 @@ _AVERAGES = {
     r"(business|working|trading|daily|observations|month|week)"
     r"|(weekly|monthly|quarterly|annual|period) (average|avg|mean)s?|\w+durchschnitt\w*|moyennes?"
 }
+_INDEXED = {
+    "real": r"real (?!time)(\w+ )?(yield|rate|curve|spot|zero|par|return)s?|realzins\w*|tips"
+    r"|(inflation|index) (index|link|protect)\w*|linkers?",
+    "nominal": r"nominal",
+}
 _UNITS = {
     "percent": r"(?<!\d)(?<!\d )%|\b(per ?cent(age)?|pct|pcpa|prozent|pour ?cent|por ?ciento)\b",
     "bp": r"\b(basis points?|bps?|basispunkte)\b",
@@ -102,6 +107,18 @@ def terms_in(texts: Sequence[str]) -> Convention:
     )
 
 
+def indexed_in(labels: Sequence[str], notes: Sequence[str]) -> str | None:
+    """Whether a column is "real" or "nominal", by its code, its headers, or the text around it."""
+    in_labels = _found(_INDEXED | {"real": _INDEXED["real"] + "|real(?! time)"}, labels)
+    by_publisher = publisher_of("\n".join(notes)).indexed
+    return (
+        published(labels).indexed
+        or _only(in_labels)
+        or by_publisher
+        or _only(_found(_INDEXED, notes))
+    )
+
+
 def published(labels: Sequence[str]) -> Convention:
     """The convention of a column whose headers have a publisher's code or title."""
     codes = [code[1] for code in map(look_up, labels) if code]
@@ -121,7 +138,8 @@ def quote_in_labels(labels: Sequence[str]) -> str | None:
 def quotes_in_notes(notes: Sequence[str]) -> list[str]:
     """Every quote that the text around a table names. A short title may name a non-yield."""
     title = [text for text in notes[:1] if len(text.split()) <= 8]
-    if _found({1: _DERIVED}, title) and not _found({1: "yields|rates|curves?"}, title):
+    is_derived = _found({1: _DERIVED}, title) and not _found({1: "yields|rates|curves?"}, title)
+    if is_derived or _found({1: "implied inflation"}, title):
         return ["other"]
     found = _found(_PHRASES, notes)
     return [quote for quote in found if quote != "bond-equivalent" or "par" not in found]

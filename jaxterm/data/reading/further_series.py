@@ -16,20 +16,21 @@ from jaxterm.data.reading.table import Column, Table, find_table
 from jaxterm.errors import DataWarning, InputError, printable, warn
 
 # A value dated on a weekend or a holiday is this near to a trading day.
-_NEAR_DAYS = 4
-_SHORTEST_MONTH_DAYS, _MONTH_DAYS = 28, 30.4
+NEAR_DAYS = 4
+SHORTEST_MONTH_DAYS, _MONTH_DAYS = 28, 30.4
 _DAY = np.timedelta64(1, "D")
 _UNIT_ALONE = re.compile(r"(?i)\W*(in )?(%|per ?cent|pct|bps?|basis points|decimals?|index)(\W.*)?")
 
 
-def _usual_gap(dates: Dates) -> float:
+def usual_gap(dates: Dates) -> float:
+    """The median number of days from one date to the next."""
     return float(np.median(np.diff(dates).astype(int))) if len(dates) > 1 else 1.0
 
 
 def by_period(days: Dates, dates: Dates) -> Indices:
     """The row that ends each day's calendar period; in a panel finer than months, the nearest."""
-    step = _usual_gap(dates)
-    if step >= _SHORTEST_MONTH_DAYS:
+    step = usual_gap(dates)
+    if step >= SHORTEST_MONTH_DAYS:
         months, ends = days.astype("M8[M]"), dates.astype("M8[M]")
         rows = np.minimum(ends.searchsorted(months), len(dates) - 1)
         wait = (ends[rows] - months).astype(int)
@@ -37,7 +38,7 @@ def by_period(days: Dates, dates: Dates) -> Indices:
     numbers = days.astype(int)
     rows = np.interp(numbers, dates.astype(int), np.arange(len(dates))).round().astype(int)
     distance = np.abs(dates[rows].astype(int) - numbers)
-    return np.where(distance <= max(_NEAR_DAYS, step / 2), rows, -1)
+    return np.where(distance <= max(NEAR_DAYS, step / 2), rows, -1)
 
 
 def period_months(days: Dates) -> int:
@@ -56,15 +57,15 @@ def in_real_time(days: Dates, dates: Dates) -> Indices:
     """
     if months := period_months(days):
         days = (days.astype("M8[M]") + np.timedelta64(months, "M")).astype("M8[D]") - _DAY
-    step = _usual_gap(dates)
-    if step >= _SHORTEST_MONTH_DAYS and period_months(days + _DAY):
+    step = usual_gap(dates)
+    if step >= SHORTEST_MONTH_DAYS and period_months(days + _DAY):
         # If any month ends after the panel's date in it, all wait, so that the delay is even.
         is_late = np.isin(days.astype("M8[M]"), dates.astype("M8[M]")) & ~np.isin(days, dates)
         days = days + _DAY if is_late.any() else days
     rows = dates.searchsorted(days)
     wait = (dates[np.minimum(rows, len(dates) - 1)] - days).astype(int)
-    near = (wait >= 0) & (wait <= step + _NEAR_DAYS)
-    if _usual_gap(days) >= 0.9 * step > _NEAR_DAYS:
+    near = (wait >= 0) & (wait <= step + NEAR_DAYS)
+    if usual_gap(days) >= 0.9 * step > NEAR_DAYS:
         places = np.arange(near.sum())
         rows[near] = np.maximum.accumulate(rows[near] - places) + places
     return np.where(near & (rows < len(dates)), rows, -1)
@@ -85,7 +86,7 @@ def add_series(
     sheet: str | None = None,
     real_time: bool = False,
 ) -> Panel:
-    """The panel with further series, which a model's `surveys` and `macro` refer to by name.
+    """The panel with further series, which a model refers to by name, as in `surveys` or `macro`.
 
     In a monthly or coarser panel, a value goes to the date that ends its calendar period, and of
     several the last is kept. Otherwise it goes to the nearest date. Other dates get NaN.

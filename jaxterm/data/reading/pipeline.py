@@ -27,14 +27,26 @@ class Reading(NamedTuple):
     series: list[Series]
     account: Account
 
+    @property
+    def indexed(self) -> str | None:
+        """Whether its yields are all known to be "real", or all to be "nominal"."""
+        kinds = {one.convention.indexed for one in self.series}
+        return kinds.pop() if len(kinds) == 1 else None
 
-def read(source: object, options: Options, known_until: np.datetime64 | None = None) -> Reading:
+
+def read(
+    source: object, options: Options, known_until: object = None, prefers_real: bool = False
+) -> Reading:
     """Read a source. Errors name the file; warnings are left in the account.
 
     Units that the source does not state are judged from its values up to `known_until`, or all.
     """
+    day = None if known_until is None else calendar_day(str(known_until)[:10])
+    if known_until is not None and day is None:
+        raise InputError(f"The first origin is {known_until!r}; write 1994-01-31, 1994-01 or 1994.")
+    last = None if day is None else np.datetime64(day)
     try:
-        return _read(source, Account(options, known_until=known_until))
+        return _read(source, Account(options, known_until=last, prefers_real=prefers_real))
     except InputError as error:
         name = name_of(source)
         raise InputError(printable(f"{name}: {error}" if name else str(error))) from None
@@ -85,7 +97,11 @@ def _read(source: object, account: Account) -> Reading:
     )
     columns = np.flatnonzero(present.any(axis=0))
     panel = spaced_panel(zeros[:, columns], years[columns], dates, account)
-    return Reading(panel._with(_averaged=is_averaged), [series[c] for c in columns], account)
+    reading = Reading(panel._with(_averaged=is_averaged), [series[c] for c in columns], account)
+    if reading.indexed != "real":
+        return reading
+    account.facts["Kind"] = "real yields, of bonds that are indexed to prices"
+    return reading._replace(panel=reading.panel._with(_indexed=(("", "real"),)))
 
 
 def _wanted_maturities(available: list[float], account: Account) -> set[float]:

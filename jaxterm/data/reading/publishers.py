@@ -7,7 +7,7 @@ from jaxterm.data.quotes import Convention
 
 
 def _percent(quote: str | None, source: str, compounding: str | None = None) -> Convention:
-    return Convention(quote, source, compounding, units="percent")
+    return Convention(quote, source, compounding, units="percent", indexed="nominal")
 
 
 _CMT = _percent("par", "Federal Reserve Board, H.15, footnotes")._replace(coupons=2)
@@ -21,6 +21,11 @@ _TREASURY = _CMT._replace(source="US Treasury, Daily Treasury Par Yield Curve Ra
 _JGB = _CMT._replace(source="Ministry of Finance of Japan, the notes to Interest Rate")
 _KIM_WRIGHT = _percent("zero", "Federal Reserve Board; Kim and Wright (2005)", "zero")
 _SWAP = _percent("swap", "Bloomberg's tickers")
+_REAL_CMT = _CMT._replace(indexed="real")
+_REAL_GSW = _GSW._replace(
+    source="Federal Reserve Board, the preamble of feds200805.csv", indexed="real"
+)
+_GILTS = _percent("zero", "Bank of England; Anderson and Sleath (2001)", "zero")
 
 # <y>, <m> and <w> count years, months and weeks, <t> tenths of a year and <h> hundredths. A pattern
 # with one of these is a whole code; one without is looked for in the text around the table.
@@ -38,11 +43,20 @@ PUBLISHERS = {
     r"THREEF[FY]TP(?=\d{4})<h>(\.B)?": _KIM_WRIGHT._replace(quote="other"),
     r"THREEFY<y>": _percent("zero", _FRED, "zero"),
     r"THREEFF<y>": _percent("forward", _FRED),
-    r"(THREEF[FY]TP|ACMTP|ACMRNY|BKEVEN\D*)<y>": _percent("other", _FRED),
+    r"(THREEF[FY]TP|ACMTP|ACMRNY|BKEVEN(\D*|[15]F))<y>": _percent("other", _FRED),
     r"(T(?=\d+Y(\d+[MY]|FF|IE|IFR))|(AAA|BAA)(?=10YM?$))<y>Y\w*": _percent("other", _FRED),
-    r"(SVEN|TIPS)Y<y>": _GSW,
-    r"(SVEN|TIPS)PY<y>": _GSW._replace(quote="par", coupons=2),
-    r"(SVEN|TIPS)1?F<y>": _GSW._replace(quote="forward"),
+    r"SVENY<y>": _GSW,
+    r"SVENPY<y>": _GSW._replace(quote="par", coupons=2),
+    r"(SVEN|TIPS)[15]?F<y>": _GSW._replace(quote="forward"),
+    r"TIPSY<y>": _REAL_GSW,
+    r"TIPSPY<y>": _REAL_GSW._replace(quote="par", coupons=2),
+    r"DFII<y>": _REAL_CMT._replace(sampling="daily"),
+    r"W?FII<y>": _REAL_CMT._replace(sampling="averages"),
+    r"RIFLGFCY<y>_XII_N\.[BD]": _REAL_CMT,
+    r"RIFLGFCY<y>_XII_N\.\w+": _REAL_CMT._replace(sampling="averages"),
+    r"TC_<y>YEAR": _REAL_CMT._replace(source="US Treasury, Par Real Yield Curve Rates"),
+    r"UK NOMINAL SPOT CURVE": _GILTS,
+    r"UK (IMPLIED )?REAL SPOT CURVE": _GILTS._replace(indexed="real"),
     r"ACMY<y>": _percent("zero", "Adrian, Crump and Moench (2013)", "zero"),
     r"BC_(<m>MONTH|<y>YEAR)": _TREASURY,
     r"3 MO (4 MO )?6 MO 1 YR 2 YR 3 YR 5 YR 7 YR 10 YR": _TREASURY,

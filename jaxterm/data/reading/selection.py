@@ -91,7 +91,7 @@ def _find_curve(grid: Grid, account: Account) -> Curve:
         )
     by_maturity = defaultdict(list)
     known = [one for one in found if one.maturity is not None or one.quote in NOT_YIELDS]
-    for one in _yields_among(known, account):
+    for one in _of_one_kind(_yields_among(known, account), account):
         by_maturity[round(one.maturity or 0.0, 9)].append(one)
     require_size(len(by_maturity), "maturities")
     if (longest := max(by_maturity)) > LONGEST_YEARS:
@@ -140,7 +140,9 @@ def _with_conventions(series: list[Series], table: Table, account: Account) -> l
         if quote == "zero":
             quote = stated.compounding or quote
         coupons = stated.coupons or COMPOUNDED.get(stated.compounding or "")
-        found.append(replace(one, convention=stated._replace(quote=quote, coupons=coupons)))
+        indexed = words.indexed_in(one.labels, around) or publisher.indexed
+        stated = stated._replace(quote=quote, coupons=coupons, indexed=indexed)
+        found.append(replace(one, convention=stated))
     return found
 
 
@@ -180,6 +182,23 @@ def _yields_among(series: list[Series], account: Account) -> list[Series]:
         )
 
     return [replace(one, convention=settled(one.convention)) for one in kept]
+
+
+def _of_one_kind(series: list[Series], account: Account) -> list[Series]:
+    """Of real and nominal yields together, one kind, and any others that are named in full."""
+    others = [s for s in series if (s.convention.indexed == "real") != account.prefers_real]
+    if len(others) == len(series):
+        return series
+    names = [name for name in account.options.column_patterns if "*" not in name]
+    if dropped := [one for one in others if not any(map(one.matches, names))]:
+        kind, kept = ("nominal", "real") if account.prefers_real else ("real", "nominal")
+        account.leave_out(f"{kind} yields", *(one.name for one in dropped))
+        account.warn(
+            f"Read the {kept} yields, and left out the {kind} ones, "
+            f"{listed(one.name for one in dropped)}. To read those instead, name them in columns= "
+            "(--columns)."
+        )
+    return [one for one in series if one not in dropped]
 
 
 def one_per_maturity(series: dict[float, list[Series]], account: Account) -> dict[float, Series]:

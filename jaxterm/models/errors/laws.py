@@ -31,6 +31,11 @@ _FEWEST_REVERSIONS = 5.0
 _MACRO_NOISE = 1e-5
 
 
+def lasting_share(monthly: Elements, years: Elements) -> Elements:
+    """The correlation over some years of errors that have this one over a month."""
+    return jnp.exp(12 * years * jnp.log(jnp.maximum(monthly, np.finfo(float).tiny)))
+
+
 class Persistent(Measurement):
     """Ornstein-Uhlenbeck errors, whose correlation over s years is `persistence ** (12 s)`."""
 
@@ -46,7 +51,7 @@ class Persistent(Measurement):
         monthly = params.persistence
         if np.ndim(monthly):
             monthly = self.by_maturity(monthly, len(years))[:, None]
-        return jnp.exp(12 * years * jnp.log(jnp.maximum(monthly, np.finfo(float).tiny)))
+        return lasting_share(monthly, years)
 
     def cautions(self, process: Process, centre: Params, years: float) -> Iterator[Warning]:
         monthly = min(float(np.max(centre.persistence)), np.nextafter(1, 0))

@@ -96,6 +96,9 @@ class Measurement(Part):
     errors: ClassVar[str] = "independent"
     tails: ClassVar[str] = "normal"
 
+    # Whether an error goes on from the last one seen, even if that was not on the date before.
+    bridges_gaps: ClassVar[bool] = True
+
     has_constant_scale: ClassVar[bool] = True
     is_uncorrelated: ClassVar[bool] = True
     has_normal_shocks: ClassVar[bool] = True
@@ -252,11 +255,22 @@ class Measurement(Part):
         years = jnp.append(1.0, dt) if jnp.ndim(dt) else dt
         return self.recursion(params, scale, years).afresh_unless(np.arange(dates) > 0, scale)
 
+    def by_date(self, params: Params, scale: Table, data: Observations) -> Recursion:
+        """`successive` on these data. Unless it `bridges_gaps`, it is afresh after each gap too."""
+        steps = self.successive(params, scale, data.dt, data.dates)
+        if self.bridges_gaps:
+            return steps
+        return steps.afresh_unless(
+            lagged(jnp.broadcast_to(data.seen, data.yields.shape)) > 0, scale
+        )
+
     def across_gaps(
         self, params: Params, scale: Table, data: Observations
     ) -> tuple[Recursion, Shaped[Array, "_ dates"]]:
         """The recursion into each date from the last on which its maturity was seen; and that."""
         last, years = last_seen(data.seen, data)
+        if not self.bridges_gaps:
+            return self.by_date(params, scale, data), last
         return self.recursion(params, scale, years).afresh_unless(last >= 0, scale), last
 
     def shocks(
@@ -274,8 +288,8 @@ class Measurement(Part):
         errors, log_multiplier = errors / multiplier, jnp.log(multiplier * size)
         if self.is_uncorrelated:
             return errors / scale / size, jnp.log(scale) + log_multiplier, seen
-        if data.complete:
-            steps, before = self.successive(params, scale, data.dt, data.dates), lagged(errors)
+        if data.complete or not self.bridges_gaps:
+            steps, before = self.by_date(params, scale, data), lagged(errors)
         else:
             steps, last = self.across_gaps(params, scale, data)
             before = jnp.take_along_axis(errors, last, axis=1)

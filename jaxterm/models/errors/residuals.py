@@ -61,7 +61,7 @@ class StateSpaceForm(NamedTuple):
     seen: Array
     log_multiplier: Array
     variance: Array  # of an error that is not in the state
-    # The recursion of the errors that are in the state. Their rows come first.
+    # The recursion of the errors if they are in the state; otherwise these have no rows.
     carried: Array
     fresh: Array  # a variance
 
@@ -157,7 +157,7 @@ class Residuals:
         known = gaps, slope.swapaxes(0, 1), seen, seen * jnp.log(law.multipliers(self.params, data))
         if law.is_normal and law.is_independent:
             return StateSpaceForm(*known, (scale * self.size) ** 2 + 0 * seen, gaps[:0], gaps[:0])
-        steps, size = law.successive(self.params, scale, data.dt, data.dates), self.size
+        steps, size = law.by_date(self.params, scale, data), self.size
         if self.sizes is not None and not data.complete:
             # The shock across a gap has the size of the date that ends it.
             dates = jnp.where(seen > 0, np.arange(data.dates), data.dates - 1)

@@ -13,10 +13,12 @@ from jaxtyping import Complex
 
 from jaxterm.checks import require_count
 from jaxterm.errors import InputError
-from jaxterm.models.diffusion_model import DiffusionModel
+from jaxterm.models.diffusion_model import DiffusionModel, series_equations
 from jaxterm.models.distributions import LogNormal, Normal
 from jaxterm.models.errors.measurement import Measurement
+from jaxterm.models.errors.residuals import Equation
 from jaxterm.models.families import correlation
+from jaxterm.models.families.indexation import Indexation
 from jaxterm.models.families.stable_matrices import (
     autoregression,
     from_stable,
@@ -29,7 +31,12 @@ from jaxterm.models.observations import Observations
 from jaxterm.models.parameters import Bijection, Parameter, Params
 from jaxterm.models.processes.diffusion import Diffusion
 from jaxterm.models.processes.dynamics import Dynamics
-from jaxterm.models.processes.gaussian_loadings import companion_matrix, exposures
+from jaxterm.models.processes.gaussian_loadings import (
+    Exposures,
+    companion_matrix,
+    exposures,
+    of_other_rate,
+)
 from jaxterm.models.processes.loadings import Loadings
 from jaxterm.models.processes.process import Measure
 from jaxterm.shapes import Array, ByFactor, ByMaturity, ByName, Elements, Line, Named, Scalar, Table
@@ -39,8 +46,22 @@ from jaxterm.special.elementary import exprel
 from jaxterm.special.linear_flow import expm1
 
 # By the number of factors: the maturities whose yields are the state, and typical pricing speeds.
-_ANCHORS = {1: (5,), 2: (1, 10), 3: (1, 3, 10), 4: (1, 2, 5, 10), 5: (1, 2, 4, 7, 10)}
-_SPEEDS = {1: (), 2: (0.5,), 3: (0.5, 1.0), 4: (0.3, 0.7, 1.5), 5: (0.2, 0.5, 1.0, 2.0)}
+_ANCHORS = {
+    1: (5,),
+    2: (1, 10),
+    3: (1, 3, 10),
+    4: (1, 2, 5, 10),
+    5: (1, 2, 4, 7, 10),
+    6: (1, 2, 3, 5, 7, 10),
+}
+_SPEEDS = {
+    1: (),
+    2: (0.5,),
+    3: (0.5, 1.0),
+    4: (0.3, 0.7, 1.5),
+    5: (0.2, 0.5, 1.0, 2.0),
+    6: (0.15, 0.35, 0.7, 1.3, 2.5),
+}
 # Prices of risk are stated where the curve is flat at this rate, and macro series are at the next.
 _USUAL_RATE, _USUAL_MACRO, _USUAL_MACRO_SPEED = 0.04, 0.02, 0.5
 # A sample fixes the slowest speed to about `_BEND` over its span in years.
@@ -67,6 +88,11 @@ class Pricing(NamedTuple):
         kappa = self.basis @ companion_matrix(self.characteristic) @ self.inverse
         return self.basis @ self.drift + kappa @ self.origin, kappa
 
+    def loadings(self, found: Exposures) -> Loadings:
+        """Yields as a function of the priced factors, from their exposures to z."""
+        slope = found.slope @ self.inverse
+        return Loadings(found.intercept(self.drift, self.covariance) - slope @ self.origin, slope)
+
 
 class Gaussian(DiffusionModel):
     """dx = kappa (theta - x) dt + dW, with a full matrix `kappa` and any pricing speeds.
@@ -80,11 +106,16 @@ class Gaussian(DiffusionModel):
     and both it and the prices are in units of independent shocks.
 
     Args:
-        factors: how many drive the curve, from one to five.
+        factors: how many drive the curve, from one to six.
         nelson_siegel: whether the pricing speeds are (0, `decay`, `decay`), with no pricing drift
             (Christensen, Diebold and Rudebusch, 2011). The state is then level, slope, curvature.
         macro: the names of series in the panel that move with the factors but set no price
             (Joslin, Priebsch and Singleton, 2014).
+        real: the name of a further curve of the panel that holds real yields. The same factors
+            price them, through an expected rate of inflation that is affine in the state.
+        inflation: the name of a series that is a price index, or its change since its last value
+            at an annual rate. Without one, breakevens cannot be split.
+        liquidity: whether to add a last factor, which moves only real yields.
         conditional: whether to take the first date as given, which needs maturities free of error.
         noise, errors, volatility, tails, surveys, lower_bound, transition, fixed, measurement,
             observable: as in `DiffusionModel`.
@@ -92,6 +123,9 @@ class Gaussian(DiffusionModel):
 
     nelson_siegel: bool = eqx.field(static=True)
     macro: tuple[str, ...] = eqx.field(static=True)
+    real: str | None = eqx.field(static=True)
+    inflation: str | None = eqx.field(static=True)
+    liquidity: bool = eqx.field(static=True)
     conditional: bool = eqx.field(static=True)
     starts_near_mode: ClassVar[bool] = True
     reads_mean_curve: ClassVar[bool] = True
@@ -102,6 +136,9 @@ class Gaussian(DiffusionModel):
         *,
         nelson_siegel: bool = False,
         macro: Sequence[str] = (),
+        real: str | None = None,
+        inflation: str | None = None,
+        liquidity: bool = False,
         conditional: bool = False,
         surveys: Sequence[Survey] = (),
         noise: str | Sequence[object] = "common",
@@ -115,15 +152,26 @@ class Gaussian(DiffusionModel):
         lower_bound: object = None,
     ) -> None:
         if require_count(factors, "factors") not in ((3,) if nelson_siegel else _ANCHORS):
-            allowed = "three with nelson_siegel=True" if nelson_siegel else "one to five"
+            allowed = "three with nelson_siegel=True" if nelson_siegel else "one to six"
             raise InputError(f"factors is {factors}; the Gaussian model takes {allowed}.")
         self.nelson_siegel, self.macro = bool(nelson_siegel), as_names(macro, "macro")
-        if self.macro and not isinstance(noise, str) and None in list(noise):
+        self.real, self.inflation = _one_name(real, "real"), _one_name(inflation, "inflation")
+        self.liquidity = bool(liquidity)
+        if self.liquidity and not self.real:
             raise InputError(
-                "With macro series every maturity needs an error; drop None in noise=."
+                "liquidity=True needs real yields; name their curve in real= (--real)."
+            )
+        if self.indexation.rates and lower_bound is not None:
+            raise InputError(
+                "Under a lower bound real yields and expected inflation have no affine form; drop "
+                "lower_bound=, or real= and inflation=."
+            )
+        if self._unpriced and not isinstance(noise, str) and None in list(noise):
+            raise InputError(
+                "With macro series or liquidity every maturity needs an error; drop None in noise=."
             )
         super().__init__(
-            factors + len(self.macro),
+            factors + len(self._unpriced),
             noise=noise,
             transition=transition,
             fixed=fixed,
@@ -139,13 +187,45 @@ class Gaussian(DiffusionModel):
         if self.conditional and not self.error_free:
             raise InputError("conditional=True needs a maturity free of error for each factor.")
 
+    def _further_equations(self, surveys: tuple[Survey, ...]) -> list[Equation]:
+        prices = [self.inflation] if self.inflation else []
+        as_names([*(survey.name for survey in surveys), *self._unpriced, *prices], "Series")
+        rates, is_bounded = self.indexation.rates, self.lower_bound is not None
+        return (
+            series_equations(surveys, self.macro, rates, is_bounded) + self.indexation.equations()
+        )
+
+    @property
+    def indexation(self) -> Indexation:
+        """Its inflation and indexed bonds."""
+        return Indexation(self.real, self.inflation, self.liquidity)
+
+    @property
+    def _unpriced(self) -> tuple[str, ...]:
+        return (*self.macro, "liquidity") if self.liquidity else self.macro
+
+    @property
+    def _size(self) -> int:
+        """How many factors `kappa`, `theta` and `sigma` describe: all but that of liquidity."""
+        return self.factors - self.liquidity
+
     @property
     def first_date_given(self) -> bool:
         return self.conditional
 
     @property
     def named_factors(self) -> dict[str, int]:
-        return {name: i for i, name in enumerate(self.macro, self.factors - len(self.macro))}
+        return {
+            name: i for i, name in enumerate(self._unpriced, self.factors - len(self._unpriced))
+        }
+
+    def named_rates(self, params: Params) -> dict[str, Loadings]:
+        if not self.indexation.rates:
+            return {}
+        slope = params.inflation_loadings
+        intercept = params.inflation_level - slope @ self._usual[: len(slope)]
+        slope = jnp.pad(slope, (0, len(self._unpriced)))
+        return {"inflation": Loadings(intercept[None], slope[None])}
 
     @property
     def anchors(self) -> tuple[float, ...]:
@@ -157,7 +237,7 @@ class Gaussian(DiffusionModel):
         return 8 if self.is_linear else 2
 
     def parameters(self, named: Collection[str] = ()) -> tuple[Parameter, ...]:
-        size, speeds = self.factors, _SPEEDS[self.priced_factors]
+        size, speeds = self._size, _SPEEDS[self.priced_factors]
         spread = np.poly(-np.array([0.2, *speeds]))
         usual = np.poly(-np.array([0.03, *speeds]))[1:]
         pricing = [
@@ -193,6 +273,7 @@ class Gaussian(DiffusionModel):
             )
             if "theta" in named
             else Parameter("risk_level", (size,), Normal(0.0, 1.0), role="level", is_rate=True),
+            *self.indexation.parameters(self.priced_factors, named),
         )
 
     def params(self, **values: Any) -> Params:
@@ -202,8 +283,8 @@ class Gaussian(DiffusionModel):
         """
         if "kappa_q" in values and not self.nelson_siegel and "characteristic" not in values:
             values["characteristic"] = _characteristic(values.pop("kappa_q"), self.priced_factors)
-        if "kappa" in values and np.shape(values["kappa"]) in {(), (self.factors,)}:
-            values["kappa"] = np.eye(self.factors) * values["kappa"]
+        if "kappa" in values and np.shape(values["kappa"]) in {(), (self._size,)}:
+            values["kappa"] = np.eye(self._size) * values["kappa"]
         return super().params(**values)
 
     def pricing_speeds(self, params: Params) -> Complex[Array, " _"]:
@@ -214,7 +295,8 @@ class Gaussian(DiffusionModel):
         return speeds[jnp.argsort(speeds.real)]
 
     def assemble(self, values: Named) -> Params:
-        values = correlation.resolved(values, self.factors)
+        values = correlation.resolved(values, self._size)
+        values |= {name: jnp.zeros(()) for name in self.indexation.held if name not in values}
         if {"risk_slope", "risk_level"} & values.keys():
             root, drift, kappa = self._without_premia(values)
             if "risk_slope" in values:
@@ -227,7 +309,7 @@ class Gaussian(DiffusionModel):
     def coordinates(self, params: Params, names: Collection[str]) -> dict[str, Elements]:
         root, drift, kappa = self._without_premia(params.values)
         at_usual = params.kappa @ (params.theta - self._usual)
-        return correlation.with_partial(params.values, self.factors, names) | {
+        return correlation.with_partial(params.values, self._size, names) | {
             "risk_slope": jnp.linalg.solve(root, (kappa - params.kappa) @ root),
             "risk_level": jnp.linalg.solve(root, at_usual - drift),
         }
@@ -241,7 +323,7 @@ class Gaussian(DiffusionModel):
         # brings. So it is measured from the drift at which the short rate has no intercept.
         if name != "drift_q" or self.volatility_law.is_constant:
             return None
-        values = correlation.resolved(earlier, self.factors)
+        values = correlation.resolved(earlier, self._size)
         without, with_one = (self._pricing({**values, name: x}).shift for x in (0.0, 1.0))
         return without / (without - with_one), np.ones(())
 
@@ -250,7 +332,7 @@ class Gaussian(DiffusionModel):
     ) -> Bijection | None:
         if name not in {"kappa", "risk_slope", "risk_level"}:
             return None
-        size, earlier = self.factors, correlation.resolved(earlier, self.factors)
+        size, earlier = self._size, correlation.resolved(earlier, self._size)
         root, drift, kappa = self._without_premia(earlier)
         inverse, least = sm.invert_one(root)[0], np.eye(size) * (0.0 if floor is None else floor)
         neutral, years = inverse @ kappa @ root, _USUAL_SPAN if curve is None else curve.years
@@ -281,8 +363,8 @@ class Gaussian(DiffusionModel):
         level, _ = projected_factors(data, 0 * data.maturities, slope, self.macro)
         found["kappa"], found["theta"], covariance = autoregression(level, data)
         found["sigma"] = sigma = jnp.sqrt(jnp.diagonal(covariance))
-        if self.factors > 1:
-            pairs = np.triu_indices(self.factors, 1)
+        if self._size > 1:
+            pairs = np.triu_indices(self._size, 1)
             found["correlation"] = (covariance / sigma / sigma[:, None])[pairs]
 
         def residuals(drift: Scalar) -> Table:
@@ -302,22 +384,38 @@ class Gaussian(DiffusionModel):
     def loadings(self, params: Params, maturities: ByMaturity) -> Loadings:
         pricing = self._pricing(params.values)
         found = exposures(pricing.characteristic, jnp.asarray(maturities, float))
-        slope = found.slope @ pricing.inverse
-        intercept = found.intercept(pricing.drift, pricing.covariance) - slope @ pricing.origin
-        return Loadings(intercept, jnp.pad(slope, ((0, 0), (0, len(self.macro)))))
+        return self._of_all_factors(pricing.loadings(found))
+
+    def loadings_with_spread(
+        self, params: Params, spread: Loadings, maturities: ByMaturity
+    ) -> Loadings:
+        """Those of bonds that are discounted at the short rate plus one rate of priced factors."""
+        pricing, slope = self._pricing(params.values), spread.slope[0, : self.priced_factors]
+        weights = np.eye(len(slope))[0] + slope @ pricing.basis
+        found = exposures(pricing.characteristic, jnp.asarray(maturities, float))
+        intercept, slopes = pricing.loadings(of_other_rate(found, pricing.characteristic, weights))
+        intercept += spread.intercept + slope @ pricing.origin
+        return self._of_all_factors(Loadings(intercept, slopes))
+
+    def _of_all_factors(self, priced: Loadings) -> Loadings:
+        return priced._replace(slope=jnp.pad(priced.slope, ((0, 0), (0, len(self._unpriced)))))
 
     def dynamics(self, params: Params, dt: Elements, measure: Measure = "physical") -> Dynamics:
         if measure == "pricing" or self.transition == "euler" or jnp.size(dt) > 1:
             return super().dynamics(params, dt, measure)
         # The step's covariance is what it takes to keep the stationary one.
-        change = expm1(-params.kappa * jnp.squeeze(dt))
+        speed = self.indexation.spread(params.values, "physical")[1]
+        change = expm1(-block_diag(params.kappa, jnp.diag(speed)) * jnp.squeeze(dt))
         mean, stationary = self.initial_moments(params)
         half = change @ stationary @ (np.eye(self.factors) + change.T / 2)
         step = Dynamics(-change @ mean, change + np.eye(self.factors), -half - half.T, None)
         return jax.tree.map(lambda x: x.reshape(*x.shape, *jnp.shape(dt)), step)
 
     def initial_moments(self, params: Params) -> tuple[ByFactor, Any]:
-        return params.theta, sm.solve_lyapunov(params.kappa, self._covariance(params.values))
+        drift, speed, sigma = self.indexation.spread(params.values, "physical")
+        covariance = sm.solve_lyapunov(params.kappa, self._covariance(params.values))
+        mean = jnp.concatenate([params.theta, drift / speed])
+        return mean, block_diag(covariance, jnp.diag(sigma**2 / (2 * speed)))
 
     def diffusion(self, params: Params, measure: Measure) -> Diffusion:
         pricing, size = self._pricing(params.values), self.priced_factors
@@ -329,15 +427,14 @@ class Gaussian(DiffusionModel):
             own_drift, own_kappa = pricing.dynamics()
             drift += shared @ (own_drift - drift[:size])
             kappa += shared @ (jnp.pad(own_kappa, ((0, 0), (0, len(self.macro)))) - kappa[:size])
-        pairs, weights = correlation.pairs(0, self.factors), pricing.inverse[0]
+        pairs, weights = correlation.pairs(0, self._size), pricing.inverse[0]
+        own, spread = (drift, sm.diagonal(kappa), params.sigma), self.indexation.spread
         return Diffusion(
-            drift,
-            sm.diagonal(kappa),
-            params.sigma,
+            *map(jnp.append, own, spread(params.values, measure)),
             coupling={(i, j): kappa[i, j] for i, j in np.ndindex(kappa.shape) if i != j},
             correlation=dict(zip(pairs, params.values.get("correlation", ()), strict=True)),
             shift=pricing.shift,
-            weights=jnp.pad(weights, (0, len(self.macro))),
+            weights=jnp.pad(weights, (0, len(self._unpriced))),
         )
 
     @property
@@ -362,7 +459,7 @@ class Gaussian(DiffusionModel):
         return jnp.concatenate([centre, jnp.array([curve.series[name] for name in self.macro])])
 
     def _covariance(self, values: Named) -> Table:
-        matrix = correlation.as_matrix(values.get("correlation", np.zeros(0)), self.factors)
+        matrix = correlation.as_matrix(values.get("correlation", np.zeros(0)), self._size)
         return matrix * values["sigma"] * values["sigma"][:, None]
 
     def _pricing(self, values: Named) -> Pricing:
@@ -413,3 +510,12 @@ def _characteristic(speeds: Any, size: int) -> Line:
             "conjugate pairs, or give characteristic instead."
         )
     return coefficients
+
+
+def _one_name(name: object, argument: str) -> str | None:
+    if name is not None and not (isinstance(name, str) and name):
+        raise InputError(
+            f"{argument} is {name!r}; give a name. The values belong to the panel: see "
+            "jt.add_curve and jt.add_series."
+        )
+    return name

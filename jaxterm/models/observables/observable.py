@@ -55,7 +55,11 @@ class Observable(Part):
         return found.rough() if self.is_linear else found
 
     @property
-    def series(self) -> tuple[str, ...]:
+    def curve(self) -> str:
+        """The name of the further curve that it describes, if it does."""
+        return ""
+
+    def series_in(self, panel: Panel) -> tuple[str, ...]:
         """The names of the panel's series that it describes; none, if it describes the yields."""
         return ()
 

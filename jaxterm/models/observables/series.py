@@ -1,5 +1,6 @@
 """The observables of a panel's further series: surveys and macro series."""
 
+import abc
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -30,24 +31,27 @@ _SURVEY_NODES, _SHORT_RATE_YEARS = 5, 0.5
 
 
 class Survey(eqx.Module):
-    """Forecasts of a zero yield, which measure its physical expectation (Kim and Orphanides, 2012).
+    """Forecasts of a rate, which measure its physical expectation (Kim and Orphanides, 2012).
 
     Args:
         name: of the series in the panel.
-        rate: the maturity of the yield that is forecast; 0 is the short rate.
+        rate: the maturity of the zero yield that is forecast, with 0 for the short rate; or
+            `"inflation"`.
         horizon: how far ahead. Like the others it is in years, or a label such as `"6M"`.
         span: if it is not 0, the forecast is of the average over this long, from the horizon on.
     """
 
     name: str = eqx.field(static=True)
-    rate: float = eqx.field(static=True)
+    rate: Any = eqx.field(static=True)
     horizon: float = eqx.field(static=True)
     span: float = eqx.field(static=True)
 
     def __init__(self, name: str, rate: object, horizon: object = 0.0, span: object = 0.0) -> None:
         (self.name,) = as_names([name], "A survey's name")
         try:
-            self.rate, self.horizon, self.span = map(requested_maturity, (rate, horizon, span))
+            is_named = isinstance(rate, str) and rate == "inflation"
+            self.rate = rate if is_named else requested_maturity(rate)
+            self.horizon, self.span = map(requested_maturity, (horizon, span))
         except InputError as error:
             raise InputError(f"In the survey {name!r}: {error}") from None
         if not self.horizon + self.span:
@@ -79,18 +83,17 @@ def as_surveys(surveys: Any) -> tuple[Survey, ...]:
 class _OfSeries(Observable):
     """An observable with a row for each of its `series`, on the dates where that has a value."""
 
+    @property
+    @abc.abstractmethod
+    def series(self) -> tuple[str, ...]:
+        """Their names."""
+
+    def series_in(self, panel: Panel) -> tuple[str, ...]:
+        return self.series
+
     def rows(self, data: Observations) -> Observations:
         values = jnp.stack([data.series[name] for name in self.series])
-        return Observations(
-            yields=jnp.nan_to_num(values),
-            seen=1.0 - jnp.isnan(values),
-            power_sums=None,
-            maturities=np.zeros(len(values)),
-            dt=data.dt,
-            series=data.series,
-            days=data.days,
-            around=data.around,
-        )
+        return data.with_rows(values, np.zeros(len(values)))
 
     def check(self, panel: Panel) -> None:
         """Refuse series that are absent, or whose units look wrong."""
@@ -127,7 +130,7 @@ class MacroSeries(_OfSeries):
 
 
 class Surveys(_OfSeries):
-    """The physical expectations of affine zero yields."""
+    """The physical expectations of affine rates."""
 
     surveys: tuple[Survey, ...] = eqx.field(static=True)
     is_linear: ClassVar[bool] = True
@@ -138,9 +141,9 @@ class Surveys(_OfSeries):
         return tuple(survey.name for survey in self.surveys)
 
     def rates(self, process: Process, params: Params, maturities: ByMaturity) -> Rates:
-        rates, horizons, spans = np.array([(x.rate, x.horizon, x.span) for x in self.surveys]).T
+        horizons, spans = np.array([(x.horizon, x.span) for x in self.surveys]).T
         drift = process.true_diffusion(params, "physical").without_shocks()
-        intercept, slope = process.loadings(params, rates)
+        intercept, slope = self._today(process, params)
 
         def average(weights: ByFactor, span: Scalar) -> tuple[Scalar, ByFactor]:
             constant, slopes = gaussian_loadings(drift, weights, span[None])
@@ -149,9 +152,18 @@ class Surveys(_OfSeries):
         if spans.any():
             constant, slope = jax.vmap(average)(slope, jnp.asarray(spans))
             intercept += constant
-        return jax.vmap(Loadings.after, (0, -1))(
-            Loadings(intercept, slope), drift.moments(horizons)
-        )
+        found = Loadings(intercept, slope)
+        if not horizons.any():
+            return found
+        return jax.vmap(Loadings.after, (0, -1))(found, drift.moments(horizons))
+
+    def _today(self, process: Process, params: Params) -> Loadings:
+        """The rates that are forecast."""
+        rates = process.named_rates(params)
+        if years := sorted({x.rate for x in self.surveys} - rates.keys()):
+            yields = process.loadings(params, np.array(years))
+            rates |= {x: Loadings(*(y[i : i + 1] for y in yields)) for i, x in enumerate(years)}
+        return jax.tree.map(lambda *x: jnp.concatenate(x), *(rates[x.rate] for x in self.surveys))
 
     def _usual_size(self, panel: Panel, values: Line) -> float:
         beside = np.abs(np.asarray(panel.yields)[~np.isnan(values)])

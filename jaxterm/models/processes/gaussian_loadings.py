@@ -91,6 +91,20 @@ def companion_matrix(characteristic: Line) -> Table:
     return np.eye(size)[-1][:, None] * characteristic[::-1] - np.eye(size, k=1)
 
 
+def of_other_rate(found: Exposures, characteristic: Line, weights: Line) -> Exposures:
+    """The exposures of bonds that are discounted at weights'z, from those of the short rate z_0.
+
+    With kappa the companion matrix, z_j has the weights (-kappa')^j e_0. That power commutes with
+    the flow, so it also takes the short rate's exposures to those of z_j.
+    """
+    step, matrix = -companion_matrix(characteristic).T, weights[-1] * np.eye(len(weights))
+    for weight in weights[-2::-1]:
+        matrix = step @ matrix + weight * np.eye(len(weights))
+    return Exposures(
+        found.slope @ matrix.T, found.mean @ matrix.T, matrix @ found.square @ matrix.T
+    )
+
+
 def _of_polynomial(characteristic: Line, maturities: Line) -> Exposures:
     kappa, weights = companion_matrix(characteristic), np.eye(len(characteristic))[0]
     return Exposures.of(kappa, weights, maturities, doublings=FEW_DOUBLINGS, product=sm.matmul)

@@ -150,7 +150,11 @@ class Process(Part):
 
     @property
     def named_factors(self) -> dict[str, int]:
-        """The places of the factors that are macro series. They come last, and set no price."""
+        """The places of the factors that move no zero yield, such as macro series; the last."""
+        return {}
+
+    def named_rates(self, params: Params) -> dict[str, Loadings]:
+        """Affine rates that are no yields, such as inflation."""
         return {}
 
     @property

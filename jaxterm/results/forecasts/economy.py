@@ -14,6 +14,7 @@ from jaxterm.data.timeline import DAYS_IN_YEAR
 from jaxterm.deferred import pd
 from jaxterm.errors import InputError
 from jaxterm.models import Model, Observations, Params, State
+from jaxterm.models.errors.measurement import Measurement
 from jaxterm.models.observations import room_for
 from jaxterm.models.processes.process import Measure
 from jaxterm.models.volatility.moving import size_of
@@ -178,19 +179,22 @@ def simulate(
 
 
 @cached_jit
-def _scales(model: Model, params: Params, maturities: ByMaturity) -> Float[Array, "paths _"]:
-    return jax.vmap(lambda one: model.measurement.scales(model, one, maturities)[:, 0])(params)
+def _scales(
+    law: Measurement, model: Model, params: Params, maturities: ByMaturity
+) -> Float[Array, "paths _"]:
+    return jax.vmap(lambda one: law.scales(model, one, maturities)[:, 0])(params)
 
 
 @cached_jit
 def _draw_errors(
     key: Key,
+    law: Measurement,
     model: Model,
     params: Params,
     known: Float[Array, "paths dates maturities"],
     panel: Panel,
 ) -> Float[Array, "paths dates maturities"]:
-    draw = jax.vmap(model.measurement.draw_errors, (0, None, 0, 0, None))
+    draw = jax.vmap(law.draw_errors, (0, None, 0, 0, None))
     return draw(jax.random.split(key, len(known)), model, params, known, panel)
 
 
@@ -210,25 +214,28 @@ def _carried_on(panel: Panel, rows: np.ndarray, times: Times, maturities: ByMatu
     )
 
 
-def _errors(key: Key, fit: FitDraws, picks: Picks, times: Times, years: Years) -> Futures:
+def _errors(
+    key: Key, fit: FitDraws, picks: Picks, times: Times, years: Years, curve: str | None = None
+) -> Futures:
     """Each maturity's error goes on from the last one seen, or starts from its stationary law."""
-    model, panel, (params, _) = fit.model, fit.panel, pooled(fit, picks=picks)
-    law, (maturities, columns) = model.measurement, beside_panel(fit, years)
+    model, panel, (params, _) = fit.model, fit.panel.curve(curve), pooled(fit, picks=picks)
+    law, (maturities, columns) = model.equation_of(curve).law, beside_panel(panel, years)
     if law.is_normal and law.is_independent and law.has_constant_scale:
         # Nothing is carried, so one call serves all paths, and only the maturities asked for.
         shocks = law.draw_shocks(key, params, (len(picks), len(times), len(years)))
-        return np.asarray(_scales(model, params, maturities))[:, None, columns] * np.asarray(shocks)
+        scales = np.asarray(_scales(law, model, params, maturities))
+        return scales[:, None, columns] * np.asarray(shocks)
     seen = ~np.isnan(panel.yields + fit.states[0, 0, :, :1])
     last = len(seen) - 1 - seen[::-1].argmax(0)
     rows, count = np.unique(last), len(last)
     known = np.full((len(picks), len(rows) + len(times), len(maturities)), np.nan)
     points = fit.states[:, :, rows].reshape(-1, len(rows), model.factors)[picks]
-    fitted = observed_by_draw(fit, maturities[:count], picks)(
+    fitted = observed_by_draw(fit, maturities[:count], picks, curve)(
         points, bounds_by_draw(fit)[:, rows][picks]
     )
     known[:, : len(rows), :count] = panel.yields[rows] - fitted
     longer = _carried_on(panel, rows, times, maturities)
-    return np.asarray(_draw_errors(key, model, params, known, longer))[:, len(rows) :, columns]
+    return np.asarray(_draw_errors(key, law, model, params, known, longer))[:, len(rows) :, columns]
 
 
 def future_yields(
@@ -239,17 +246,18 @@ def future_yields(
     years: Years,
     level: Float[np.ndarray, "paths times factors"],
     past: Past | None = None,
+    curve: str | None = None,
 ) -> Futures:
     """The yields of maturity `years` where the factors are `level`. With no `key`, no errors.
 
-    Paths whose volatility moves have the panel's errors in their `past`.
+    Paths whose volatility moves have the errors of the panel's own curve in their `past`.
     """
-    yields = observed_by_draw(fit, years, picks)(level, bounds_by_draw(fit)[picks, -1:])
+    yields = observed_by_draw(fit, years, picks, curve)(level, bounds_by_draw(fit)[picks, -1:])
     if key is None:
         return yields
-    if past is None:
-        return yields + _errors(key, fit, picks, times, years)
-    columns = beside_panel(fit, years)[1]
+    if past is None or curve is not None:
+        return yields + _errors(key, fit, picks, times, years, curve)
+    columns = beside_panel(fit.panel, years)[1]
     errors, is_other = past.errors.take(columns, -1, mode="clip"), columns >= past.errors.shape[-1]
     if is_other.any():
         weight = pooled(fit, picks=picks)[0].values.get("noise_weight", np.zeros(1))[:, None, None]

@@ -14,6 +14,7 @@ from jaxterm.errors import InputError
 from jaxterm.models.priors.space import element_names
 from jaxterm.results import inputs
 from jaxterm.results.by_draw import bounds_by_draw
+from jaxterm.results.display import of_curve
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.forecasts import economy
 from jaxterm.results.forecasts.conditional_paths import Conditioned, conditioned
@@ -82,7 +83,8 @@ class Scenarios(ReadOnly):
         )
 
 
-def _check_request(fit: FitDraws, paths: int, times: int, years: Times, noise: bool) -> None:
+def check_request(fit: FitDraws, paths: int, times: int, years: Times, noise: bool) -> None:
+    """Refuse more numbers than the limit, and errors where their size is unknown."""
     maturities, start = len(years), economy.on_date(fit, np.zeros(1, int))
     if paths * times * (maturities + start.numbers) > _MOST_NUMBERS:
         raise InputError(
@@ -94,10 +96,10 @@ def _check_request(fit: FitDraws, paths: int, times: int, years: Times, noise: b
         "(--no-noise) to forecast the curve itself."
     )
     for maturity in years if noise and fit.model.noise != "common" else ():
-        inputs.panel_column(fit, maturity, remedy)
+        inputs.panel_column(fit.panel, maturity, remedy)
 
 
-def _futures(
+def futures(
     key: Key,
     fit: FitDraws,
     given: Conditions | None,
@@ -123,6 +125,7 @@ def forecast(
     key: Seed = 0,
     noise: bool = True,
     given: Conditions | None = None,
+    curve: str | None = None,
 ) -> Posterior:
     """The predictive distribution of yields, (horizon, maturity).
 
@@ -134,21 +137,21 @@ def forecast(
         noise: whether to add measurement error, as in a yield that will be observed.
         given: one `jt.Condition` or several, on future rates. They are met exactly by Gaussian
             models, and by weighted simulation otherwise.
+        curve: the name of a further curve, to forecast in place of the panel's own yields.
 
     Warns:
         ApproximationWarning: if the conditions are so unlikely that few draws carry them.
     """
-    ahead, years = inputs.as_years(horizons, "horizons"), inputs.chosen_maturities(fit, maturities)
-    count = math.prod(fit.states.shape[:2])
-    _check_request(fit, count, len(ahead), years, noise)
+    ahead, count = inputs.as_years(horizons, "horizons"), math.prod(fit.states.shape[:2])
+    years = inputs.chosen_maturities(fit, maturities, curve)
+    check_request(fit, count, len(ahead), years, noise and curve is None)
     path_key, noise_key = jax.random.split(as_key(key))
     times, order = np.unique(ahead, return_inverse=True)
-    picks, paths, doubts = _futures(path_key, fit, given, count, times, "physical", False)
-    yields = future_yields(
-        noise_key if noise else None, fit, picks, times, years, np.asarray(paths.level), paths.past
-    )
+    picks, paths, doubts = futures(path_key, fit, given, count, times, "physical", False)
+    where = times, years, np.asarray(paths.level), paths.past, curve
+    yields = future_yields(noise_key if noise else None, fit, picks, *where)
     axes = {"horizon": ahead, "maturity": years}
-    found = inputs.posterior(fit, "future yields", axes, yields[:, order])
+    found = inputs.posterior(fit, of_curve("future yields", curve), axes, yields[:, order])
     return dataclasses.replace(found, problems=found.problems + doubts)
 
 
@@ -182,16 +185,16 @@ def scenarios(
     if not (horizon > 0 and dt > 1e-9):
         raise InputError(f"horizon is {horizon:g} and dt is {dt:g}; both must be positive.")
     steps, paths = max(1, math.ceil(horizon / dt - 1e-6)), require_count(paths, "paths")
-    _check_request(fit, paths, steps + 1, years, noise)
+    check_request(fit, paths, steps + 1, years, noise)
     key = as_key(key)
     fit.warn_if_unconverged()
 
     times = np.append(dt * np.arange(steps), horizon)
-    picks, futures, doubts = _futures(key, fit, given, paths, times, measure, True)
-    level, *rates = map(np.asarray, futures[:3])
+    picks, drawn, doubts = futures(key, fit, given, paths, times, measure, True)
+    level, *rates = map(np.asarray, drawn[:3])
     short_rate, discount = rates if inputs.has_short_rate(fit.model) else (None, None)
     noise_key = jax.random.fold_in(key, _NOISE_STREAM) if noise else None
-    yields = future_yields(noise_key, fit, picks, times, years, level, futures.past)
+    yields = future_yields(noise_key, fit, picks, times, years, level, drawn.past)
     simulated = (level, short_rate, discount, yields)
     verdicts = fit.problems + doubts, fit.uncertainty, fit.misfits
     return Scenarios(measure, times, years, *simulated, *verdicts)

@@ -7,21 +7,23 @@ import numpy as np
 from jaxterm.checks import FileName
 from jaxterm.deferred import pd
 from jaxterm.errors import InputError, quietly
-from jaxterm.results import curves, plot
-from jaxterm.results.display import model_name
+from jaxterm.results import curves, inflation, plot
+from jaxterm.results.display import model_name, of_curve
 from jaxterm.results.estimate_values import EstimateValues
 from jaxterm.results.figures.canvas import PAGE, Canvas, panels
 from jaxterm.results.figures.page import Page
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.forecasts import scenarios
+from jaxterm.results.forecasts.price_level import inflation_forecast
 from jaxterm.results.forecasts.scenarios import lift_off
 from jaxterm.results.inputs import has_bond_prices
 from jaxterm.results.misfits import headline
 from jaxterm.results.model_check import TESTS
-from jaxterm.results.posterior import HELD, WHOLE
+from jaxterm.results.posterior import HELD, WHOLE, band_probabilities
 from jaxterm.results.report import tables
 
 _HORIZONS = {"in 3 months": 0.25, "in 1 year": 1.0, "in 5 years": 5.0}
+_INFLATION_YEARS = [1, 2, 5, 10]
 _CHECK_CAPTION = (
     "Posterior predictive tests of the errors' and the factors' shocks. The width is that which "
     "the bands on which a test bears should have, over the one that they have. A test fails if "
@@ -51,6 +53,8 @@ def report(
         _parameters(page, fit, estimate)
         sections = {"Fit": _fit, "Factors": _factors, "Term premia": _premia}
         sections = sections if has_bond_prices(fit.model) else {"Factors": _factors}
+        sections |= {"Breakeven rates": _breakevens} if inflation.real_curve(fit.model) else {}
+        sections |= {"Inflation": _inflation} if inflation.has_prices(fit.model) else {}
         sections |= {} if fit.model.lower_bound is None else {"The lower bound": _bound}
         sections |= {} if fit.model.volatility_law.is_constant else {"Volatility": _volatility}
         sections |= {"Model check": _check, "Forecasts": _forecasts}
@@ -106,13 +110,17 @@ def _parameters(page: Page, fit: FitDraws, estimate: EstimateValues | None) -> N
 
 
 def _fit(page: Page, fit: FitDraws) -> None:
-    page.figure("Observed and fitted yields.", plot.fitted, fit)
-    last_seen = np.flatnonzero(~np.isnan(fit.panel.yields).all(1))[-1]
-    caption = "The last curve, with a 95% band that leaves out measurement error."
-    page.figure(caption, plot.curve, fit, last_seen)
-    page.figure("Residuals, at their mean.", plot.residuals, fit)
-    caption = "Residuals in basis points, and their autocorrelation from one date to the next."
-    page.table(tables.residual_table(fit), caption, "z.2f")
+    for curve in (None, *fit.model.curves):
+        caption = f"{of_curve('Observed and fitted yields', curve)}."
+        page.figure(caption, plot.fitted, fit, curve=curve)
+        last_seen = np.flatnonzero(~np.isnan(fit.panel.curve(curve).yields).all(1))[-1]
+        caption = "with a 95% band that leaves out measurement error."
+        caption = f"{of_curve('The last curve', curve)}, {caption}"
+        page.figure(caption, plot.curve, fit, last_seen, curve=curve)
+        residuals = of_curve("Residuals", curve)
+        page.figure(f"{residuals}, at their mean.", plot.residuals, fit, curve=curve)
+        caption = "in basis points, and their autocorrelation from one date to the next."
+        page.table(tables.residual_table(fit, curve), f"{residuals} {caption}", "z.2f")
 
 
 def _check(page: Page, fit: FitDraws) -> None:
@@ -145,9 +153,34 @@ def _premia(page: Page, fit: FitDraws) -> None:
         "short rates decide, and the term premium, with 95% bands."
     )
     page.figure(caption, plot.term_premium, fit)
-    day = "the last date" if fit.panel.dates is None else fit.panel.dates[-1]
     table = tables.percent_table(curves.term_premium(fit).at(-1), ["term premium"])
-    page.table(table, f"Medians and 95% bands on {day}, in percent.")
+    page.table(table, _on_last_date(fit))
+
+
+def _on_last_date(fit: FitDraws) -> str:
+    day = "the last date" if fit.panel.dates is None else fit.panel.dates[-1]
+    return f"Medians and 95% bands on {day}, in percent."
+
+
+def _breakevens(page: Page, fit: FitDraws) -> None:
+    caption = "The longest breakeven rate, with 95% bands."
+    if inflation.has_prices(fit.model):
+        caption += (
+            " It is expected inflation, plus the premium for its risk, less any premium for the "
+            "liquidity of indexed bonds."
+        )
+    page.figure(caption, plot.breakeven, fit)
+    parts = inflation.parts_of_breakeven(fit, inflation.usual_spans(fit))
+    columns = [tables.percent_table(part.at(-1), [name]) for name, part in parts.items()]
+    page.table(pd.concat(columns, axis=1), _on_last_date(fit))
+
+
+def _inflation(page: Page, fit: FitDraws) -> None:
+    bands = inflation_forecast(fit, _INFLATION_YEARS).quantile(band_probabilities(0.95)).T
+    years = pd.Index(_INFLATION_YEARS, name="years ahead")
+    table = pd.DataFrame({"inflation": [tables.with_band(*band) for band in bands]}, years)
+    caption = "Medians and 95% bands of the inflation to come, in percent a year on average."
+    page.table(table, caption)
 
 
 def _volatility(page: Page, fit: FitDraws) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Shaped
 from numpy.typing import ArrayLike
 
 from jaxterm.data.dates import maturity_label
@@ -26,10 +26,8 @@ SUMMARY_CAPTION = (
 )
 
 
-def _by_maturity(
-    maturities: Float[Array, " maturities"], columns: Mapping[str, ArrayLike]
-) -> DataFrame:
-    labels = [maturity_label(float(maturity)) for maturity in maturities]
+def _by_maturity(maturities: Shaped[Array, " _"], columns: Mapping[str, ArrayLike]) -> DataFrame:
+    labels = [x if isinstance(x, str) else maturity_label(x) for x in maturities.tolist()]
     return pd.DataFrame(columns, index=pd.Index(labels, name="maturity"))
 
 
@@ -54,9 +52,8 @@ def add_data(page: Page, fit: FitDraws, notes: Iterable[str]) -> None:
         "Maturities": ", ".join(maturity_label(float(m)) for m in panel.maturities),
         "Missing": f"{np.isnan(panel.yields).sum():,} of {panel.yields.size:,} yields",
     }
-    facts |= {
-        name: f"{np.sum(~np.isnan(panel.series[name])):,} values" for name in fit.model.series
-    }
+    for name in fit.model.series_in(panel):
+        facts[name] = f"{np.sum(~np.isnan(panel.series[name])):,} values"
     page.heading("Data")
     page.facts(facts)
     page.paragraphs(*([notes] if isinstance(notes, str) else notes))
@@ -80,9 +77,9 @@ def setup_facts(fit: FitDraws) -> dict[str, str]:
     }
 
 
-def residual_table(fit: FitDraws) -> DataFrame:
+def residual_table(fit: FitDraws, curve: str | None = None) -> DataFrame:
     """The size and the persistence of the mean residuals, in basis points."""
-    errors = np.ma.masked_invalid(1e4 * curves.residuals(fit).mean)
+    errors = np.ma.masked_invalid(1e4 * curves.residuals(fit, curve=curve).mean)
     # What rounding leaves of an error-free yield has no persistence to speak of.
     centred = np.ma.round(errors - errors.mean(0), 6)
     columns = {
@@ -91,14 +88,20 @@ def residual_table(fit: FitDraws) -> DataFrame:
         "largest": np.ma.abs(errors).max(0),
         "autocorrelation": (centred[1:] * centred[:-1]).mean(0) / (centred**2).mean(0),
     }
-    return _by_maturity(fit.panel.maturities, {k: x.filled(np.nan) for k, x in columns.items()})
+    maturities = fit.panel.curve(curve).maturities
+    return _by_maturity(maturities, {k: x.filled(np.nan) for k, x in columns.items()})
+
+
+def with_band(low: float, median: float, high: float) -> str:
+    """A rate with its band, in percent."""
+    return f"{100 * median:z.2f} ({100 * low:z.2f} to {100 * high:z.2f})"
 
 
 def percent_table(posterior: Posterior, headings: list[str]) -> DataFrame:
     """The median and the 95% band of (row, maturity) rates, with a column for each row."""
-    bands = 100 * bands_of(posterior, 0.95).transpose(2, 0, 1)
+    bands = bands_of(posterior, 0.95).transpose(2, 0, 1)
     columns = {
-        heading: [f"{median:.2f} ({low:.2f} to {high:.2f})" for low, median, high in row]
+        heading: [with_band(*band) for band in row]
         for heading, row in zip(headings, bands, strict=True)
     }
     return _by_maturity(posterior.axes["maturity"], columns)

@@ -1,21 +1,15 @@
-"""The arguments that subcommands share: the file with the reader's flags, and the model."""
+"""The arguments that describe a model."""
 
 import argparse
-from collections.abc import Callable
-from dataclasses import fields
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from jaxterm.checks import require_choice
+from jaxterm.cli.data_options import comma_separated
 from jaxterm.data.dates import maturity_label
 from jaxterm.data.panel import Panel
-from jaxterm.data.reading import read_yields
-from jaxterm.data.reading.account import flag
-from jaxterm.data.reading.further_series import add_series
 from jaxterm.data.reading.maturities import requested_maturity
-from jaxterm.data.reading.options import CHOICES, NUMBER_CHOICES, UNITS, Options
 from jaxterm.errors import InputError
 from jaxterm.mcmc.papers import PAPERS
 from jaxterm.models import Model
@@ -29,82 +23,18 @@ from jaxterm.models.observables.series import Survey
 from jaxterm.models.processes.process import TRANSITIONS
 from jaxterm.models.volatility.moving import VOLATILITIES
 
+_INDEXATION = ("real", "inflation", "liquidity")
 # The flags that only some models take.
 _OWN_FLAGS = {
     "cir": ("factors", "shift", "drift_q", "feller"),
     "vasicek": ("factors", "correlated", "lower_bound"),
-    "gaussian": ("factors", "nelson_siegel", "macro", "lower_bound"),
+    "gaussian": ("factors", "nelson_siegel", "macro", "lower_bound", *_INDEXATION),
     "affine": ("factors", "square_root_factors", "separable"),
     "a1-3": (),
 }
 # Without --model, these mean one-factor CIR: they are its own, or rest on its factor or names.
 _FLAGS_FOR_CIR = ("shift", "drift_q", "feller", "short_rate", "observed", "error_free", "fix")
 _USUAL_FACTORS = 3
-
-
-def comma_separated(text: str) -> list[str]:
-    """The items of a flag's list."""
-    return [item.strip() for item in text.split(",") if item.strip()]
-
-
-def _columns(text: str) -> dict[str, str | None]:
-    pairs = (item.partition("=") for item in comma_separated(text))
-    return {name: maturity or None for name, _, maturity in pairs}
-
-
-def _years(text: str) -> float:
-    try:
-        return float(Fraction(text))
-    except (ValueError, ZeroDivisionError, OverflowError):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.25 or 1/12") from None
-
-
-def _separator(text: str) -> str:
-    return {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text)
-
-
-# For each option: its placeholder, its parser and its help.
-_FLAGS: dict[str, tuple[str | None, Callable[[str], object], str]] = {
-    "maturities": ("LIST", comma_separated, "the maturities to keep, such as 3M,1Y,10Y"),
-    "start": ("DATE", str, "the first date, month or year to keep"),
-    "end": ("DATE", str, "the last date, month or year to keep"),
-    "frequency": (None, str, "keep the last date of each period"),
-    "units": (None, str, "of the file's rates"),
-    "dt": ("YEARS", _years, "the time between dates, such as 1/12"),
-    "quote": ("QUOTE", str, "what the rates are, or which to read: %(choices)s"),
-    "coupons": (None, int, "payments a year of par bonds (default 2) or swaps (default 1)"),
-    "day_count": (None, int, "days in the year of discount and simple rates (default 360)"),
-    "columns": ("LIST", _columns, "the only columns to read: NAME, PATTERN* or NAME=MATURITY"),
-    "maturity_unit": (None, str, "of maturities that are bare numbers"),
-    "date_column": ("NAME", str, "the column of dates"),
-    "date_order": (None, str, "of dates such as 01/02/03"),
-    "duplicates": (None, str, "which of conflicting rows for a date to keep"),
-    "missing": ("LIST", comma_separated, "further marks for a missing value"),
-    "typos": (None, str, "what to do with a yield whose decimal point seems to have slipped"),
-    "averages": (None, str, "take averages over periods as values on one date"),
-    "sheet": ("NAME", str, "a workbook's sheet, or a file in a zip archive"),
-    "separator": ("CHARACTER", _separator, "between cells; also tab or space"),
-    "encoding": ("NAME", str, "of a text file, such as cp1252"),
-}
-
-
-def add_data_options(parser: argparse.ArgumentParser) -> None:
-    """Add FILE, and a flag for each option of `read_yields`."""
-    parser.add_argument("file", metavar="FILE", help="yields as text, Excel, Parquet, etc.")
-    group = parser.add_argument_group("reading FILE")
-    for name, (metavar, parse, text) in _FLAGS.items():
-        choices = CHOICES.get(name) or NUMBER_CHOICES.get(name)
-        group.add_argument(flag(name), metavar=metavar, type=parse, choices=choices, help=text)
-
-
-def reader_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of `read_yields` that the parsed arguments give."""
-    return {option.name: getattr(arguments, option.name) for option in fields(Options)}
-
-
-def read_panel(arguments: argparse.Namespace) -> Panel:
-    """The panel that the parsed arguments describe."""
-    return read_yields(arguments.file, **reader_keywords(arguments))
 
 
 def _shift(text: str) -> float | str:
@@ -212,9 +142,10 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUES",
         help="hold a parameter, as in noise=0.001 or kappa_q=0,free; may be repeated",
     )
-    add = parser.add_argument_group("surveys and macro series").add_argument
-    add("--series", action="append", default=[], metavar="FILE", help="a table of them; repeatable")
-    add("--series-units", choices=list(UNITS), help="default: as the file states, or percent")
+    add = parser.add_argument_group("what further series and curves are").add_argument
+    add("--real", metavar="NAME", help="the curve that holds real yields")
+    add("--inflation", metavar="NAME", help="the series that is a price index")
+    add("--liquidity", action="store_true", help="add a factor that moves only real yields")
     add("--macro", type=comma_separated, metavar="LIST", help="series that are gaussian states")
     add(
         "--survey",
@@ -222,7 +153,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=RATE,HORIZON[,SPAN]",
-        help="a series of forecasts, as in TBILL6=3M,1Y or BILL10=3M,0,10Y; may be repeated",
+        help="a series of forecasts, as in TBILL6=3M,1Y or CPI10=inflation,0,10Y; may be repeated",
     )
 
 
@@ -238,7 +169,7 @@ def _family(arguments: argparse.Namespace) -> str:
 
 
 def build_model(arguments: argparse.Namespace, panel: Panel) -> tuple[Model, Panel]:
-    """The model that the parsed arguments describe, and the panel as that model reads it."""
+    """The model that the parsed arguments describe, and its yields as that model reads them."""
     family = _family(arguments)
     flags = {name: getattr(arguments, name) for names in _OWN_FLAGS.values() for name in names}
     options = {name: x for name, x in flags.items() if x is not None and x is not False}
@@ -284,10 +215,11 @@ def build_model(arguments: argparse.Namespace, panel: Panel) -> tuple[Model, Pan
     model = builders[family](**options)
     if arguments.observed or (arguments.short_rate and len(panel.maturities) == 1):
         model = Observed(model, conditional=arguments.conditional)
-    if arguments.series and not model.series:
-        raise InputError("Say what the --series are, with --survey or --macro.")
-    for file in arguments.series:
-        panel = add_series(panel, file, units=arguments.series_units)
+    unused = {name for name, _ in arguments.curve} - model.curves.keys()
+    if unused:
+        raise InputError(f"Say what the curve {min(unused)!r} is, as in --real {min(unused)}.")
+    if arguments.series and len(model.equations) == 1 + len(model.curves):
+        raise InputError("Say what the --series are, with --survey, --macro or --inflation.")
     return model, panel
 
 
