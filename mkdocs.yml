@@ -67,6 +67,7 @@ nav:
   - Using a fit:
       - results.md
       - forecasts.md
+      - scenarios.md
       - storage.md
   - Research:
       - core.md

@@ -56,8 +56,11 @@ def ess_per_second(fit: jt.Fit) -> float:
 
 def peak_gigabytes() -> float:
     """The most memory that this process has held."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    # There, `getrusage` would count what the parent held when it started this process.
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e9
 
 
 def real_file(name: str = "panel_a_liu_wu_1964_1993.csv") -> Path:

@@ -3,6 +3,7 @@
 from jaxterm import datasets, mcmc, special, studies
 from jaxterm._runtime import provenance as _provenance
 from jaxterm._runtime import settings as _settings
+from jaxterm.data.market_curve import MarketCurve
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading import read_yields
 from jaxterm.data.reading.further_curves import add_curve
@@ -45,8 +46,8 @@ from jaxterm.models.processes.process import State
 from jaxterm.models.simulate import Simulation, simulate
 from jaxterm.results import plot
 from jaxterm.results.forecasts.conditions import Condition
-from jaxterm.results.forecasts.scenarios import Scenarios
 from jaxterm.results.posterior import Posterior
+from jaxterm.results.scenarios.sets import Scenarios
 from jaxterm.studies.backtest import backtest
 from jaxterm.studies.backtest_result import Backtest, compare_backtests
 from jaxterm.studies.run import study
@@ -73,6 +74,7 @@ __all__ = [
     "InputError",
     "JaxtermWarning",
     "Likelihood",
+    "MarketCurve",
     "Measurement",
     "Mode",
     "Observable",

@@ -38,6 +38,8 @@ OLD_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False, "fusion_emitters")
 # loop makes equal loops within it look different, so that they are no longer merged.
 _SLOW_PASSES = "cpu-parallel-task-assigner,while-loop-invariant-code-motion"
 ONE_THREAD: Option = ("xla_disable_hlo_passes", _SLOW_PASSES, "hlo_passes")
+# A processor with vectors this wide runs long kernels a fifth faster with them. Others ignore it.
+WIDE_VECTORS: Option = ("xla_cpu_prefer_vector_width", 512, "vector_width")
 LIGHTLY_OPTIMISED: Option = ("xla_backend_optimization_level", 1, "optimization_level")
 UNOPTIMISED: Option = ("xla_backend_optimization_level", 0, "optimization_level")
 # The import puts these in XLA_FLAGS, unless JAX has started. Then they are given to each program.
@@ -196,7 +198,7 @@ def _jit(
 
 def large_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`jit` for a long loop of small kernels, which a CPU runs on one thread."""
-    return _jit(function, (), OLD_EMITTERS, ONE_THREAD, private=True)
+    return _jit(function, (), OLD_EMITTERS, ONE_THREAD, WIDE_VECTORS, private=True)
 
 
 def ascent_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

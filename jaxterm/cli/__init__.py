@@ -9,7 +9,7 @@ from importlib import metadata
 from types import ModuleType
 from typing import NoReturn
 
-from jaxterm.cli import backtest, compare, fit, from_fit, inspect, speed, study, update
+from jaxterm.cli import backtest, compare, fit, forecast, inspect, simulate, speed, study, update
 from jaxterm.cli.common import steadfast_streams
 from jaxterm.errors import InputError, printable
 
@@ -17,7 +17,8 @@ _COMMANDS: tuple[ModuleType, ...] = (
     fit,
     update,
     compare,
-    from_fit,
+    forecast,
+    simulate,
     backtest,
     study,
     inspect,

@@ -43,7 +43,7 @@ def bootstrap(rates: Rates, maturities: Vector, coupons: list[int], apart: bool 
     With `apart`, no date changes the last digits of another. That is not the default, because
     stored checkpoints and studies recognise their panels by those digits.
     """
-    schedules = [_payment_times(*bond) for bond in zip(maturities, coupons, strict=True)]
+    schedules = [payment_times(*bond) for bond in zip(maturities, coupons, strict=True)]
     times = np.unique(np.concatenate(schedules))
     log_prices = np.zeros((len(rates), len(times)))
     known_until, last_log_price = np.zeros(len(rates)), np.zeros(len(rates))
@@ -71,7 +71,8 @@ def bootstrap(rates: Rates, maturities: Vector, coupons: list[int], apart: bool 
     return zeros
 
 
-def _payment_times(maturity: float, coupons: int) -> Vector:
+def payment_times(maturity: float, coupons: int) -> Vector:
+    """Those of a bond with this many coupons a year, counted back from its maturity."""
     count = max(int(np.ceil(round(maturity * coupons, _TIME_DECIMALS))), 1)
     return np.round(maturity - np.arange(count)[::-1] / max(coupons, 1), _TIME_DECIMALS)
 

@@ -17,12 +17,12 @@ from jaxterm.models import Model, Params
 from jaxterm.results import curves, inflation, responses
 from jaxterm.results.display import setup_text
 from jaxterm.results.fit_draws import FitDraws
-from jaxterm.results.forecasts import scenarios
+from jaxterm.results.forecasts.forecast import forecast, lift_off
 from jaxterm.results.forecasts.price_level import inflation_forecast
-from jaxterm.results.forecasts.scenarios import lift_off
 from jaxterm.results.posterior import HELD, WHOLE
 from jaxterm.results.pricing import instruments
 from jaxterm.results.report import of_fit
+from jaxterm.results.scenarios.sets import scenarios
 from jaxterm.results.volatility import error_size, volatility
 from jaxterm.shapes import Seed
 from jaxterm.storage import fits
@@ -64,8 +64,8 @@ class Fit(FitDraws):
     lift_off = lift_off
     impulse_responses = responses.impulse_responses
     variance_decomposition = responses.variance_decomposition
-    forecast = scenarios.forecast
-    scenarios = scenarios.scenarios
+    forecast = forecast
+    scenarios = scenarios
     bond_price = instruments.bond_price
     option_price = instruments.option_price
     cap_price = instruments.cap_price

@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxterm._runtime.batching import take
 from jaxterm._runtime.compiling import cached_jit, in_batches, map_rows
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS
@@ -18,6 +20,7 @@ from jaxterm.models.families.observed import Observed
 from jaxterm.models.processes.loadings import Loadings, Rates
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.inputs import Picks, Times, pooled
+from jaxterm.results.posterior import WHOLE
 from jaxterm.shapes import Array, ByMaturity, Elements, Table
 
 Points = Float[np.ndarray, "pooled points factors"]
@@ -25,9 +28,8 @@ Bounds = Float[np.ndarray, "pooled _points"]
 Values = Float[np.ndarray, "pooled points _times"]
 # From (model, params, times) and any options, as those in `models.processes.rates`.
 Rule: TypeAlias = Callable[..., Rates]
-Curve: TypeAlias = Callable[[Points, Bounds], Values]
 # Times, draws and points go in blocks of these sizes, so that few shapes are compiled.
-_TIMES, _DRAWS, _POINTS = 12, 250, 32
+_TIMES, _MANY_TIMES, _DRAWS, _POINTS = 12, 120, 250, 32
 
 
 def bounds_by_draw(fit: FitDraws) -> Float[np.ndarray, "pooled dates"]:
@@ -37,6 +39,11 @@ def bounds_by_draw(fit: FitDraws) -> Float[np.ndarray, "pooled dates"]:
     return np.broadcast_to(
         fit.model.bound.on(fit.panel, columns), (len(level), len(fit.panel.yields))
     )
+
+
+def distinct_params(fit: FitDraws) -> Params:
+    """The pooled draws of the parameters; or only one, if the fit holds them fixed."""
+    return pooled(fit, picks=slice(None if fit.uncertainty == WHOLE else 1))[0]
 
 
 @functools.partial(cached_jit, static=(0, 4))
@@ -50,9 +57,9 @@ def loadings_by_draw(
     fit: FitDraws, times: Times, rule: Rule = Model.zero_yields, *options: object
 ) -> tuple[Float[np.ndarray, "pooled times"], Float[np.ndarray, "pooled times factors"]]:
     """A rule's intercepts and slopes. Under a lower bound they are those of the shadow rates."""
-    params = pooled(fit)[0]
+    params, size = distinct_params(fit), _TIMES if len(times) < _MANY_TIMES else _MANY_TIMES
     # The series of an `Observed` model are told apart by their positions, so they stay together.
-    batches = in_batches(times, len(times) if isinstance(fit.model, Observed) else _TIMES)
+    batches = in_batches(times, len(times) if isinstance(fit.model, Observed) else size)
     parts = [_loadings(rule, fit.model, params, batch, options) for batch in batches]
     intercept, slope = (np.concatenate(x, 1)[:, : len(times)] for x in zip(*parts, strict=True))
     failed = ~np.isfinite(intercept + slope.sum(-1))
@@ -62,12 +69,25 @@ def loadings_by_draw(
                 f"In {failed[:, column].sum()} of {len(failed)} draws the model has no finite "
                 f"value at {times[column]:g} years, where its rates explode; use shorter times."
             )
+    count = math.prod(fit.states.shape[:2])
+    intercept, slope = (np.broadcast_to(x, (count, *x.shape[1:])) for x in (intercept, slope))
     return intercept, slope
 
 
-def on_affine(intercept: Table, slope: Elements, points: Points, bounds: Bounds) -> Values:
-    """With the first two given, a `Curve` of those loadings."""
-    return intercept[:, None] + points @ slope.mT
+class AffineCurve(NamedTuple):
+    """Rates with these loadings in each draw."""
+
+    intercept: Array  # (draws, times)
+    slope: Array  # (draws, times, factors)
+
+    def __call__(self, points: Points, bounds: Bounds) -> Values:
+        values = points @ self.slope.mT
+        values += self.intercept[:, None]
+        return values
+
+    def some(self, picks: Picks | slice) -> "AffineCurve":
+        """That of some of its draws."""
+        return AffineCurve(self.intercept[picks], self.slope[picks])
 
 
 @functools.partial(cached_jit, static=(0, 4))
@@ -99,7 +119,7 @@ def _block(
 
 @dataclasses.dataclass(frozen=True)
 class CurveInBlocks:
-    """A `Curve` of any `Rates`, which `read` evaluates."""
+    """Any `Rates` in each draw, which `read` evaluates."""
 
     blocks: list[tuple[Picks, Any]]  # from `rates_by_draw`
     read: Callable[..., Table] = _value
@@ -115,6 +135,16 @@ class CurveInBlocks:
         ]
         return np.vstack(rows)[: len(points), :count][:, :, self.columns]
 
+    def some(self, picks: Picks) -> "CurveInBlocks":
+        """That of some of its draws."""
+        whole = jax.tree.map(lambda *x: np.concatenate(x), *(rates for _, rates in self.blocks))
+        batches = in_batches(np.arange(len(picks)), _DRAWS)
+        blocks = [(rows, take(whole, picks[rows])) for rows in batches]
+        return dataclasses.replace(self, blocks=blocks)
+
+
+Curve: TypeAlias = AffineCurve | CurveInBlocks
+
 
 def is_affine(fit: FitDraws, times: Times, rule: Rule, *options: object) -> bool:
     """Whether a rule's rates are affine in the factors."""
@@ -129,7 +159,7 @@ def curve_by_draw(
     """A rule of the process, for the draws at `picks`. It refuses times at which rates explode."""
     intercept, slope = loadings_by_draw(fit, times, rule, *options)
     if is_affine(fit, times, rule, *options):
-        return functools.partial(on_affine, intercept[picks], slope[picks])
+        return AffineCurve(intercept, slope).some(picks)
     return CurveInBlocks(rates_by_draw(fit, times, rule, *options, picks=picks))
 
 

@@ -8,7 +8,6 @@ Each takes maturities in years or as labels. A label such as "5y5y" is a forward
 after the first time and lasts for the second. The axis then holds labels in place of years.
 """
 
-import functools
 import re
 
 import numpy as np
@@ -20,7 +19,7 @@ from jaxterm.models import Model
 from jaxterm.models.families import indexation
 from jaxterm.models.processes import rates
 from jaxterm.results import inputs
-from jaxterm.results.by_draw import loadings_by_draw, on_affine
+from jaxterm.results.by_draw import AffineCurve, loadings_by_draw
 from jaxterm.results.curves import by_date
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.inputs import Span, Spans, Times
@@ -90,13 +89,13 @@ def _sum(
     (ends, beginnings), unit = np.split(places, 2), np.eye(len(times))
     lead = np.divide(starts, lengths, out=0 * starts, where=starts > 0)
     weights = (1 + lead) * unit[:, ends] - lead * unit[:, beginnings]
-    intercept, slope = 0.0, 0.0
+    intercept, slope = np.zeros(()), np.zeros(())
     for sign, rules in ((1, plus), (-1, minus)):
         for rule in rules:
             own_intercept, own_slope = loadings_by_draw(fit, times, *rule)
-            intercept += sign * own_intercept @ weights
-            slope += sign * weights.T @ own_slope
-    return by_date(fit, name, axis, functools.partial(on_affine, intercept, slope))
+            intercept = intercept + sign * own_intercept @ weights
+            slope = slope + sign * weights.T @ own_slope
+    return by_date(fit, name, axis, AffineCurve(intercept, slope))
 
 
 def real_yields(fit: FitDraws, maturities: Spans | None = None) -> Posterior:

@@ -21,11 +21,13 @@ from jaxterm.results.estimate_values import EstimateValues
 from jaxterm.results.figures import lines, parameters
 from jaxterm.results.figures.canvas import INK, Canvas, colour, finish, line_style, panels, plain
 from jaxterm.results.figures.lines import band_chart, bands_of
+from jaxterm.results.figures.scenarios import draw_tests
 from jaxterm.results.fit_draws import FitDraws
-from jaxterm.results.forecasts import scenarios
-from jaxterm.results.forecasts.scenarios import lift_off as waiting_time
+from jaxterm.results.forecasts.forecast import forecast
+from jaxterm.results.forecasts.forecast import lift_off as waiting_time
 from jaxterm.results.inputs import Day, Span, Spans, Times
 from jaxterm.results.posterior import WHOLE, band_probabilities
+from jaxterm.results.scenarios.sets import Scenarios
 from jaxterm.results.volatility import error_size
 from jaxterm.results.volatility import volatility as yield_volatility
 from jaxterm.shapes import Seed
@@ -41,6 +43,7 @@ __all__ = [
     "marginals",
     "pairs",
     "residuals",
+    "scenarios",
     "shadow_rate",
     "term_premium",
     "traces",
@@ -273,7 +276,7 @@ def fan(
     horizons = horizon * np.linspace(0.0, 1.0, 16) ** 2
     priced = inputs.has_bond_prices(fit.model)
     maturities, column = ([years], 0) if priced else (None, inputs.panel_column(fit.panel, years))
-    future = scenarios.forecast(fit, horizons, maturities, key=key, noise=False, curve=curve)
+    future = forecast(fit, horizons, maturities, key=key, noise=False, curve=curve)
     past = curves.fitted(fit, maturities, curve=curve).mean[:, column]
     (axes,), time = panels(ax), lines.time_axis(fit.panel)
     recent = time >= lines.shifted(time[-1], -2 * horizon)
@@ -316,3 +319,12 @@ def lift_off(
     for index, (label, chance) in enumerate(chances.items()):
         axes.plot(horizons, 100 * chance, label=label, **line_style(index))
     return lines.labelled(axes, "Years ahead", "Chance (%)", fit.converged, zero_line=True)
+
+
+def scenarios(paths: Scenarios, *, ax: Canvas = None) -> Figure:
+    """The percentiles of a set's shortest and longest yield, and any martingale test."""
+    if not isinstance(paths, Scenarios):
+        raise InputError(f"paths must come from fit.scenarios, not be a {type(paths).__name__}.")
+    can_price = paths.measure == "pricing" or paths.has_deflator
+    test = paths.martingale() if can_price else None
+    return draw_tests(ax, paths.percentiles(), test, not paths.problems)

@@ -66,6 +66,7 @@ class Posterior(ReadOnly):
             factors"`, or just `"factors"` if it comes from `jt.at`.
         simulation_error: if each draw's value is simulated, its standard error. That widens the
             bands; the error of `mean` is smaller by the root of the number of draws.
+        extrapolated: for a price on a given curve, whether it rests on times beyond that curve.
     """
 
     name: str
@@ -78,6 +79,7 @@ class Posterior(ReadOnly):
     # The check is run only when its verdict is wanted.
     _misfits: Callable[[], tuple[str, ...]] = tuple
     _at_estimate: "Posterior | None" = None
+    extrapolated: np.ndarray | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_misfits": functools.partial(tuple, self.misfits)}
@@ -132,6 +134,7 @@ class Posterior(ReadOnly):
             axes=self.axes | {name: labels[kept]},
             _rows=functools.partial(_copy_rows, self._rows(kept)),
             simulation_error=None if self.simulation_error is None else self.simulation_error[kept],
+            extrapolated=None if self.extrapolated is None else self.extrapolated[kept],
             _at_estimate=self._at_estimate and self._at_estimate.at(row),
         )
 
@@ -162,6 +165,8 @@ class Posterior(ReadOnly):
         }
         if self.simulation_error is not None:
             columns["simulation_error"] = self.simulation_error
+        if self.extrapolated is not None:
+            columns["extrapolated"] = self.extrapolated
         index = pd.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))
         return pd.DataFrame(
             {name: x.ravel() for name, x in columns.items()}

@@ -1,5 +1,7 @@
 """Exact random draws, returned as logarithms because they can be far below 1e-308."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, PyTree
@@ -24,19 +26,26 @@ def draw_log_gamma(key: Key, shape: Elements) -> Elements:
     return fast_log(_draw_gamma_above(loop_key, shape)) + boost
 
 
+def gamma_candidate(shape: Elements, normal: Elements, uniform: Elements) -> tuple[Elements, Any]:
+    """One try at a Gamma(shape + 1) variable, and whether it is accepted."""
+    level = shape + 2 / 3
+    cube = (1 + normal / jnp.sqrt(9 * level)) ** 3
+    bound = normal**2 / 2 + level * (1 - cube + fast_log(cube))
+    return level * cube, fast_log(uniform) < bound
+
+
 @jax.custom_jvp
 def _draw_gamma_above(key: Key, shape: Elements) -> Elements:
     """Gamma(shape + 1) variables."""
-    level = shape + 2 / 3
 
     def attempt(carry: _Attempt) -> _Attempt:
         key, value, pending = carry
         key, normal_key, uniform_key = jax.random.split(key, 3)
         normal = jax.random.normal(normal_key, shape.shape)
-        cube = (1 + normal / jnp.sqrt(9 * level)) ** 3
-        bound = normal**2 / 2 + level * (1 - cube + fast_log(cube))
-        accepted = fast_log(jax.random.uniform(uniform_key, shape.shape)) < bound
-        return key, jnp.where(pending, level * cube, value), pending & ~accepted
+        tried, accepted = gamma_candidate(
+            shape, normal, jax.random.uniform(uniform_key, shape.shape)
+        )
+        return key, jnp.where(pending, tried, value), pending & ~accepted
 
     # An invalid shape would never be accepted; it gives NaN instead.
     valid = (shape > 0) & (shape < 1e300)

@@ -160,6 +160,15 @@ def cholesky(a: Matrix) -> Matrix:
     return jnp.stack(columns, axis=1)
 
 
+def solve_lower(lower: Dense, x: Column) -> Column:
+    """lower^-1 x, for a lower triangular matrix."""
+    solved = []
+    for k in range(len(x)):
+        solved.append(x[k] / lower[k, k])
+        x = x - lower[:, k] * solved[k]
+    return jnp.stack(solved)
+
+
 @jax.custom_vjp
 def fast_matmul(a: Dense, b: Dense) -> Dense:
     """a b, for (I, J, T) and (J, K, T), with a gradient three times as fast as autodiff's.

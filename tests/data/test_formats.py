@@ -4,7 +4,6 @@ import gzip
 import io
 import json
 import re
-import sys
 import zipfile
 
 import numpy as np
@@ -120,13 +119,6 @@ def test_fred_json_takes_its_series_from_the_file_name(write, recwarn):
 def test_a_file_without_yields_is_refused(content, name, cause, write):
     with pytest.raises(jt.InputError, match=cause):
         jt.read_yields(write(content, name))
-
-
-def test_parquet_names_its_extra(read, monkeypatch):
-    content = FRAME.to_parquet()
-    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(jt.InputError, match=r"jaxterm\[parquet\]"):
-        read(content)
 
 
 @pytest.mark.parametrize("name", FILES)

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 import jaxterm as jt
 from tests import shadow
 from tests.fits import cir_fit, given_fit, unconverged
+from tests.models import real_rates
 
 
 def drawn(name, fit, *arguments, **options):
@@ -18,11 +19,15 @@ def texts(axes):
 
 
 @pytest.mark.filterwarnings("ignore::jaxterm.ConvergenceWarning")
-@pytest.mark.parametrize("name", jt.plot.__all__)
+@pytest.mark.parametrize("name", sorted({*jt.plot.__all__} - {"scenarios"}))
 def test_figures_draw_on_the_axes_given_and_own_up_to_an_unconverged_fit(name):
     fit, settings, figures = cir_fit(spread=0.1), dict(matplotlib.rcParams), plt.get_fignums()
     if name in {"shadow_rate", "lift_off"}:
         fit = given_fit(shadow.MODEL, shadow.TRUTH, [[0.02], [0.0], [-0.02]], draws=250)
+    if name == "breakeven":
+        model = real_rates.model()
+        sim = real_rates.simulated(model, params := real_rates.params(model))
+        fit = given_fit(model, params, sim.states, panel=sim.panel, draws=10)
     names = {"traces": ["noise"], "marginals": ["kappa[1]"], "pairs": ["sigma"]}.get(name, [])
     for case, stamps in [(fit, []), (unconverged(fit), ["NOT CONVERGED"])]:
         ax = Figure().subplots()

@@ -135,9 +135,10 @@ def test_the_key_decides_the_forecast():
 def test_scenarios_start_from_the_draws_and_drift_as_their_measure_says():
     fit = cir_fit(spread=0.1)
     for measure in ("physical", "pricing"):
-        paths = fit.scenarios("10M", dt="3M", paths=2000, measure=measure)
+        paths = fit.scenarios("10M", dt="3M", paths=2000, measure=measure, antithetic=False)
         assert paths.times == pytest.approx([0, 0.25, 0.5, 0.75, 10 / 12])
-        start = fit.fitted().draws[:, ::2, -1].reshape(2000, -1)
+        start = fit.fitted().draws[:, :, -1].reshape(4000, -1)[paths.draws]
+        assert np.ptp(np.bincount(np.unique(paths.draws) // 400)) <= 4
         np.testing.assert_allclose(paths.yields[:, 0], start)
         np.testing.assert_allclose(paths.short_rate, paths.states.sum(-1))
         expected = fit.expected_short_rate(paths.times[1:], measure=measure).mean[-1]
@@ -169,7 +170,7 @@ def test_scenarios_are_exported_whole_and_say_if_the_fit_has_not_converged(tmp_p
         (lambda fit: fit.scenarios(0), "positive"),
         (lambda fit: fit.scenarios([1, 2]), "one number"),
         (lambda fit: fit.scenarios(1, paths=0), "paths"),
-        (lambda fit: fit.scenarios(100, paths=10**7), "fewer at a time"),
+        (lambda fit: fit.scenarios(100, paths=10**7).yields, "fewer at a time"),
     ],
 )
 def test_bad_requests_are_refused(ask, message):

@@ -127,10 +127,8 @@ def xls(content: bytes, name: str, account: Account) -> Sheets:
 
 def parquet(content: bytes, name: str, account: Account) -> Sheets:
     """A Parquet file, whose size is known from its footer."""
-    try:
-        import pyarrow.parquet as pq
-    except ImportError:
-        raise InputError("Parquet needs pyarrow: pip install 'jaxterm[parquet]'.") from None
+    import pyarrow.parquet as pq
+
     footer = pq.read_metadata(io.BytesIO(content))
     groups = [footer.row_group(number) for number in range(footer.num_row_groups)]
     cells = sum(g.column(i).num_values for g in groups for i in range(footer.num_columns))

@@ -1,11 +1,9 @@
 """`jt.add_curve`: a second curve, read as the first was and lined up with its dates."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
-from jaxterm.checks import require_choice
 from jaxterm.data.curves import column_name, curves_among
 from jaxterm.data.frames import Dates, Indices
 from jaxterm.data.panel import Panel
@@ -34,9 +32,7 @@ def add_curve(
         raise InputError("add_curve needs a jt.Panel with dates; read one with jt.read_yields.")
     if not isinstance(name, str) or not name:
         raise InputError('A curve needs a name, as in jt.add_curve(panel, "real", "tips.csv").')
-    for option in options:
-        require_choice(option, "An option", [x.name for x in dataclasses.fields(Options)])
-    reading = read(source, Options(**options), known_until, prefers_real=True)
+    reading = read(source, Options.of(options), known_until, prefers_real=True)
     curve, place = reading.panel, printable(name_of(source) or f"The curve {name!r}")
     has_yields = ~np.isnan(curve.yields).all(1)
     days, yields = np.asarray(curve.dates)[has_yields], np.asarray(curve.yields)[has_yields]

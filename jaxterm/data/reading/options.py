@@ -1,7 +1,8 @@
 """The reader's options, checked."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 from jaxterm.checks import require_choice
 from jaxterm.data.dates import PERIODS_IN_YEAR
@@ -48,6 +49,13 @@ class Options:
     sheet: str | None = None
     separator: str | None = None
     encoding: str | None = None
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> Self:
+        """From a user's keywords, of which some may be no options."""
+        for name in keywords:
+            require_choice(name, "An option", [field.name for field in fields(cls)])
+        return cls(**keywords)
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

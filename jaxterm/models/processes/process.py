@@ -125,6 +125,12 @@ class Process(Part):
         """Whether a square-root factor moves another factor, so that steps have no closed form."""
         return not self._structure("physical").is_separable(self.square_root_factors)
 
+    def has_joint_steps(self, measure: Measure) -> bool:
+        """Whether `JointStep` has the law of its factors under this measure."""
+        is_diffusion = self.draws_from_diffusion and self.transition_law == "exact"
+        has_closed_form = self._structure(measure).has_closed_form(self.square_root_factors)
+        return has_closed_form and (is_diffusion or measure == "pricing")
+
     @property
     def has_numerical_steps(self) -> bool:
         """Whether the density of the diffusion's step is the true one, but has no closed form."""
@@ -314,6 +320,15 @@ class Process(Part):
 
         return one_step(dt, *previous, *current)[None]
 
+    def log_density_ratio(
+        self, params: Params, previous: State, current: State, dt: Elements
+    ) -> Elements:
+        """The log of the diffusion's steps' density under the pricing measure over the physical."""
+        step = params, previous, current, dt
+        return sm.total(self._diffusion_terms(*step, "pricing")) - sm.total(
+            self._diffusion_terms(*step)
+        )
+
     def draw_step(
         self, key: Key, params: Params, state: State, dt: Scalar, measure: Measure = "physical"
     ) -> State:
@@ -347,9 +362,14 @@ class Process(Part):
             )
 
     def _diffusion_terms(
-        self, params: Params, previous: State, current: State, dt: Elements
+        self,
+        params: Params,
+        previous: State,
+        current: State,
+        dt: Elements,
+        measure: Measure = "physical",
     ) -> Rows:
-        process, bounded = self.diffusion(params, "physical"), self.square_root_factors
+        process, bounded = self.diffusion(params, measure), self.square_root_factors
         # With the factors first, the long axis is innermost and the density vectorises.
         axes = max(previous.level.ndim - 1, current.level.ndim - 1, jnp.ndim(dt))
         before, level, log_level = (factors_first(x, axes) for x in (previous.level, *current))
@@ -357,10 +377,8 @@ class Process(Part):
         if self.transition in {"exact", _ROUGH} and not process.is_separable(bounded):
             is_rough = self.transition == _ROUGH
             return coupled_logpdf(process, dt, before, level, log_level, is_rough)[None]
-        if not bounded or self._steps_by_euler("physical") or not process.is_separable(bounded):
-            return self._approximate_step(params, before, dt, "physical").log_terms(
-                level, log_level
-            )
+        if not bounded or self._steps_by_euler(measure) or not process.is_separable(bounded):
+            return self._approximate_step(params, before, dt, measure).log_terms(level, log_level)
         roots = process.square_root(bounded).along(axes)
         terms = [roots.transition_logpdf(dt, before[:bounded], level[:bounded], log_level)]
         if bounded < self.factors:

@@ -29,20 +29,30 @@ class SquareRoot(NamedTuple):
         """The same processes with trailing axes of length 1, to broadcast against a batch."""
         return type(self)(*(jnp.reshape(x, jnp.shape(x) + (1,) * axes) for x in self))
 
-    def _step(self, dt: Elements) -> tuple[Elements, Elements]:
+    def step(self, dt: Elements) -> tuple[Elements, Elements]:
         """(decay, scale): x' / scale is Gamma(shape + Poisson(decay x / scale))."""
         return jnp.exp(-self.kappa * dt), self.sigma**2 * dt * exprel(-self.kappa * dt) / 2
 
+    def forward_step(self, dt: Elements) -> tuple[Elements, Elements]:
+        """`step` under the forward measure, which weighs each path by exp(-its integral).
+
+        For the bond price exp(-A - B x), the decay is dB/dt and the scale is sigma^2 B / 2. This is
+        the law behind the option formula of Cox, Ingersoll and Ross (1985).
+        """
+        exposure = dt * self.yield_loadings(dt)[1]
+        scale = self.sigma**2 * exposure / 2
+        return jnp.maximum(1 - (self.kappa + scale) * exposure, 0.0), scale
+
     def moments(self, dt: Elements) -> tuple[Elements, Elements, Elements, Elements]:
         """(a, b, c, d) with E[x' | x] = a + b x and Var[x' | x] = c + d x."""
-        decay, scale = self._step(dt)
+        decay, scale = self.step(dt)
         return self.shape * scale, decay, self.shape * scale**2, 2 * scale * decay
 
     def transition_logpdf(
         self, dt: Elements, previous: Elements, level: Elements, log_level: Elements
     ) -> Elements:
         """The log density of log x' given x."""
-        decay, scale = self._step(dt)
+        decay, scale = self.step(dt)
         rate = 1 / scale
         return poisson_gamma_logpdf(
             True, self.shape, decay * rate * previous, rate * level, log_level + jnp.log(rate)
@@ -50,7 +60,7 @@ class SquareRoot(NamedTuple):
 
     def draw_log_transition(self, key: Key, dt: Elements, level: Elements) -> Elements:
         """log x' given x, drawn exactly."""
-        decay, scale = self._step(dt)
+        decay, scale = self.step(dt)
         return draw_log_poisson_gamma(key, self.shape, decay * level / scale) + jnp.log(scale)
 
     def yield_loadings(self, maturity: Elements) -> tuple[Elements, Elements]:

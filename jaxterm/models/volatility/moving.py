@@ -29,7 +29,7 @@ from jaxterm.models.observations import Observations, last_seen, steps_by_date
 from jaxterm.models.parameters import Parameter, Params
 from jaxterm.models.processes.process import Process
 from jaxterm.models.processes.shock_scale import MovingScale, ShockScale
-from jaxterm.shapes import Array, ByFactor, ByMaturity, Elements, Line, Scalar, Table
+from jaxterm.shapes import Array, ByFactor, ByMaturity, Elements, Line, Matrices, Scalar, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.banded import lagged
 from jaxterm.special.elementary import hidden_one
@@ -113,7 +113,7 @@ class Gauge(eqx.Module):
         scale = law.scales(process, params, maturities)
         return cls(process, law, params, slope, scale, rate, whitener, weights[:, None])
 
-    def _change_per_year(self, dt: Scalar) -> Table:
+    def change_per_year(self, dt: Scalar) -> Table:
         """The covariance of the factors' change over one step, divided by its length.
 
         It counts their expected change too. Fast reversion would otherwise pass for news, and feed
@@ -124,15 +124,14 @@ class Gauge(eqx.Module):
         pull = sm.dense(step.matrix) - np.eye(len(stationary))
         return (sm.dense(step.covariance(_typical(self.process))) + pull @ stationary @ pull.T) / dt
 
-    def news(self, changes: Table, seen: Table, years: Line, dt: Line) -> BySource:
+    def news(self, changes: Table, seen: Table, years: Line, per_year: Matrices) -> BySource:
         """That in (n, T) changes over `years`, of which those that are not `seen` are 0.
 
         The factors' step is estimated from all the changes by its conditional mean, as if they were
         normal. The news is the square of each shock in it, and the weighted sum of squares of what
-        it leaves. `seen`, `years` and the panel's steps `dt` may be the same on all dates.
+        it leaves. `seen`, `years` and `change_per_year` may be the same on all dates.
         """
         law, slope = self.law, self.slope
-        per_year = jax.vmap(self._change_per_year, out_axes=-1)(dt) / hidden_one()
         lasting = law.autocorrelation(self.params, years + 0 * self.scale)
         variance = 2 * self.scale**2 * (1 - lasting) * law.shock_variance(self.params)
         weight = seen / (variance + _LEAST_VARIANCE)
@@ -181,7 +180,8 @@ class Gauge(eqx.Module):
             seen = data.seen * data.seen[:, last] * (last >= 0)
             counts, changes = seen.any(0), seen * (data.yields - data.yields[:, last])
         kept, one = jnp.where(counts, self.kept(years), 1.0), hidden_one()
-        excess = (1 - kept) * (self.news(changes, seen, years, dt) - 1) / one
+        per_year = jax.vmap(self.change_per_year, out_axes=-1)(dt) / one
+        excess = (1 - kept) * (self.news(changes, seen, years, per_year) - 1) / one
         # Each round doubles the number of dates that every date has heard of.
         for lag in 2 ** np.arange((data.dates - 1).bit_length()):
             excess = (excess + kept * lagged(excess, int(lag))) / one

@@ -93,17 +93,29 @@ class Stepper(NamedTuple):
         interval: Scalar = 0.0,
     ) -> tuple[State, Past]:
         """The path `dt` years later. Its yields are news once `interval` has passed."""
-        (step_key, error_key), gauge, process = (
-            jax.random.split(key),
-            self.gauge,
-            self.gauge.process,
-        )
-        law, params, sizes = gauge.law, gauge.params, gauge.sizes(past.average[:, None])
+        (step_key, error_key), process = jax.random.split(key), self.gauge.process
         if measure == "physical":
-            state = sizes.shocks.draw_step(step_key, process, params, state, dt)
+            scale = self.gauge.sizes(past.average[:, None]).shocks
+            state = scale.draw_step(step_key, process, self.gauge.params, state, dt)
         else:
-            state = process.draw_step(step_key, params, state, dt, measure)
-        shocks = cast(Line, sizes.noise) * law.draw_shocks(error_key, params, gauge.scale.shape)
+            state = process.draw_step(step_key, self.gauge.params, state, dt, measure)
+        per_year = self.gauge.change_per_year(past.elapsed + dt)
+        return state, self.observe(error_key, state, past, dt, bound, interval, per_year)
+
+    def observe(
+        self,
+        key: Key,
+        state: State,
+        past: Past,
+        dt: Scalar,
+        bound: Scalar,
+        interval: Scalar,
+        per_year: Table,
+    ) -> Past:
+        """What a path remembers after a step to `state`, given `Gauge.change_per_year`."""
+        gauge = self.gauge
+        law, params, sizes = gauge.law, gauge.params, gauge.sizes(past.average[:, None])
+        shocks = cast(Line, sizes.noise) * law.draw_shocks(key, params, gauge.scale.shape)
         recursion = law.recursion(params, gauge.scale, past.age[:, None] + dt)
         errors = recursion.error(shocks, past.errors[:, None])[:, 0]
         waited = past._replace(errors=errors, age=0 * errors, elapsed=past.elapsed + dt)
@@ -111,13 +123,11 @@ class Stepper(NamedTuple):
         yields, years = self._values(state, bound) + errors, waited.elapsed[None]
         changes = (yields - past.yields)[:, None]
         seen = 1.0 - jnp.isnan(changes)
-        news, kept = (
-            gauge.news(jnp.nan_to_num(changes), seen, years, years)[:, 0],
-            gauge.kept(years),
-        )
+        news = gauge.news(jnp.nan_to_num(changes), seen, years, per_year[..., None])[:, 0]
+        kept = gauge.kept(years)
         average = jnp.where(seen.any(), kept * past.average + (1 - kept) * news, past.average)
         looked = waited._replace(average=average, yields=yields, elapsed=jnp.zeros(()))
-        return state, optax.tree.where(waited.elapsed + dt / 2 > interval, looked, waited)
+        return optax.tree.where(waited.elapsed + dt / 2 > interval, looked, waited)
 
     def _values(self, state: State, bound: Scalar) -> ByMaturity:
         return self.rates.at(state.level[:, None], jnp.reshape(bound, 1))[:, 0]

@@ -48,6 +48,13 @@ def legend(ax: Axes, **style: Any) -> None:
         text.set_text(label)
 
 
+def blank_figure() -> Figure:
+    """One that pyplot does not keep."""
+    import matplotlib.figure
+
+    return matplotlib.figure.Figure()
+
+
 def panels(
     ax: Canvas, count: int = 1, columns: int = 1, size: tuple[float, float] = PAGE
 ) -> list[Axes]:

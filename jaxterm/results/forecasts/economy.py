@@ -30,7 +30,7 @@ FINE_STEP = 1 / 52
 # The longest step of coupled factors, whose draws divide any step into as many parts.
 _SPLIT_STEP = 0.25
 # Paths are drawn this many at a time, so that one shape is compiled whatever their number.
-_BATCH = 250
+BATCH = 250
 Years = Float[np.ndarray, " asked"]
 Futures = Float[np.ndarray, "paths times _columns"]
 
@@ -97,7 +97,7 @@ def _advance(
 
 _advance_batch = cached_jit(jax.vmap(_advance, (0, None, 0, 0, 0, None, None)), static=(6,))
 _batch_keys = cached_jit(
-    lambda key, number: jax.random.split(jax.random.fold_in(key, number), _BATCH)
+    lambda key, number: jax.random.split(jax.random.fold_in(key, number), BATCH)
 )
 
 
@@ -122,7 +122,7 @@ def on_date(fit: FitDraws, picks: Picks, row: int = -1) -> Economy:
     # With blank dates, the origins of a backtest share one program.
     data, parts = Observations.of(fit.panel).padded(room_for(dates, coarse=True)), []
     blanks = [(0, 0), (0, data.dates - dates), (0, 0)]
-    for some in in_batches(distinct, _BATCH):
+    for some in in_batches(distinct, BATCH):
         states = np.pad(fit.states[np.divmod(some, length)], blanks)
         parts.append(_past_batch(fit.model, pooled(fit, picks=some)[0], states, data, row % dates))
     return start._replace(past=jax.tree.map(lambda *x: np.concatenate(x)[places], *parts))
@@ -160,22 +160,27 @@ def simulate(
     steps = np.maximum(np.ceil(gaps / longest - 1e-6), gaps > 0).astype(int)
     paths = jax.tree.map(lambda x: np.empty((len(x), len(times), *x.shape[1:])), start)
     bounds, maturities = bounds_by_draw(fit)[:, row], np.asarray(fit.panel.maturities)
-    for batch, rows in enumerate(in_batches(np.arange(len(picks)), _BATCH)):
+    for batch, rows in enumerate(in_batches(np.arange(len(picks)), BATCH)):
         params, now = pooled(fit, picks=picks[rows])[0], start.some(rows)
         # The last batch is filled up with repeats.
-        count = min(_BATCH, len(picks) - batch * _BATCH)
+        count = min(BATCH, len(picks) - batch * BATCH)
         for index, span in enumerate(zip(gaps, steps, strict=True)):
             keys, gap = _batch_keys(key, batch * len(times) + index), Gap(*span, usual, maturities)
             now = _advance_batch(keys, model, params, now, bounds[picks[rows]], gap, measure)
             now = jax.device_get(now)
             for whole, part in zip(jax.tree.leaves(paths), jax.tree.leaves(now), strict=True):
                 whole[rows[:count], index] = part[:count]
+    require_finite(paths, times, measure)
+    return paths
+
+
+def require_finite(paths: Economy, times: Times, measure: str) -> None:
+    """Refuse paths that have exploded."""
     if len(wrong := times[~np.isfinite(paths.short_rate + paths.discount).all(0)]):
         raise InputError(
             f"Under the {measure} measure some paths explode within {wrong[0]:g} years; choose a "
             "shorter horizon."
         )
-    return paths
 
 
 @cached_jit

@@ -14,7 +14,7 @@ from jaxterm.results import inputs
 from jaxterm.results.by_draw import loadings_by_draw
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.forecasts.conditions import Conditions, on_grid
-from jaxterm.results.forecasts.scenarios import check_request, futures
+from jaxterm.results.forecasts.forecast import check_request, futures
 from jaxterm.results.inflation import require_prices
 from jaxterm.results.inputs import Picks, Span, Spans, Times
 from jaxterm.results.posterior import Posterior

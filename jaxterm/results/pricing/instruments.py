@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxterm._runtime.compiling import cached_jit, in_batches
@@ -16,12 +16,13 @@ from jaxterm.errors import InputError
 from jaxterm.inference.driver import key_stream
 from jaxterm.models import Model, Params
 from jaxterm.results import inputs
-from jaxterm.results.by_draw import bounds_by_draw, curve_by_draw, is_affine
+from jaxterm.results.by_draw import bounds_by_draw, is_affine
 from jaxterm.results.fit_draws import FitDraws
-from jaxterm.results.inputs import Day, Span, Spans, Times, as_span, require_bond_prices
+from jaxterm.results.inputs import Day, Picks, Span, Spans, Times, as_span, require_bond_prices
 from jaxterm.results.posterior import Labels, Posterior
 from jaxterm.results.pricing.options import OptionPrices, bond_option, simulated_option
-from jaxterm.shapes import Array, Elements, Line, Seed, Table
+from jaxterm.results.shift import Shift
+from jaxterm.shapes import Line, Scalar, Seed, Table
 
 Priced = Float[np.ndarray, "_ pooled options"]  # prices, and their variances if they are simulated
 _LARGEST_PLAUSIBLE_RATE = 0.5
@@ -70,72 +71,85 @@ def bond_price(
     coupon: float = 0.0,
     frequency: int = 2,
     date: Day | None = None,
+    curve: object = None,
 ) -> Posterior:
     """The prices of bonds, (maturity,), accrued interest included.
 
     Args:
         coupon: the yearly rate, of either sign, paid in `frequency` parts.
         date: one of the panel's dates or rows; by default the last.
+        curve: a `jt.MarketCurve` or its source, which each draw is shifted to reprice.
     """
     require_bond_prices(fit, "bond prices")
     years = inputs.as_years(maturities, "maturities")
     flows = [_cash_flows(maturity, coupon, frequency) for maturity in years]
-    row = inputs.date_row(fit, date)
+    shift = Shift.of(fit, curve, inputs.date_row(fit, date))
     times = np.unique(np.concatenate([due for due, _ in flows]))
-    level, bounds = inputs.pooled(fit, row)[1], bounds_by_draw(fit)
-    yields = curve_by_draw(fit, times, Model.zero_yields)(level[:, None], bounds[:, [row]])[:, 0]
     with np.errstate(over="ignore"):
-        zeros = np.exp(-times * yields)
+        zeros = np.exp(shift.log_prices(times))
     prices = np.stack([zeros[:, times.searchsorted(due)] @ sizes for due, sizes in flows], axis=1)
-    return _checked(fit, "bond prices", {"maturity": years}, prices)
+    return _checked(shift, years, "bond prices", {"maturity": years}, prices)
 
 
 @cached_jit
 def _price_batch(
-    model: Model, params: Params, states: Float[Array, "draws factors"], terms: tuple[Elements, ...]
+    model: Model, params: Params, states: Table, expiry: Scalar, times: Line, terms: PyTree
 ) -> OptionPrices:
-    return jax.vmap(lambda one, state: bond_option(model, one, state, *terms))(params, states)
+    price = jax.vmap(bond_option, (None, 0, 0, None, None, 0, 0))
+    return price(model, params, states, expiry, times, *terms)
 
 
-_simulate_batch = cached_jit(jax.vmap(simulated_option, (0, None, 0, 0, 0, None, None, None, None)))
+_simulate_batch = cached_jit(jax.vmap(simulated_option, (0, None, 0, 0, 0, None, None, 0, 0)))
 
 
-def _option_pricer(
-    fit: FitDraws, side: str, date: Day | None, draws: int, key: Seed
-) -> Callable[..., Priced]:
-    """From options' terms to their prices at about `draws` draws, evenly spaced in each chain.
+def option_pricer(shift: Shift, side: str, picks: Picks, key: Seed) -> Callable[..., Priced]:
+    """From options' terms to their prices at these draws.
 
-    The terms are the expiry, the payments' times, and for each option its payments and strike.
+    The terms are the expiry, the payments' times, and for each option its payments and strike. A
+    shift of the short rate discounts each of those sums by a known amount, and does no more.
     """
-    (chains, length), row = fit.states.shape[:2], inputs.date_row(fit, date)
-    each = min(length, math.ceil(require_count(draws, "draws") / chains))
-    picks = inputs.evenly_in_chains(fit, each)
-    batches, keys = in_batches(picks, _BATCH), key_stream(as_key(key))
+    (fit, row, _), keys = shift, key_stream(as_key(key))
+    batches = in_batches(picks, _BATCH)
     given = [inputs.pooled(fit, row, some) for some in batches]
+    bounds, maturities = bounds_by_draw(fit)[:, row], np.asarray(fit.panel.maturities)
 
-    def exactly(expiry: float, times: Times, payments: Table, strikes: Line) -> Priced:
-        columns = []
-        for option in zip(payments, strikes, strict=True):
-            terms = tuple(np.asarray(term, dtype=float) for term in (expiry, times, *option))
-            found = [getattr(_price_batch(fit.model, *batch, terms), side) for batch in given]
-            columns.append(np.concatenate(found)[: len(picks)])
-        return np.stack(columns, axis=1)[None]
+    def exactly(batch: PyTree, some: Picks, expiry: Scalar, times: Line, *sums: Any) -> Priced:
+        options = zip(*(x.swapaxes(0, 1) for x in sums), strict=True)
+        found = [_price_batch(fit.model, *batch, expiry, times, terms) for terms in options]
+        return np.stack([getattr(one, side) for one in found], axis=1)[None]
 
-    def by_simulation(*terms: Any) -> Priced:
-        bounds, arrays = bounds_by_draw(fit)[:, row], [np.asarray(x, float) for x in terms]
+    def by_simulation(batch: PyTree, some: Picks, *terms: Any) -> Priced:
+        own_keys = jax.random.split(next(keys), _BATCH)
+        found = np.asarray(_simulate_batch(own_keys, fit.model, *batch, bounds[some], *terms))
+        return found[:, :, int(side == "put")].swapaxes(0, 1)
+
+    method = exactly if is_affine(fit, maturities, Model.zero_yields) else by_simulation
+
+    def price(expiry: float, times: Times, payments: Table, strikes: Line) -> Priced:
+        kept, when = np.exp(-shift.integral(np.append(times, expiry))), np.asarray(expiry, float)
         found = [
-            _simulate_batch(jax.random.split(key, _BATCH), fit.model, *batch, bounds[some], *arrays)
-            for some, batch, key in zip(batches, given, keys, strict=False)
+            method(
+                x, some, when, times, payments * kept[some, None, :-1], strikes * kept[some, -1:]
+            )
+            for x, some in zip(given, batches, strict=True)
         ]
-        return np.concatenate(found)[: len(picks), :, int(side == "put")].swapaxes(0, 1)
+        return np.concatenate(found, axis=1)[:, : len(picks)]
 
-    maturities = np.asarray(fit.panel.maturities)
-    return exactly if is_affine(fit, maturities, Model.zero_yields) else by_simulation
+    return price
+
+
+def _some_draws(fit: FitDraws, draws: int) -> Picks:
+    """About this many, evenly spaced in each chain."""
+    chains, length = fit.states.shape[:2]
+    return inputs.evenly_in_chains(
+        fit, min(length, math.ceil(require_count(draws, "draws") / chains))
+    )
 
 
 def _checked(
-    fit: FitDraws, name: str, axis: Labels, prices: Table, variances: Table | None = None
+    shift: Shift, ends: Line, name: str, axis: Labels, prices: Table, variances: Table | None = None
 ) -> Posterior:
+    """Prices of contracts that end at these times."""
     ((label, values),) = axis.items()
     for value, failed in zip(values, (~np.isfinite(prices)).sum(0), strict=True):
         if failed:
@@ -143,7 +157,11 @@ def _checked(
                 f"At the {label} {value:g}, {failed} of {len(prices)} draws give no finite price "
                 "or no accurate one. Rates may explode in this model; use a shorter maturity."
             )
-    result = inputs.posterior(fit, name, axis, np.asarray(prices))
+    if shift.curve is None:
+        result = inputs.posterior(shift.fit, name, axis, np.asarray(prices))
+    else:
+        result = inputs.posterior(shift.fit, f"{name} on {shift.curve}", axis, np.asarray(prices))
+        result = dataclasses.replace(result, extrapolated=shift.extrapolates(np.asarray(ends)))
     if variances is None:
         return result
     return dataclasses.replace(result, simulation_error=np.sqrt(variances.mean(0)))
@@ -159,6 +177,7 @@ def option_price(
     coupon: float = 0.0,
     frequency: int = 2,
     date: Day | None = None,
+    curve: object = None,
     draws: int = 1000,
     key: Seed = 0,
 ) -> Posterior:
@@ -167,7 +186,7 @@ def option_price(
     Args:
         expiry, maturity: of the option and of the bond, both counted from `date`.
         strikes: cash prices for the payments that fall after the expiry.
-        coupon, frequency, date: as in `bond_price`.
+        coupon, frequency, date, curve: as in `bond_price`.
         draws: how many of the fit's draws to price, at most.
         key: for a model with a lower bound, whose prices are simulated. See `simulation_error`.
     """
@@ -186,9 +205,10 @@ def option_price(
         raise InputError(
             f"A strike is {strike:g}; give a positive price for a face value of 1, such as 0.95."
         )
-    price = _option_pricer(fit, kind, date, draws, key)
+    shift = Shift.of(fit, curve, inputs.date_row(fit, date))
+    price = option_pricer(shift, kind, _some_draws(fit, draws), key)
     found = price(expiry, times, np.tile(sizes, (len(strikes), 1)), strikes)
-    return _checked(fit, f"{kind} prices", {"strike": strikes}, *found)
+    return _checked(shift, maturity + 0 * strikes, f"{kind} prices", {"strike": strikes}, *found)
 
 
 def cap_price(
@@ -200,6 +220,7 @@ def cap_price(
     frequency: int = 4,
     start: Span | None = None,
     date: Day | None = None,
+    curve: object = None,
     draws: int = 1000,
     key: Seed = 0,
 ) -> Posterior:
@@ -211,7 +232,7 @@ def cap_price(
         frequency: periods in a year.
         start: when the first rate is fixed. By default that is after one period, because today's
             rate is known; 0 includes it.
-        date, draws, key: as in `option_price`.
+        date, curve, draws, key: as in `option_price`.
     """
     require_bond_prices(fit, "cap or floor prices")
     side = "put" if require_choice(kind, "kind", ("cap", "floor")) == "cap" else "call"
@@ -224,8 +245,9 @@ def cap_price(
             f"{count:g} periods; choose start, maturity and frequency to give 1, 2, 3 or more."
         )
     strikes, resets = _as_rates(strikes, "strikes"), start + period * np.arange(round(count))
-    price = _option_pricer(fit, side, date, draws, key)
+    shift = Shift.of(fit, curve, inputs.date_row(fit, date))
+    price = option_pricer(shift, side, _some_draws(fit, draws), key)
     # A caplet is a put, at strike 1, on the payment of 1 + rate * period one period later.
     terms = (1 + strikes[:, None] * period, np.ones(len(strikes)))
     found = np.sum([price(reset, np.array([reset + period]), *terms) for reset in resets], axis=0)
-    return _checked(fit, f"{kind} prices", {"strike": strikes}, *found)
+    return _checked(shift, maturity + 0 * strikes, f"{kind} prices", {"strike": strikes}, *found)

@@ -55,15 +55,10 @@ def log_transform(process: Diffusion, bounded: int, state: ByFactor, time: Scala
 
 
 def _square_root(process: SquareRoot, state: ByFactor, time: Scalar) -> LogTransform:
-    """The bond's log price, plus the log Laplace transform under the forward measure.
-
-    There a factor is scale * Gamma(shape + Poisson(carried / scale)), where scale is
-    sigma^2 B / 2 and carried is x dB/dt, for the bond price exp(-A - B x). This is the law behind
-    the option formula of Cox, Ingersoll and Ross (1985).
-    """
+    """The bond's log price, plus the log Laplace transform under the forward measure."""
     intercept, slope = (time * x for x in process.yield_loadings(time))
-    scale = process.sigma**2 * slope / 2
-    carried = state[:, None] * jnp.maximum(1 - (process.kappa + scale) * slope, 0.0)
+    decay, scale = process.forward_step(time)
+    carried = decay * state[:, None]
     log_bond = -sm.total(intercept + slope * state[:, None])
     return lambda u: (
         log_bond - sm.total(process.shape * jnp.log1p(u * scale) + u * carried / (1 + u * scale))

@@ -13,9 +13,8 @@ from jaxterm.results.estimate_values import EstimateValues
 from jaxterm.results.figures.canvas import PAGE, Canvas, panels
 from jaxterm.results.figures.page import Page
 from jaxterm.results.fit_draws import FitDraws
-from jaxterm.results.forecasts import scenarios
+from jaxterm.results.forecasts.forecast import forecast, lift_off
 from jaxterm.results.forecasts.price_level import inflation_forecast
-from jaxterm.results.forecasts.scenarios import lift_off
 from jaxterm.results.inputs import has_bond_prices
 from jaxterm.results.misfits import headline
 from jaxterm.results.model_check import TESTS
@@ -208,7 +207,7 @@ def _forecasts(page: Page, fit: FitDraws) -> None:
             plot.fan(fit, maturity, ax=one)
 
     page.figure(f"Forecasts, which allow for future shocks and uncertain {fit.uncertainty}.", fans)
-    table = tables.percent_table(scenarios.forecast(fit, [*_HORIZONS.values()]), [*_HORIZONS])
+    table = tables.percent_table(forecast(fit, [*_HORIZONS.values()]), [*_HORIZONS])
     page.table(table, "Medians and 95% bands of future yields in percent, with measurement error.")
 
 

@@ -1,17 +1,13 @@
-"""Forecasts, scenarios and the time until lift-off, which carry a fit's draws forward."""
+"""Forecasts and the time until lift-off, which carry a fit's draws forward."""
 
 import dataclasses
 import math
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
-from jaxterm.checks import FileName, as_floats, as_key, require_choice, require_count
-from jaxterm.data.dates import maturity_label
-from jaxterm.deferred import DataFrame, pd
+from jaxterm.checks import as_floats, as_key
 from jaxterm.errors import InputError
-from jaxterm.models.priors.space import element_names
 from jaxterm.results import inputs
 from jaxterm.results.by_draw import bounds_by_draw
 from jaxterm.results.display import of_curve
@@ -21,75 +17,20 @@ from jaxterm.results.forecasts.conditional_paths import Conditioned, conditioned
 from jaxterm.results.forecasts.conditions import Conditions
 from jaxterm.results.forecasts.economy import future_yields
 from jaxterm.results.inputs import Day, Span, Spans, Times
-from jaxterm.results.posterior import WHOLE, Posterior, caveat, verdict_columns
+from jaxterm.results.posterior import Posterior
 from jaxterm.shapes import Key, Seed
-from jaxterm.storage.atomic import write_csv
-from jaxterm.storage.record import ReadOnly
 
-_MOST_NUMBERS = 250_000_000
-_NOISE_STREAM = 2**32 - 1  # beyond the numbers that the paths fold into the key
+MOST_NUMBERS = 250_000_000
 _STEPS_PER_YEAR, _LARGEST_MARGIN = 12, 0.05
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Scenarios(ReadOnly):
-    """Simulated futures. Time 0 is the panel's last date.
-
-    Attributes:
-        times: in years.
-        discount: exp(-integral of the short rate). Under the pricing measure, its mean product
-            with a payoff is that payoff's price. It and `short_rate` are None for a fit of
-            several observed factors.
-        yields: zero yields at `maturities`, or those of the model's own `observable`. They have
-            measurement error only if `noise` was set.
-        problems: those of the fit; empty if it has converged.
-        uncertainty, misfits: as in `Posterior`.
-    """
-
-    measure: str
-    times: Times
-    maturities: Float[np.ndarray, " maturities"]
-    states: Float[np.ndarray, "paths times factors"]
-    short_rate: Float[np.ndarray, "paths times"] | None
-    discount: Float[np.ndarray, "paths times"] | None
-    yields: Float[np.ndarray, "paths times maturities"]
-    problems: tuple[str, ...]
-    uncertainty: str = WHOLE
-    misfits: tuple[str, ...] = ()
-
-    def to_frame(self) -> DataFrame:
-        """A row for each path and time, with the measure and the fit's verdict."""
-        index = pd.MultiIndex.from_product(
-            [range(len(self.states)), self.times], names=["path", "time"]
-        )
-        rates = {"short_rate": self.short_rate, "discount": self.discount}
-        columns = {name: x for name, x in rates.items() if x is not None}
-        columns |= {maturity_label(m): self.yields[..., i] for i, m in enumerate(self.maturities)}
-        names = element_names("factor", self.states.shape[2:])
-        columns |= {name: self.states[..., k] for k, name in enumerate(names)}
-        frame = pd.DataFrame({name: x.ravel() for name, x in columns.items()}, index=index)
-        return frame.assign(
-            measure=self.measure, **verdict_columns(self.problems, self.uncertainty, self.misfits)
-        )
-
-    def to_csv(self, path: FileName) -> None:
-        """Write `to_frame()`."""
-        write_csv(self.to_frame(), path)
-
-    def __repr__(self) -> str:
-        return (
-            f"<{len(self.states)} scenarios over {self.times[-1]:g} years under the {self.measure} "
-            f"measure{caveat(self.problems, self.uncertainty, self.misfits)}>"
-        )
 
 
 def check_request(fit: FitDraws, paths: int, times: int, years: Times, noise: bool) -> None:
     """Refuse more numbers than the limit, and errors where their size is unknown."""
     maturities, start = len(years), economy.on_date(fit, np.zeros(1, int))
-    if paths * times * (maturities + start.numbers) > _MOST_NUMBERS:
+    if paths * times * (maturities + start.numbers) > MOST_NUMBERS:
         raise InputError(
             f"{paths:,} paths of {times:,} times and {maturities} maturities exceed the limit of "
-            f"{_MOST_NUMBERS:,} numbers; ask for fewer at a time."
+            f"{MOST_NUMBERS:,} numbers; ask for fewer at a time."
         )
     remedy = (
         "The measurement error differs by maturity, so it is unknown there. Pass noise=False "
@@ -153,51 +94,6 @@ def forecast(
     axes = {"horizon": ahead, "maturity": years}
     found = inputs.posterior(fit, of_curve("future yields", curve), axes, yields[:, order])
     return dataclasses.replace(found, problems=found.problems + doubts)
-
-
-def scenarios(
-    fit: FitDraws,
-    horizon: Span,
-    maturities: Spans | None = None,
-    *,
-    dt: Span | None = None,
-    paths: int = 1000,
-    measure: str = "physical",
-    key: Seed = 0,
-    noise: bool = False,
-    given: Conditions | None = None,
-) -> Scenarios:
-    """Paths of the factors, the short rate, the discount factor and the curve.
-
-    Each path has its own draw of the parameters and the last factors, spread evenly over the fit.
-
-    Args:
-        horizon: years after the last date, or a label such as "18M".
-        maturities: by default the panel's.
-        dt: years between recorded times, by default the panel's. The last gap may be shorter.
-        measure: `"physical"` for forecasts and risk, or `"pricing"` for valuation.
-        noise, given: as in `forecast`.
-    """
-    if require_choice(measure, "measure", ("physical", "pricing")) == "pricing":
-        inputs.require_bond_prices(fit, "scenarios under the pricing measure")
-    horizon, years = inputs.as_span(horizon, "horizon"), inputs.chosen_maturities(fit, maturities)
-    dt = economy.usual_step(fit) if dt is None else inputs.as_span(dt, "dt")
-    if not (horizon > 0 and dt > 1e-9):
-        raise InputError(f"horizon is {horizon:g} and dt is {dt:g}; both must be positive.")
-    steps, paths = max(1, math.ceil(horizon / dt - 1e-6)), require_count(paths, "paths")
-    check_request(fit, paths, steps + 1, years, noise)
-    key = as_key(key)
-    fit.warn_if_unconverged()
-
-    times = np.append(dt * np.arange(steps), horizon)
-    picks, drawn, doubts = futures(key, fit, given, paths, times, measure, True)
-    level, *rates = map(np.asarray, drawn[:3])
-    short_rate, discount = rates if inputs.has_short_rate(fit.model) else (None, None)
-    noise_key = jax.random.fold_in(key, _NOISE_STREAM) if noise else None
-    yields = future_yields(noise_key, fit, picks, times, years, level, drawn.past)
-    simulated = (level, short_rate, discount, yields)
-    verdicts = fit.problems + doubts, fit.uncertainty, fit.misfits
-    return Scenarios(measure, times, years, *simulated, *verdicts)
 
 
 def lift_off(

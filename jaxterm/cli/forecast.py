@@ -1,6 +1,7 @@
-"""`jaxterm forecast` and `jaxterm simulate`, which start from a saved fit."""
+"""`jaxterm forecast`, and what it shares with `jaxterm simulate`."""
 
 import argparse
+from collections.abc import Collection
 from pathlib import Path
 
 from jaxterm.cli.common import (
@@ -49,41 +50,46 @@ def _condition(text: str) -> Condition:
         raise argparse.ArgumentTypeError(f"in {text!r}: {str(error).rstrip('.')}") from None
 
 
+def add_fit_options(parser: argparse.ArgumentParser, must_write: bool) -> None:
+    """Add what the commands that carry a saved fit forward share."""
+    add = parser.add_argument
+    add("fit", metavar="FIT", type=as_path, help="a saved fit, or its folder")
+    add_output(parser, "file to write", required=must_write, metavar="FILE")
+    add("--maturities", type=comma_separated, metavar="LIST", help="default: those of the data")
+    add("--seed", type=int, default=0, help="default: %(default)s")
+    add("--given", type=_condition, action="append", metavar="RATE@HORIZON=VALUE", help=_GIVEN)
+
+
 def register(commands: Commands) -> None:
-    """Add the subcommands."""
-    forecast = add_command(commands, "forecast", "forecast yields from a saved fit", _forecast)
-    simulate = add_command(commands, "simulate", "write scenario paths from a saved fit", _simulate)
-    for parser in (forecast, simulate):
-        add = parser.add_argument
-        add("fit", metavar="FIT", type=as_path, help="a saved fit, or its folder")
-        add_output(parser, "file to write", required=parser is simulate, metavar="CSV")
-        add("--maturities", type=comma_separated, metavar="LIST", help="default: those of the data")
-        add("--seed", type=int, default=0, help="default: %(default)s")
-        add("--given", type=_condition, action="append", metavar="RATE@HORIZON=VALUE", help=_GIVEN)
-    add, when = forecast.add_argument, "after the last date; default: %(default)s"
+    """Add the subcommand."""
+    parser = add_command(commands, "forecast", "forecast yields from a saved fit", run)
+    add_fit_options(parser, must_write=False)
+    add, when = parser.add_argument, "after the last date; default: %(default)s"
     add("--horizons", type=comma_separated, default="3M,1Y,5Y", metavar="LIST", help=when)
     add("--level", type=float, default=0.95, help="of bands; default: %(default)s")
     add("--of-curve", metavar="NAME", help="forecast this further curve instead")
     add("--no-noise", action="store_true", help="leave out measurement error")
-    add = simulate.add_argument
-    add("--horizon", default="1Y", help="such as 18M; default: %(default)s")
-    add("--dt", help="between recorded times, such as 1M; default: the data's")
-    add("--paths", type=int, default=1000, help="default: %(default)s")
-    add("--measure", choices=["physical", "pricing"], default="physical", help="default: physical")
 
 
-def _open_fit(arguments: argparse.Namespace) -> Fit:
+def open_fit(
+    arguments: argparse.Namespace, beside: Collection[Path] = (), inputs: Collection[object] = ()
+) -> Fit:
+    """The fit, once it is sure that `--out` and the files `beside` it can be written."""
     if arguments.out and arguments.out.suffix == ".nc":
         raise InputError(f"--out is {arguments.out}, the name of a saved fit; name a CSV file.")
     if arguments.out:
-        check_places([arguments.out], [fit_file(arguments.fit)], lambda: arguments.overwrite)
+        check_places(
+            [arguments.out, *beside],
+            [fit_file(arguments.fit), *inputs],
+            lambda: arguments.overwrite,
+        )
         check_writable(arguments.out.parent)
     begin_work()
     found = load(arguments.fit)
     return getattr(found, "sampled", found)
 
 
-def _conclude(fit: Fit, problems: tuple[str, ...], out: Path | None) -> int:
+def conclude(fit: Fit, problems: tuple[str, ...], out: Path | None) -> int:
     """Say where the results are and whether to doubt them, and give the exit status."""
     issue(fit.cautions)
     say_where(out)
@@ -92,9 +98,9 @@ def _conclude(fit: Fit, problems: tuple[str, ...], out: Path | None) -> int:
     return 3 if problems else 0
 
 
-def _forecast(arguments: argparse.Namespace) -> int:
+def run(arguments: argparse.Namespace) -> int:
     """Print the forecast in percent, and write it in decimals if asked to."""
-    fit = _open_fit(arguments)
+    fit = open_fit(arguments)
     options = {"key": arguments.seed, "noise": not arguments.no_noise, "given": arguments.given}
     options["curve"] = arguments.of_curve
     forecast = fit.forecast(arguments.horizons, arguments.maturities, **options)
@@ -104,12 +110,4 @@ def _forecast(arguments: argparse.Namespace) -> int:
     origin = "the last date" if fit.panel.dates is None else fit.panel.dates[-1]
     print(f"{printable(of_curve('Yields', arguments.of_curve))} in percent, forecast from {origin}")
     print_table(table.rename(index=maturity_label), ".2f")
-    return _conclude(fit, forecast.problems, arguments.out)
-
-
-def _simulate(arguments: argparse.Namespace) -> int:
-    fit = _open_fit(arguments)
-    options = {name: getattr(arguments, name) for name in ("dt", "paths", "measure", "given")}
-    paths = fit.scenarios(arguments.horizon, arguments.maturities, key=arguments.seed, **options)
-    paths.to_csv(arguments.out)
-    return _conclude(fit, paths.problems, arguments.out)
+    return conclude(fit, forecast.problems, arguments.out)

@@ -1,0 +1,1 @@
+"""Sets of scenarios: their factors, their rates, their tests, and the object that users hold."""
