@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Shaped
 
-from jaxterm.shapes import Array, Blocks, Elements, Path, Scalar, Table
+from jaxterm.shapes import Array, Blocks, Elements, Line, Path, Scalar, Table
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import fast_log, hidden_one, stored
 
@@ -24,6 +24,27 @@ DENSE = 16
 def lagged(x: Shaped[Array, " *shape"], steps: int = 1) -> Shaped[Array, " *shape"]:
     """`x` moved later along its last axis (earlier if `steps` is negative), filled with zeros."""
     return jax.lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(steps, -steps, 0)])
+
+
+def recurrence(kept: Line, inflow: Table) -> Table:
+    """x with x_t = kept_t x_(t-1) + inflow_t along the last axis, in about log2 T rounds.
+
+    Its derivatives solve the same recurrence, so they do not go back through the rounds.
+    """
+
+    def solve(kept: Line, direction: int, x: Table) -> Table:
+        one = hidden_one()
+        # Each round doubles the number of dates that every date has heard of.
+        for lag in (direction * 2 ** np.arange((len(kept) - 1).bit_length())).tolist():
+            x, kept = (x + kept * lagged(x, lag)) / one, kept * lagged(kept, lag) / one
+        return x
+
+    return jax.lax.custom_linear_solve(
+        lambda x: x - kept * lagged(x),
+        inflow,
+        lambda _, x: solve(kept, 1, x),
+        lambda _, x: solve(lagged(kept, -1), -1, x),
+    )
 
 
 class System(NamedTuple):

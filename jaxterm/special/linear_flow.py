@@ -27,12 +27,10 @@ def _powers(matrix: Table) -> jax.Array:
     return found
 
 
-def expm1(matrix: Table) -> Table:
+def expm1(matrix: Table, doublings: int = FEW_DOUBLINGS) -> Table:
     """exp(matrix) - I, by scaling and squaring."""
-    change = jnp.tensordot(
-        (np.arange(_ORDER) > 0) / _FACTORIALS, _powers(matrix / 2**FEW_DOUBLINGS), 1
-    )
-    for _ in range(FEW_DOUBLINGS):
+    change = jnp.tensordot((np.arange(_ORDER) > 0) / _FACTORIALS, _powers(matrix / 2**doublings), 1)
+    for _ in range(doublings):
         change = 2 * change + change @ change
     return change
 

@@ -40,9 +40,13 @@ def fit(name):
         values = {"kappa": 0.3, "theta": 0.03, "sigma": 0.01, "kappa_q": 0.25}
     else:
         model, state = jt.Affine(1, 2, separable=name == "separable"), [0.03, 0.0]
-        values = {"kappa": [0.4, 0.8], "theta": [0.03, 0.0], "sigma": [0.08, 0.01], "shift": 0.0}
+        values = {"kappa": [0.4, 0.8], "theta": 0.03, "sigma": [0.08, 0.01], "shift": 0.0}
         values |= {"kappa_q": [0.35, 0.75], "theta_q": 0.012 / 0.35}
-        values |= {} if name == "separable" else {"coupling": -0.1, "coupling_q": -0.1, "beta": 5.0}
+        values |= (
+            {}
+            if name == "separable"
+            else {"coupling": -0.1, "coupling_q": -0.1, "beta": 5.0, "theta_gaussian": 0.0}
+        )
     params = model.params(**values, noise=1e-3)
     return given_fit(model, params, [state] * 3, spread=0.002, draws=25)
 

@@ -17,11 +17,12 @@ from jaxterm.models.observables.observable import Observable
 from jaxterm.models.observations import Observations
 from jaxterm.models.parameters import Params
 from jaxterm.models.processes.bounded_rates import NODES, BoundedRates
-from jaxterm.models.processes.gaussian_loadings import gaussian_loadings
+from jaxterm.models.processes.gaussian_loadings import SHORTEST_MATURITY
 from jaxterm.models.processes.loadings import Loadings, Rates, Slopes
 from jaxterm.models.processes.process import Process
 from jaxterm.models.processes.rates import physical_step
-from jaxterm.shapes import ByFactor, ByMaturity, Elements, Line, Scalar, Table
+from jaxterm.shapes import ByMaturity, Elements, Line, Scalar, Table
+from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import gauss_legendre
 
 # A series in the wrong units is a hundred times off the size of the yields, or of a macro rate.
@@ -143,19 +144,17 @@ class Surveys(_OfSeries):
     def rates(self, process: Process, params: Params, maturities: ByMaturity) -> Rates:
         horizons, spans = np.array([(x.horizon, x.span) for x in self.surveys]).T
         drift = process.true_diffusion(params, "physical").without_shocks()
-        intercept, slope = self._today(process, params)
 
-        def average(weights: ByFactor, span: Scalar) -> tuple[Scalar, ByFactor]:
-            constant, slopes = gaussian_loadings(drift, weights, span[None])
-            return constant[0], slopes[:, 0]
+        def expected(today: Loadings, horizon: Scalar, span: Scalar) -> Loadings:
+            """The mean over the span is the rate's integral, which moves as one more factor."""
+            if spans.any():
+                years = jnp.maximum(span, SHORTEST_MATURITY)
+                step = drift.with_integral(today.slope).mean_step(years)
+                offset, slope = step.offset[-1], sm.dense(step.matrix)[-1, :-1]
+                today = Loadings(today.intercept + offset / years, slope / years)
+            return today.after(drift.mean_step(horizon)) if horizons.any() else today
 
-        if spans.any():
-            constant, slope = jax.vmap(average)(slope, jnp.asarray(spans))
-            intercept += constant
-        found = Loadings(intercept, slope)
-        if not horizons.any():
-            return found
-        return jax.vmap(Loadings.after, (0, -1))(found, drift.moments(horizons))
+        return jax.vmap(expected)(self._today(process, params), horizons, spans)
 
     def _today(self, process: Process, params: Params) -> Loadings:
         """The rates that are forecast."""

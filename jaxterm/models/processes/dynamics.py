@@ -6,13 +6,15 @@ from typing import NamedTuple, Self, cast
 import jax
 import jax.numpy as jnp
 
-from jaxterm.shapes import Array, ByFactor, Columns, Elements, Matrices
+from jaxterm.shapes import Array, ByFactor, Columns, Elements, Matrices, Scalar
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.elementary import exprel
-from jaxterm.special.linear_flow import LONGEST_FLOW, linear_flow
+from jaxterm.special.linear_flow import LONGEST_FLOW, expm1, linear_flow
 
 # A second-order step over dt / 2^20 leaves a relative error near 1e-12 (kappa dt)^2.
 _DOUBLINGS = 20
+# Enough for twelve digits while speed times time is below 500.
+_MEAN_DOUBLINGS = 12
 
 
 class Dynamics(NamedTuple):
@@ -118,6 +120,12 @@ class Coefficients(NamedTuple):
         matrix = change[:-1, :-1] + sm.identity(len(kappa), jnp.ndim(dt))
         spread = jnp.where(is_exact, gramian[:-1, :-1], jnp.nan)
         return Dynamics(change[:-1, -1], matrix, spread, None)
+
+    def mean_step(self, dt: Scalar) -> Dynamics:
+        """The mean of one step, with no covariance. Its gradient is far quicker than `moments`'."""
+        kappa = sm.dense(self.kappa)
+        change = expm1(jnp.pad(jnp.c_[-kappa, self.drift], ((0, 1), (0, 0))) * dt, _MEAN_DOUBLINGS)
+        return Dynamics(change[:-1, -1], change[:-1, :-1] + jnp.eye(len(kappa)), 0 * kappa, None)
 
     def stationary(self) -> tuple[ByFactor, sm.Matrix]:
         """The mean m and the covariance V, which solves kappa V + V kappa' = Var[dM | m] / dt."""

@@ -23,6 +23,13 @@ class ShockScale(eqx.Module):
         """Those of the steps, from the process's own with dates last."""
         return dynamics
 
+    def whitening(self, factors: int) -> tuple[Matrices, Table, Elements]:
+        """The inverse of what multiplies each date's shocks, and that multiplier's log determinant.
+
+        The inverse is a sum of a few (terms, K, K) matrices, each times a number for each date.
+        """
+        return np.eye(factors)[None], np.ones((1, 1)), 0.0
+
     def step_logpdf(
         self, process: Process, params: Params, previous: State, current: State, dt: Elements
     ) -> Elements:
@@ -46,13 +53,24 @@ class MovingScale(ShockScale):
     matrix: Array  # (G, G, T)
     inverse: Array
     log_determinant: Array  # (T,)
+    parts: Array  # (G, G, shocks, 1), the terms of M W, which are the same on all dates
+    inverse_size: Array  # (shocks, T)
 
     @classmethod
     def of(cls, response: Table, whitener: Table, size: Float[Array, "shocks dates"]) -> Self:
         """From M, W and the sizes."""
         parts, unit = response[:, None] * whitener.T, np.eye(len(response))[..., None]
         matrix, inverse = (unit + parts @ (x - 1) for x in (size, 1 / size))
-        return cls(matrix, inverse, fast_log(size).sum(0))
+        return cls(matrix, inverse, fast_log(size).sum(0), parts[..., None], 1 / size)
+
+    def whitening(self, factors: int) -> tuple[Matrices, Table, Elements]:
+        parts = jnp.moveaxis(self.parts[..., 0], -1, 0)
+        matrices = jnp.concatenate([np.eye(factors)[None] - parts.sum(0), parts])
+        return (
+            matrices,
+            jnp.pad(self.inverse_size, ((1, 0), (0, 0)), constant_values=1.0),
+            self.log_determinant,
+        )
 
     def moments(self, dynamics: Dynamics) -> Dynamics:
         roots = len(dynamics.offset) - len(self.matrix)

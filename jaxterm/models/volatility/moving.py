@@ -31,7 +31,7 @@ from jaxterm.models.processes.process import Process
 from jaxterm.models.processes.shock_scale import MovingScale, ShockScale
 from jaxterm.shapes import Array, ByFactor, ByMaturity, Elements, Line, Matrices, Scalar, Table
 from jaxterm.special import small_matrix as sm
-from jaxterm.special.banded import lagged
+from jaxterm.special.banded import lagged, recurrence
 from jaxterm.special.elementary import hidden_one
 
 # The errors' row, and then one for each Gaussian shock.
@@ -182,11 +182,7 @@ class Gauge(eqx.Module):
         kept, one = jnp.where(counts, self.kept(years), 1.0), hidden_one()
         per_year = jax.vmap(self.change_per_year, out_axes=-1)(dt) / one
         excess = (1 - kept) * (self.news(changes, seen, years, per_year) - 1) / one
-        # Each round doubles the number of dates that every date has heard of.
-        for lag in 2 ** np.arange((data.dates - 1).bit_length()):
-            excess = (excess + kept * lagged(excess, int(lag))) / one
-            kept = kept * lagged(kept, int(lag)) / one
-        return 1 + excess
+        return 1 + recurrence(kept, excess)
 
 
 class Volatility(eqx.Module):

@@ -20,6 +20,8 @@ LIMIT, _ROUNDING = 4.0, 1e-12
 _YEARS = (1, 2, 3, 5, 7, 10, 15, 20, 25, 30, 40, 50, 60, 80, 100)
 # The life of the bond that is sold, or on which an option is written, at each time.
 _TENOR = 10.0
+# Yields under a lower bound are approximate, and their standard error is taken to be this.
+_BOUNDED_YIELD_ERROR = 1e-4
 # Options are priced at no more of the draws than this.
 _PRICED_DRAWS = 500
 # A mean is far from normal if in effect fewer paths carry it than the first, and than this share.
@@ -89,13 +91,15 @@ def martingale(chunks: Chunks) -> DataFrame:
     price, payoff, gap, squares, log, log_square = totals / count
     variance = np.maximum(squares / count - gap**2 / groups, 0.0) * groups / (groups - 1)
     variance += np.pad(calls.variance, (2 * len(times), 0))
+    ends = np.r_[times, times + _TENOR, times + _TENOR]
+    if factors.fit.model.lower_bound is not None:
+        variance += (_BOUNDED_YIELD_ERROR * ends * price) ** 2
     # Where rare paths carry the mean, a sample misses them, and so understates its own error. The
     # discount factors are then taken to be lognormal.
     effective = count * np.exp(-np.minimum(log_square - log**2, _LARGEST_LOG))
     is_rare = effective < min(_FEWEST_EFFECTIVE, _LEAST_SHARE * count)
     se = np.sqrt(np.maximum(variance, is_rare * price**2 / effective))
     z = gap / np.maximum(se, _ROUNDING)
-    ends = np.r_[times, times + _TENOR, times + _TENOR]
     names = np.repeat(["bond", "bond sold", "call"], len(times))
     columns = {"maturity": ends, "strike": np.r_[np.nan * times, np.nan * times, calls.strikes]}
     columns |= {"price": price, "simulated": payoff, "se": se, "z": z}
