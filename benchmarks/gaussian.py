@@ -1,6 +1,7 @@
-"""The three-factor Gaussian model against statsmodels' Kalman filter and BFGS, from one start."""
+"""The three-factor Gaussian model against statsmodels' maximum and nutpie's NUTS, on one core."""
 
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -8,11 +9,22 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import jaxterm as jt
-from benchmarks.harness import Report, real_panel, simplest, timed
+from benchmarks import panels
+from benchmarks.harness import (
+    Report,
+    ess_per_second,
+    in_new_process,
+    keep_to_one_core,
+    peak_gigabytes,
+    real_file,
+    simplest,
+    timed,
+)
+from benchmarks.nutpie_peer import nutpie_rate
 from jaxterm._runtime.batching import as_batch
 from jaxterm.mcmc.ascents import draw_starts
 
-MATURITIES, ANCHORS = np.array([1.0, 2, 3, 5, 7, 10]), [0, 2, 5]
+MATURITIES, ANCHORS = np.array(panels.MATURITIES), [0, 2, 5]
 LOWER = np.tril_indices(3)
 
 
@@ -57,13 +69,10 @@ def peer_start(model: jt.Gaussian, panel: jt.Panel) -> np.ndarray:
     return np.r_[pricing, start.kappa.ravel(), 100 * start.theta, np.log(start.noise)]
 
 
-def main() -> None:
-    options = {"maturities": MATURITIES, "start": "1972", "end": "2022", "quote": "zero"}
-    report, model = (
-        Report("The Gaussian model on the Fed curve, 1972-2022"),
-        simplest(jt.Gaussian()),
-    )
-    panel = real_panel("us_gsw_zero_monthly.csv", **options)
+def compared(name: str) -> tuple[float, ...]:
+    """On one panel: the nats above the peer's maximum, three ratios, and the peak gigabytes."""
+    warnings.simplefilter("ignore", jt.JaxtermWarning)
+    model, panel = simplest(jt.Gaussian()), panels.panel_named(name)
     start, peer = peer_start(model, panel), Peer(np.array(panel.yields))
     began = time.perf_counter()
     settings = {"maxiter": 500, "optim_complex_step": False, "cov_type": "none", "disp": False}
@@ -71,17 +80,37 @@ def main() -> None:
     seconds = time.perf_counter() - began
     maximum = timed(lambda: jt.qml(model, panel, starts=1), repeats=2)
     posterior = timed(lambda: jt.sample(model, panel, key=0), repeats=1)
+    estimate, fit, peak = maximum.result, posterior.result, peak_gigabytes()
+    ours, theirs = ess_per_second(fit), nutpie_rate(fit)
     print(
-        f"statsmodels: {seconds:.1f} s to {found.llf:.3f}. jaxterm: {maximum.seconds:.2f} s to "
-        f"{maximum.result.loglik:.3f}, after {maximum.compile_seconds:.0f} s of compiling; the "
-        f"posterior in {posterior.seconds:.1f} s, after {posterior.compile_seconds:.0f} s more."
+        f"{name}. statsmodels: {seconds:.1f} s to {found.llf:.3f}. jaxterm: {maximum.seconds:.2f} "
+        f"s to {estimate.loglik:.3f} ({estimate.status}), after {maximum.compile_seconds:.0f} s of "
+        f"compiling; the posterior in {posterior.seconds:.1f} s, after "
+        f"{posterior.compile_seconds:.0f} s more, at {ours:.0f} ESS/s. nutpie: {theirs:.1f} ESS/s.",
+        *fit.problems,
+        flush=True,
     )
-    report.at_least("Nats above the peer's maximum", maximum.result.loglik - found.llf, -0.05)
-    report.at_least("The maximum, times sooner", seconds / maximum.seconds, 10)
-    converged = posterior.result.converged
-    report.at_least(
-        "A converged posterior, times sooner", converged * seconds / posterior.seconds, 1
+    return (
+        estimate.loglik - found.llf,
+        estimate.converged * seconds / maximum.seconds,
+        fit.converged * seconds / posterior.seconds,
+        fit.converged * ours / theirs,
+        peak,
     )
+
+
+def main() -> None:
+    keep_to_one_core()
+    real_file()
+    report = Report("The Gaussian model beside its peers")
+    rows = [in_new_process(compared, name) for name in panels.FOR_GAUSSIAN]
+    nats, maximum, posterior, rate, peak = zip(*rows, strict=True)
+    report.at_least("Nats above the peer's maximum, at worst", min(nats), -0.05)
+    report.median_at_least("The maximum, times sooner", maximum, 10)
+    report.median_at_least("A converged posterior, times sooner", posterior, 1)
+    report.at_least("The same on the worst panel", min(posterior), 1)
+    report.median_at_least("Smallest ESS a second, over nutpie's", rate, 10)
+    report.at_most("Peak memory, GB", max(peak), 2)
     report.finish()
 
 

@@ -4,9 +4,10 @@ import multiprocessing
 import os
 import platform
 import resource
+import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -83,6 +84,12 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def keep_to_one_core() -> None:
+    """Hold this process, and those that it starts, to the one core that a peer would use."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
 class Report:
     """Prints the device, then each figure against its target."""
 
@@ -100,6 +107,9 @@ class Report:
 
     def at_most(self, name: str, value: float, target: float) -> None:
         self._check(name, value, f"<= {target:g}", value <= target)
+
+    def median_at_least(self, name: str, values: Sequence[float], target: float) -> None:
+        self.at_least(f"{name}, worst {min(values):.4g}, median", statistics.median(values), target)
 
     def _check(self, name: str, value: float, target: str, met: bool) -> None:
         print(f"{name}: {value:.4g} (target {target}: {'met' if met else 'MISSED'})", flush=True)

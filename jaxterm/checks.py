@@ -1,15 +1,17 @@
-"""Checks of user input that the entry points share. Traced values pass unchecked."""
+"""Checks of user input that the entry points share. Traced values pass unchecked.
+
+The reader uses them too, and must work before JAX is imported.
+"""
 
 import numbers
 import os
+import sys
 import threading
 from collections.abc import Collection
 from types import ModuleType
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxterm.errors import InputError
 
@@ -46,6 +48,8 @@ def require_double_precision() -> None:
 
     Every entry point calls it before it computes, so it refuses a forked process too.
     """
+    import jax
+
     require_unforked()
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise InputError(
@@ -56,25 +60,20 @@ def require_double_precision() -> None:
 
 def is_traced(tree: object) -> bool:
     """Whether any leaf is a placeholder of `jit`, `vmap` or `grad`, with no value to check."""
+    if (jax := sys.modules.get("jax")) is None:
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_key(x: object) -> bool:
-    """Whether it is an array of typed random keys."""
-    dtype = getattr(x, "dtype", None)
-    is_numpy = isinstance(dtype, np.dtype | None)
-    return not is_numpy and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def array_module(tree: object) -> ModuleType:
     """JAX's NumPy if anything is traced; else NumPy, so that concrete values compile nothing."""
-    return jax.numpy if is_traced(tree) else np
+    return sys.modules["jax.numpy"] if is_traced(tree) else np
 
 
 def as_floats(value: Any, name: str) -> Any:
     """`value` as a float64 array: a NumPy copy if it is concrete, else a JAX array."""
     if is_traced(value):
-        return jax.numpy.asarray(value, dtype=float)
+        return array_module(value).asarray(value, dtype=float)
     try:
         # NumPy would drop an imaginary part, and take a date or a duration for a bare count.
         if (dtype := np.asarray(value).dtype).kind in "cmM":
@@ -107,19 +106,3 @@ def require_choice(value: object, name: str, choices: Collection[str]) -> str:
         listed = ", ".join(repr(choice) for choice in choices)
         raise InputError(f"{name} is {value!r}; choose one of {listed}.")
     return value
-
-
-def as_key(key: object) -> PRNGKeyArray:
-    """A typed random key from a typed key, a raw `PRNGKey` or an integer seed."""
-    require_unforked()
-    if isinstance(key, numbers.Integral) and not isinstance(key, bool | np.timedelta64):
-        if not -(2**63) <= int(key) < 2**64:
-            raise InputError("An integer key must fit in 64 bits; pass key % 2**64.")
-        # JAX takes the same 64 bits only as a signed number.
-        return jax.random.key((int(key) + 2**63) % 2**64 - 2**63)
-    if isinstance(key, jax.Array | np.ndarray):
-        if is_key(key) and key.shape == ():
-            return key  # type: ignore[return-value]
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jax.numpy.asarray(key))
-    raise InputError(f"key must be one random key, such as jax.random.key(0), not {key!r}.")

@@ -1,7 +1,7 @@
 """Real yields to try the library on. They need the `data` extra."""
 
 from jaxterm.data.panel import Panel
-from jaxterm.data.reading import read_yields
+from jaxterm.data.reading.yields import read_yields
 from jaxterm.deferred import pd
 
 __all__ = ["irates"]

@@ -4,10 +4,10 @@ Importing BlackJAX makes a JAX array, which starts the back end and so fixes the
 The others are slow to import, and a program that only samples never needs them.
 """
 
+import contextlib
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
-
-import jax
 
 
 class _Deferred:
@@ -16,7 +16,8 @@ class _Deferred:
 
     def __getattr__(self, name: str) -> Any:
         # The first use may be inside `jit`, where that array would otherwise be a leaked tracer.
-        with jax.ensure_compile_time_eval():
+        jax = sys.modules.get("jax")
+        with jax.ensure_compile_time_eval() if jax else contextlib.nullcontext():
             return getattr(importlib.import_module(self._module), name)
 
 

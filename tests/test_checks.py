@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import jaxterm as jt
-from jaxterm.checks import as_floats, as_key
+from jaxterm.checks import as_floats
+from jaxterm.keys import as_key
 from jaxterm.storage.atomic import write_csv
 
 

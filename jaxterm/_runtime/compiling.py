@@ -23,7 +23,8 @@ from jaxterm._runtime.private import is_tracing
 from jaxterm._runtime.programs import Program
 from jaxterm._runtime.provenance import jax_settings
 from jaxterm._runtime.settings import FUSIONS, HAS_FAULTY_FUSIONS, has_many_threads
-from jaxterm.checks import is_key, is_traced, require_unforked
+from jaxterm.checks import is_traced, require_unforked
+from jaxterm.keys import is_key
 from jaxterm.shapes import Count, Key
 
 Arguments = ParamSpec("Arguments")

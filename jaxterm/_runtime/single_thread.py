@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from jaxterm._runtime import private
 from jaxterm._runtime.programs import Program
-from jaxterm.checks import is_key
+from jaxterm.keys import is_key
 
 _CREATING = threading.Lock()
 # Python traces on one core anyway, and the first program can be compiling while the next is traced.

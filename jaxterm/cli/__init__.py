@@ -1,34 +1,20 @@
-"""The `jaxterm` command. Each module of subcommands has `register(commands)`."""
+"""The `jaxterm` command. `flags` reads its arguments, and each subcommand's module has `run`."""
 
 import argparse
 import functools
+import importlib
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import metadata
-from types import ModuleType
-from typing import NoReturn
 
-from jaxterm.cli import backtest, compare, fit, forecast, inspect, simulate, speed, study, update
-from jaxterm.cli.common import steadfast_streams
+from jaxterm import _launch
+from jaxterm.cli import interrupts
+from jaxterm.cli.flags.commands import make_parser
+from jaxterm.cli.streams import steadfast_streams
 from jaxterm.errors import InputError, printable
 
-_COMMANDS: tuple[ModuleType, ...] = (
-    fit,
-    update,
-    compare,
-    forecast,
-    simulate,
-    backtest,
-    study,
-    inspect,
-    speed,
-)
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See `{self.prog} --help`.")
+_WITHOUT_JAX = ("inspect",)
 
 
 def _show_once(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
@@ -45,21 +31,25 @@ def _version() -> str:
         return "(a checkout that is not installed)"
 
 
+def _run(arguments: argparse.Namespace) -> int:
+    if arguments.command not in _WITHOUT_JAX:
+        _launch.load_library()
+    return importlib.import_module(f"jaxterm.cli.{arguments.command}").run(arguments)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Returns 0, 2 for bad input, or 3 for a fit that has not converged."""
-    parser = _Parser(prog="jaxterm", description="Estimate affine term structure models exactly.")
-    parser.add_argument("--version", action="version", version=f"jaxterm {_version()}")
-    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in _COMMANDS:
-        command.register(subparsers)
+    if is_own_process := _launch.is_reading_arguments():
+        interrupts.stop_soon_after_interrupt()
     try:
         with steadfast_streams(), warnings.catch_warnings():
             warnings.showwarning = functools.partial(_show_once, set())
-            arguments = parser.parse_args(argv)
-            return arguments.run(arguments)
+            return _run(make_parser(_version()).parse_args(argv))
     except (InputError, OSError) as error:
         with steadfast_streams():
             print(f"jaxterm: error: {printable(' '.join(str(error).split()))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        return 130
+        if is_own_process:
+            interrupts.end_process()
+        return interrupts.STATUS

@@ -5,18 +5,17 @@ import os
 from pathlib import Path
 
 from jaxterm.cli.common import (
-    Commands,
-    add_command,
     begin_work,
     print_doubts,
     print_table,
     say_where,
 )
 from jaxterm.cli.fit_folder import fit_file
-from jaxterm.cli.outputs import Output, add_output
+from jaxterm.cli.outputs import Output
 from jaxterm.errors import InputError, printable
 from jaxterm.estimators.compare import compare
 from jaxterm.estimators.load import load
+from jaxterm.inference.progress import announced
 from jaxterm.results.report.of_backtest import in_percent
 from jaxterm.storage.atomic import as_path, write_csv
 from jaxterm.studies.backtest_result import compare_backtests
@@ -30,26 +29,6 @@ _TABLES = {
     "fit": "fit.csv",
     "diebold_mariano": "diebold_mariano.csv",
 }
-
-
-def register(commands: Commands) -> None:
-    """Add the subcommand."""
-    summary = "compare fits to the same yields by their Bayes factors, or backtests"
-    parser = add_command(commands, "compare", summary, run)
-    parser.add_argument(
-        "fits", nargs="+", metavar="FIT", help="a fit.nc, or the folder of a fit or a backtest"
-    )
-    add_output(parser, "for the tables and a report", required=False)
-    parser.add_argument("--method", choices=["importance", "chib-jeliazkov"], default="importance")
-    parser.add_argument(
-        "--prior-variances",
-        type=float,
-        nargs="*",
-        default=[10.0],
-        metavar="FACTOR",
-        help="also try priors with their variance multiplied by these; default: 10",
-    )
-    parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
 
 
 def _compare_backtests(folders: dict[str, Path], out: Path | None, overwrite: bool) -> int:
@@ -80,16 +59,16 @@ def run(arguments: argparse.Namespace) -> int:
     files, inputs = [*_TABLES.values(), "report.html"], [fit_file(path) for path in paths]
     output = Output(arguments.out, files, inputs, arguments.overwrite) if arguments.out else None
     begin_work()
-    result = compare(
-        fits, key=arguments.seed, method=arguments.method, prior_variances=arguments.prior_variances
-    )
+    options = {"method": arguments.method, "prior_variances": arguments.prior_variances}
+    with announced("Comparing"):
+        result = compare(fits, key=arguments.seed, **options)
     tables = {file: x for name, file in _TABLES.items() if len(x := getattr(result, name))}
     for table in tables.values():
         print_table(table)
     for note in result.notes:
         print(printable(note))
     if output:
-        with output.writing() as draft:
+        with announced("Writing the report"), output.writing() as draft:
             for file, table in tables.items():
                 write_csv(table, draft / file)
             result.report(draft / "report.html")

@@ -1,8 +1,9 @@
 """The folder that `jaxterm fit` and `jaxterm update` write."""
 
 import argparse
+import contextlib
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,21 +11,23 @@ import jax
 
 from jaxterm.cli.common import print_fit, say_where
 from jaxterm.cli.data_options import input_files
+from jaxterm.cli.interrupts import UNSAVED_WORK
 from jaxterm.cli.outputs import Output
 from jaxterm.data.panel import Panel
 from jaxterm.errors import DataWarning, InputError
 from jaxterm.estimators.estimate import Estimate
 from jaxterm.estimators.fit import Fit
 from jaxterm.estimators.load import load
-from jaxterm.inference.progress import was_cut_short
+from jaxterm.inference.progress import announced, was_cut_short
 from jaxterm.models import Model
 from jaxterm.results.display import model_name
+from jaxterm.results.findings import TABLES, findings_tables
 from jaxterm.shapes import ByName, Key
 from jaxterm.storage.atomic import WriteError, write_csv
 from jaxterm.storage.folders import Workspace
 from jaxterm.storage.schema import fingerprint
 
-_FILES = ("fit.nc", "summary.csv", "report.html", "mle.csv")
+_FILES = ("fit.nc", "summary.csv", "report.html", "mle.csv", *(f"{x}.csv" for x in TABLES))
 
 
 class Identity(NamedTuple):
@@ -94,35 +97,46 @@ def fuller_of(fit: Fit, output: Output) -> Fit:
 def write_fit(
     fit: Fit,
     output: Output,
-    file: str,
+    arguments: argparse.Namespace,
     notes: list[warnings.WarningMessage],
-    estimate: Estimate | None = None,
-    is_exact: bool = False,
+    find_estimate: Callable[[], Estimate | None] = lambda: None,
 ) -> int:
     """Write and print it, with the `notes` on its data. Returns the exit status.
 
-    Args:
-        is_exact: whether `estimate` is the exact maximum, which has a file of its own.
+    An estimate or a figure that fails, or is interrupted, must not cost the draws.
     """
-    failure = None
-    with output.writing() as draft:
-        fit.save(draft / "fit.nc")
-        write_csv(fit.summary(), draft / "summary.csv")
-        if estimate is not None and is_exact:
-            write_csv(estimate.summary(), draft / "mle.csv")
-        try:
-            fit.report(
-                draft / "report.html",
-                title=f"{model_name(fit.model)} fitted to {Path(file).name}",
-                estimate=estimate,
-                notes=[str(note.message) for note in notes if note.category is DataWarning],
-            )
-        except WriteError:
-            raise
-        except Exception as error:  # a figure that cannot be drawn must not cost the draws
-            failure = error
+    estimate, failures = None, list[BaseException]()
+    with UNSAVED_WORK:
+        with _noting(failures):
+            estimate = find_estimate()
+        with output.writing() as draft:
+            fit.save(draft / "fit.nc")
+            write_csv(fit.summary(), draft / "summary.csv")
+            if estimate is not None and arguments.mle:
+                write_csv(estimate.summary(), draft / "mle.csv")
+            if not any(isinstance(x, KeyboardInterrupt) for x in failures):
+                with _noting(failures), announced("Writing the report", arguments.quiet):
+                    for name, table in findings_tables(fit).items():
+                        write_csv(table, draft / f"{name}.csv")
+                    fit.report(
+                        draft / "report.html",
+                        title=f"{model_name(fit.model)} fitted to {Path(arguments.file).name}",
+                        estimate=estimate,
+                        notes=[str(x.message) for x in notes if x.category is DataWarning],
+                    )
     print_fit(fit)
     say_where(output.folder)
-    if failure:
-        raise failure
+    if failures:
+        raise failures[0]
     return 0 if fit.converged else 3
+
+
+@contextlib.contextmanager
+def _noting(failures: list[BaseException]) -> Iterator[None]:
+    """Note a failure and carry on, unless it is one of writing, which must undo all the files."""
+    try:
+        yield
+    except WriteError:
+        raise
+    except (Exception, KeyboardInterrupt) as error:
+        failures.append(error)

@@ -5,70 +5,34 @@ from collections.abc import Collection
 from pathlib import Path
 
 from jaxterm.cli.common import (
-    Commands,
-    add_command,
     begin_work,
     print_misfits,
     print_problems,
     print_table,
     say_where,
 )
-from jaxterm.cli.data_options import comma_separated
 from jaxterm.cli.fit_folder import fit_file
-from jaxterm.cli.outputs import add_output, check_places, check_writable
+from jaxterm.cli.outputs import check_places, check_writable
 from jaxterm.data.dates import maturity_label
 from jaxterm.errors import InputError, printable
 from jaxterm.estimators.fit import Fit
 from jaxterm.estimators.load import load
+from jaxterm.inference.progress import announced
 from jaxterm.models.validation import issue
 from jaxterm.results.display import of_curve
 from jaxterm.results.forecasts.conditions import Condition
-from jaxterm.storage.atomic import as_path
-
-_GIVEN = (
-    "a condition in percent, such as 10Y@1Y=5, short_rate@6M,1Y=4,3.5 or the range 2Y@1Y=3:4, of "
-    "which one end may be left out; may be repeated"
-)
 
 
-def _condition(text: str) -> Condition:
-    (subject, _, numbers), usage = text.rpartition("="), f"{text!r} is not of the form 10Y@1Y=5"
-    rate, _, horizons = subject.rpartition("@")
-    try:
-        ends = [
-            [float(x) / 100 for x in comma_separated(end)] or None for end in numbers.split(":")
-        ]
-    except ValueError:
-        raise argparse.ArgumentTypeError(usage) from None
-    if not rate or len(ends) > 2:
-        raise argparse.ArgumentTypeError(usage)
-    try:
-        if len(ends) == 1:
-            return Condition(rate, comma_separated(horizons), ends[0])
-        return Condition(rate, comma_separated(horizons), low=ends[0], high=ends[1])
-    except InputError as error:
-        raise argparse.ArgumentTypeError(f"in {text!r}: {str(error).rstrip('.')}") from None
-
-
-def add_fit_options(parser: argparse.ArgumentParser, must_write: bool) -> None:
-    """Add what the commands that carry a saved fit forward share."""
-    add = parser.add_argument
-    add("fit", metavar="FIT", type=as_path, help="a saved fit, or its folder")
-    add_output(parser, "file to write", required=must_write, metavar="FILE")
-    add("--maturities", type=comma_separated, metavar="LIST", help="default: those of the data")
-    add("--seed", type=int, default=0, help="default: %(default)s")
-    add("--given", type=_condition, action="append", metavar="RATE@HORIZON=VALUE", help=_GIVEN)
-
-
-def register(commands: Commands) -> None:
-    """Add the subcommand."""
-    parser = add_command(commands, "forecast", "forecast yields from a saved fit", run)
-    add_fit_options(parser, must_write=False)
-    add, when = parser.add_argument, "after the last date; default: %(default)s"
-    add("--horizons", type=comma_separated, default="3M,1Y,5Y", metavar="LIST", help=when)
-    add("--level", type=float, default=0.95, help="of bands; default: %(default)s")
-    add("--of-curve", metavar="NAME", help="forecast this further curve instead")
-    add("--no-noise", action="store_true", help="leave out measurement error")
+def conditions(arguments: argparse.Namespace) -> list[Condition] | None:
+    """Those of `--given`."""
+    found = []
+    for text, rate, horizons, ends in arguments.given or ():
+        values = {"low": ends[0], "high": ends[1]} if len(ends) == 2 else {}
+        try:
+            found.append(Condition(rate, horizons, None if values else ends[0], **values))
+        except InputError as error:
+            raise InputError(f"argument --given: in {text!r}: {error}") from None
+    return found or None
 
 
 def open_fit(
@@ -100,11 +64,13 @@ def conclude(fit: Fit, problems: tuple[str, ...], out: Path | None) -> int:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the forecast in percent, and write it in decimals if asked to."""
+    given = conditions(arguments)
     fit = open_fit(arguments)
-    options = {"key": arguments.seed, "noise": not arguments.no_noise, "given": arguments.given}
+    options = {"key": arguments.seed, "noise": not arguments.no_noise, "given": given}
     options["curve"] = arguments.of_curve
-    forecast = fit.forecast(arguments.horizons, arguments.maturities, **options)
-    table = 100 * forecast.summary(arguments.level).select_dtypes(float)
+    with announced("Forecasting"):
+        forecast = fit.forecast(arguments.horizons, arguments.maturities, **options)
+        table = 100 * forecast.summary(arguments.level).select_dtypes(float)
     if arguments.out:
         forecast.to_csv(arguments.out, arguments.level)
     origin = "the last date" if fit.panel.dates is None else fit.panel.dates[-1]

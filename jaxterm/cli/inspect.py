@@ -1,26 +1,17 @@
 """`jaxterm inspect`: what the reader understood in a file, and what it left out."""
 
 import argparse
-from typing import Any
 
 import numpy as np
 from rich.console import Console
 from rich.table import Column, Table
 
-from jaxterm.cli.data_options import add_data_options, reader_keywords
+from jaxterm.cli.flags.data import reader_keywords
 from jaxterm.data.dates import maturity_label
 from jaxterm.data.reading.account import listed, shown
 from jaxterm.data.reading.options import Options
 from jaxterm.data.reading.pipeline import Reading, read
 from jaxterm.errors import printable
-
-
-def register(subparsers: Any) -> None:
-    """Add the subcommand."""
-    summary = "show what is understood in a file of yields, and what is left out"
-    parser = subparsers.add_parser("inspect", help=summary, description=summary.capitalize() + ".")
-    add_data_options(parser)
-    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -40,9 +31,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _panel_facts(reading: Reading) -> dict[str, str]:
-    panel = reading.panel
-    dates, steps = np.asarray(panel.dates), np.asarray(panel.dt)
-    empty = np.isnan(np.asarray(panel.yields)).all(axis=1).sum()
+    dates, steps = reading.dates, reading.dt
+    empty = np.isnan(reading.yields).all(axis=1).sum()
     step = f"from {steps.min():.4g} to {steps.max():.4g}" if steps.ndim else f"1/{1 / steps:.4g}"
     return {
         "Dates": f"{len(dates):,} from {dates[0]} to {dates[-1]}, {empty:,} of them with no yields",
@@ -51,7 +41,6 @@ def _panel_facts(reading: Reading) -> dict[str, str]:
 
 
 def _maturity_table(reading: Reading) -> Table:
-    panel = reading.panel
     numbers = (Column(name, justify="right") for name in ("Count", "Min %", "Max %", "Last %"))
     table = Table(
         "Maturity",
@@ -61,14 +50,14 @@ def _maturity_table(reading: Reading) -> Table:
         box=None,
         pad_edge=False,
     )
-    columns = 100 * np.asarray(panel.yields).T
-    for years, series, column in zip(panel.maturities, reading.series, columns, strict=True):
+    columns = 100 * reading.yields.T
+    for years, series, column in zip(reading.maturities, reading.series, columns, strict=True):
         present = ~np.isnan(column)
         values = column[present]
         table.add_row(
             maturity_label(float(years)),
             shown(series.name, 40),
-            str(np.asarray(panel.dates)[present][0]),
+            str(reading.dates[present][0]),
             f"{len(values):,}",
             *(f"{value:.3f}" for value in (values.min(), values.max(), values[-1])),
         )

@@ -4,7 +4,6 @@ An input is never replaced. Other files are replaced only with `--overwrite`, un
 results of this very work. A folder's files change together or not at all.
 """
 
-import argparse
 import contextlib
 import dataclasses
 import re
@@ -23,16 +22,6 @@ Result = TypeVar("Result")
 # A job that is to replace another runs here, so that the other stays whole until it is finished.
 _SUCCESSOR = ".jaxterm-next"
 _JOB_FILE = re.compile(r"job\.json|\d{4,}-\d{9}\.npz")
-
-
-def add_output(
-    parser: argparse.ArgumentParser, text: str, required: bool, metavar: str = "DIR"
-) -> None:
-    """Add `--out`, whose help is `text`, and `--overwrite`."""
-    parser.add_argument("--out", required=required, type=as_path, metavar=metavar, help=text)
-    parser.add_argument(
-        "--overwrite", action="store_true", help="replace other results there, but never an input"
-    )
 
 
 def check_places(

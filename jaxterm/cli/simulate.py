@@ -4,11 +4,10 @@ import argparse
 import contextlib
 from pathlib import Path
 
-from jaxterm.cli.common import Commands, add_command, print_table
-from jaxterm.cli.forecast import add_fit_options, conclude, open_fit
+from jaxterm.cli.common import print_table
+from jaxterm.cli.forecast import conclude, conditions, open_fit
 from jaxterm.data.dates import maturity_label
-from jaxterm.data.market_curve import OBSERVED, MarketCurve
-from jaxterm.data.reading.options import CHOICES, NUMBER_CHOICES
+from jaxterm.data.market_curve import MarketCurve
 from jaxterm.deferred import pd
 from jaxterm.errors import InputError, printable
 from jaxterm.results.figures.canvas import blank_figure
@@ -17,37 +16,8 @@ from jaxterm.results.scenarios.sets import Scenarios
 from jaxterm.storage.atomic import atomic_write, write_csv
 from jaxterm.storage.pieces import write_pieces
 
-_PASSED_ON = ("dt", "paths", "measure", "given", "quote", "coupons")
+_PASSED_ON = ("dt", "paths", "measure", "quote", "coupons")
 _BESIDE = ("martingale.csv", "percentiles.csv", "tests.png", "loadings", "shift")
-
-
-def register(commands: Commands) -> None:
-    """Add the subcommand."""
-    summary = "write scenario paths from a saved fit, as CSV or, to a .parquet file, as Parquet"
-    parser = add_command(commands, "simulate", summary, run)
-    add_fit_options(parser, must_write=True)
-    add, usual = parser.add_argument, "default: %(default)s"
-    add("--horizon", default="1Y", help=f"such as 18M; {usual}")
-    add("--dt", help="between recorded times, such as 1M; default: the data's")
-    add("--paths", type=int, default=1000, help=usual)
-    add("--measure", choices=["physical", "pricing"], default="physical", help=usual)
-    add("--quote", choices=["zero", "par"], default="zero", help=f"of the yields written; {usual}")
-    add("--coupons", type=int, choices=NUMBER_CHOICES["coupons"], default=2, help="of par yields")
-    add("--compact", action="store_true", help="write states and loadings in place of yields")
-    add("--no-antithetic", action="store_true", help="make every path independent")
-    add("--quiet", action="store_true", help="show no progress")
-    add = parser.add_argument_group("the curve to start on").add_argument
-    add(
-        "--curve",
-        metavar="FILE",
-        help=f"of maturities and yields, or of dated yields; or {OBSERVED}",
-    )
-    add("--curve-units", choices=CHOICES["units"], help="default: as the file states, or decimal")
-    add(
-        "--curve-quote", choices=CHOICES["quote"], metavar="QUOTE", help="as --quote of jaxterm fit"
-    )
-    add("--ufr", type=float, help="an ultimate forward rate, as a decimal; default: the model's")
-    add("--ufr-speed", type=float, default=0.1, help=f"at which it is approached; {usual}")
 
 
 def _curve(arguments: argparse.Namespace) -> MarketCurve | None:
@@ -73,11 +43,13 @@ def run(arguments: argparse.Namespace) -> int:
     beside = {name: out.with_name(f"{out.stem}-{name}") for name in _BESIDE}
     beside |= {name: Path(f"{beside[name]}{out.suffix}") for name in ("loadings", "shift")}
     curve, inputs = _curve(arguments), [arguments.curve] if arguments.curve else []
+    given = conditions(arguments)
     fit = open_fit(arguments, list(beside.values()), inputs)
     paths = fit.scenarios(
         arguments.horizon,
         arguments.maturities,
         curve=curve,
+        given=given,
         antithetic=not arguments.no_antithetic,
         key=arguments.seed,
         progress=not arguments.quiet,

@@ -11,19 +11,11 @@ from typing import Any
 import numpy as np
 
 from jaxterm._runtime.device import is_forced_to_gpu_branches
-from jaxterm.cli.common import Commands, add_command
 from jaxterm.cli.speed_cases import CASES
 
 Run = dict[str, Any]
 # A normal error is this many standard deviations once in 26 million.
 _MOST_ERRORS = 5.5
-
-
-def register(commands: Commands) -> None:
-    """Add the subcommand."""
-    parser = add_command(commands, "speed", "time this machine's GPU against its CPU", run)
-    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES), help="the cases")
-    parser.add_argument("--small", action="store_true", help="check the numbers at small sizes")
 
 
 def _measured(name: str, small: bool, **settings: str) -> Run:

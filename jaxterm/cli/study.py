@@ -7,16 +7,15 @@ import re
 from pathlib import Path
 
 from jaxterm.cli.common import (
-    Commands,
-    add_command,
     begin_work,
     print_doubts,
     print_table,
     say_where,
 )
-from jaxterm.cli.outputs import Output, add_output
+from jaxterm.cli.outputs import Output
 from jaxterm.errors import InputError
-from jaxterm.storage.atomic import as_path, atomic_write, write_csv
+from jaxterm.inference.progress import announced
+from jaxterm.storage.atomic import atomic_write, write_csv
 from jaxterm.storage.folders import Workspace
 from jaxterm.studies.from_toml import read_study
 from jaxterm.studies.result import StudyResult, load
@@ -25,18 +24,6 @@ from jaxterm.studies.run import study
 _TABLES = ("estimates.csv", "summary.csv", "failures.csv", "ranks.csv")
 # In characters, of up to four bytes each; a file's name may have 255 bytes.
 _LONGEST_STEM = 60
-
-
-def register(commands: Commands) -> None:
-    """Add the subcommand."""
-    summary = "run a Monte Carlo study, or resume one that was stopped"
-    parser = add_command(commands, "study", summary, run)
-    parser.add_argument("file", type=as_path, metavar="STUDY.toml")
-    add_output(parser, "for the results", required=True)
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
-    parser.add_argument("--memory", type=float, metavar="BYTES", help="for a chunk; default: 5e8")
-    parser.add_argument("--no-plots", action="store_true", help="write only the tables")
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
 def _plot_files(result: StudyResult) -> dict[str, str]:
@@ -107,7 +94,7 @@ def run(arguments: argparse.Namespace) -> int:
         and result.estimates["rank"].notna().any()
     ):
         tables["ranks"] = result.ranks()
-    with output.writing() as draft:
+    with announced("Writing the results", arguments.quiet), output.writing() as draft:
         write_csv(result.estimates.set_index("design"), draft / "estimates.csv")
         for name, table in tables.items():
             write_csv(table, draft / f"{name}.csv")

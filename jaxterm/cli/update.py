@@ -7,38 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxterm.checks import as_key
-from jaxterm.cli.common import Commands, add_command, begin_work
-from jaxterm.cli.data_options import (
-    add_data_options,
-    add_further_options,
-    reader_keywords,
-    with_further_data,
-)
+from jaxterm.cli.common import begin_work
+from jaxterm.cli.data_options import with_further_data
 from jaxterm.cli.fit_folder import Identity, fit_file, fit_output, write_fit
-from jaxterm.cli.outputs import add_output
+from jaxterm.cli.flags.data import reader_keywords
 from jaxterm.data.panel import Panel
-from jaxterm.data.reading import read_yields
+from jaxterm.data.reading.yields import read_yields
 from jaxterm.data.timeline import STEPS
 from jaxterm.errors import DataWarning
 from jaxterm.estimators.fit import Fit
 from jaxterm.estimators.load import load
 from jaxterm.estimators.update import Changes, changes, check_maturities
-from jaxterm.storage.atomic import as_path
-
-
-def register(commands: Commands) -> None:
-    """Add the subcommand."""
-    summary = "bring a saved fit up to date with a longer file, and leave the old fit as it is"
-    parser = add_command(commands, "update", summary, run)
-    add = parser.add_argument
-    add("fit", metavar="FIT", type=as_path, help="a saved fit, or its folder")
-    add_output(parser, "default: in the fit's, named after the last date", required=False)
-    add("--seed", type=int, default=0, help="default: %(default)s")
-    add("--max-thin", type=int, default=32, help="the most transitions to spend on each draw")
-    add("--quiet", action="store_true", help="show no progress")
-    add_further_options(parser)
-    add_data_options(parser)
+from jaxterm.keys import as_key
 
 
 def _read_like(old: Panel, arguments: argparse.Namespace) -> Panel:
@@ -93,4 +73,4 @@ def run(arguments: argparse.Namespace) -> int:
     if output is None:
         print(f"The fit is up to date: the file has nothing new up to {_last_date(panel)}.")
         return 0 if fit.converged else 3
-    return write_fit(fit, output, arguments.file, notes)
+    return write_fit(fit, output, arguments, notes)

@@ -15,7 +15,6 @@ from jaxterm.checks import as_floats, is_traced
 from jaxterm.data.dates import Duration, calendar_day, duration_in_years, maturity_label
 from jaxterm.deferred import pd
 from jaxterm.errors import InputError
-from jaxterm.shapes import Elements
 
 Dates: TypeAlias = Shaped[np.ndarray, "..."]  # of datetime64
 Rates: TypeAlias = Float[np.ndarray, "_dates _series"]
@@ -53,7 +52,7 @@ def as_pandas(value: Any) -> Any:
     return value if isinstance(value, pd.DataFrame | pd.Series) else None
 
 
-def as_numbers(value: object, name: str, days_in_year: float | None = None) -> Elements:
+def as_numbers(value: object, name: str, days_in_year: float | None = None) -> Float[Any, "..."]:
     """Floats, NaN where missing. With `days_in_year`, durations are accepted and become years."""
 
     def number(item: object) -> object:

@@ -13,10 +13,10 @@ from jaxterm.data.frames import Vector, as_numbers
 from jaxterm.data.panel import Panel
 from jaxterm.data.plausibility import HIGHEST_USUAL_RATE, other_maturity_unit
 from jaxterm.data.quotes import Convention, to_zero_yields
-from jaxterm.data.reading import read_yields
 from jaxterm.data.reading.lone_curve import read_lone_curve
 from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS, requested_maturity
 from jaxterm.data.reading.options import UNITS, Options
+from jaxterm.data.reading.yields import read_yields
 from jaxterm.deferred import pd
 from jaxterm.errors import InputError
 

@@ -16,7 +16,7 @@ from jaxterm.data.curves import curves_among
 from jaxterm.data.dates import PERIODS_IN_YEAR, maturity_label
 from jaxterm.data.frames import Dates, as_dates, as_numbers
 from jaxterm.data.plausibility import other_maturity_unit, sign_of_percent, step_conflict
-from jaxterm.data.timeline import DAYS_IN_YEAR
+from jaxterm.data.timeline import as_steps
 from jaxterm.data.typos import change_of_units, find_typos
 from jaxterm.errors import DataWarning, InputError, warn
 from jaxterm.shapes import Array, Elements
@@ -258,28 +258,6 @@ def _in_years(
             f'are years. Pass maturity_unit="{other}" or, if they are years, maturity_unit="years".'
         )
     return amounts
-
-
-def as_steps(dt: object, dates: int) -> Float[Array, "..."]:
-    """Time steps as a scalar if they are even, else one per gap between dates."""
-    if dt is None:
-        raise InputError(
-            "dt, the time between dates in years, is missing. Pass dt=1/12 for monthly data, "
-            "1/52 for weekly or 1/252 for business days, or let jt.read_yields infer it."
-        )
-    years = as_numbers(dt, "dt", DAYS_IN_YEAR)
-    if years.shape == (dates,):
-        years = years[1:] if dates > 1 else years[0]
-    elif years.shape not in {(), (dates - 1,)}:
-        raise InputError(
-            f"dt has shape {years.shape} for {dates} dates; pass one number, or {dates - 1} steps."
-        )
-    if is_traced(years):
-        return years
-    steps = np.atleast_1d(years)
-    if len(wrong := steps[~(np.isfinite(steps) & (steps > 0))]):
-        raise InputError(f"dt holds {wrong[0]}; every step must be a positive number of years.")
-    return years.reshape(-1)[:1].reshape(()) if np.unique(steps).size == 1 else years
 
 
 def _as_table(yields: object, columns: int) -> Float[Array, "dates maturities"]:

@@ -1,11 +1,13 @@
 """Calendar dates as model time: finding their frequency, filling skipped periods, resampling."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxterm.data.frames import Dates, Indices, Mask, Vector
+from jaxterm.checks import is_traced
+from jaxterm.data.frames import Dates, Indices, Mask, Vector, as_numbers
+from jaxterm.errors import InputError
 
 # The length of one period in years. A holiday is a row too, so a year has 261 daily ones.
 STEPS = {"daily": 1 / 261, "weekly": 1 / 52, "monthly": 1 / 12, "quarterly": 1 / 4, "annual": 1.0}
@@ -139,3 +141,25 @@ def _days(dates: Dates) -> Timeline | None:
         return None
     labels = np.busday_offset(dates[0], np.arange(rows[-1] + 1), weekmask=open_days)
     return _filled(dates, rows, labels, dt, name)
+
+
+def as_steps(dt: object, dates: int) -> Float[Any, "..."]:
+    """Time steps as a scalar if they are even, else one per gap between dates."""
+    if dt is None:
+        raise InputError(
+            "dt, the time between dates in years, is missing. Pass dt=1/12 for monthly data, "
+            "1/52 for weekly or 1/252 for business days, or let jt.read_yields infer it."
+        )
+    years = as_numbers(dt, "dt", DAYS_IN_YEAR)
+    if years.shape == (dates,):
+        years = years[1:] if dates > 1 else years[0]
+    elif years.shape not in {(), (dates - 1,)}:
+        raise InputError(
+            f"dt has shape {years.shape} for {dates} dates; pass one number, or {dates - 1} steps."
+        )
+    if is_traced(years):
+        return years
+    steps = np.atleast_1d(years)
+    if len(wrong := steps[~(np.isfinite(steps) & (steps > 0))]):
+        raise InputError(f"dt holds {wrong[0]}; every step must be a positive number of years.")
+    return years.reshape(-1)[:1].reshape(()) if np.unique(steps).size == 1 else years

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from jaxterm.checks import FileName, as_floats, as_key, require_count
+from jaxterm.checks import FileName, as_floats, require_count
 from jaxterm.deferred import DataFrame, pd, stats
 from jaxterm.errors import InputError
 from jaxterm.estimators.evidence import Evidence, evidence, proper_target, require_usable
 from jaxterm.estimators.fit import Fit
+from jaxterm.keys import as_key
 from jaxterm.mcmc.autocorrelation import newey_west_variance
 from jaxterm.results.display import Printable, laws_text, printed_whole
 from jaxterm.results.report.of_comparison import comparison_report

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.linalg import expm, logm, solve_discrete_lyapunov
 
 from jaxterm._runtime.compiling import cached_jit
-from jaxterm.checks import FileName, as_key
+from jaxterm.checks import FileName
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import DataFrame
 from jaxterm.errors import InputError, quietly
@@ -21,6 +21,7 @@ from jaxterm.filters.loglik import loglik
 from jaxterm.inference.draws import as_columns, named_draws
 from jaxterm.inference.marginal import vectors_of
 from jaxterm.inference.verdict import STATUSES, Optimum, Verdict, judge
+from jaxterm.keys import as_key
 from jaxterm.models import ParameterSpace, Params
 from jaxterm.models.families.gaussian import Gaussian
 from jaxterm.models.validation import free_parameters
@@ -96,6 +97,7 @@ class Estimate(EstimateValues):
     bond_price = _at_estimate(Fit.bond_price)
     option_price = _at_estimate(Fit.option_price)
     cap_price = _at_estimate(Fit.cap_price)
+    findings = _at_estimate(Fit.findings)
     check = _at_estimate(Fit.check)
 
     @functools.cached_property

@@ -12,7 +12,7 @@ import numpy as np
 from jaxterm._runtime.batching import as_batch, row, take
 from jaxterm._runtime.compiling import cached_jit
 from jaxterm._runtime.seeds import Seeds, seed_of
-from jaxterm.checks import as_key, require_choice, require_count, require_double_precision
+from jaxterm.checks import require_choice, require_count, require_double_precision
 from jaxterm.errors import ConvergenceWarning, DataWarning, InputError, quietly, warn
 from jaxterm.estimators.fit import Fit
 from jaxterm.filters.choice import choose_method, is_kalman_exact
@@ -29,6 +29,7 @@ from jaxterm.inference.marginal import (
     vectors_of,
 )
 from jaxterm.inference.mixing import Posteriors
+from jaxterm.keys import as_key
 from jaxterm.mcmc.annealing import LogMass
 from jaxterm.mcmc.papers import why_not
 from jaxterm.mcmc.search import standard_vectors

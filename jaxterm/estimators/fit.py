@@ -6,16 +6,18 @@ from typing import ClassVar
 import numpy as np
 
 from jaxterm._runtime.compiling import cached_jit
-from jaxterm.checks import as_key, is_traced, require_count
+from jaxterm.checks import is_traced, require_count
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import DataFrame, pd
 from jaxterm.errors import ApproximationWarning, InputError, quietly
 from jaxterm.estimators.update import update
 from jaxterm.filters.smoothing import smooth
 from jaxterm.inference.draws import as_columns
+from jaxterm.keys import as_key
 from jaxterm.models import Model, Params
 from jaxterm.results import curves, inflation, responses
 from jaxterm.results.display import setup_text
+from jaxterm.results.findings import findings
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.forecasts.forecast import forecast, lift_off
 from jaxterm.results.forecasts.price_level import inflation_forecast
@@ -38,6 +40,7 @@ class Fit(FitDraws):
     update = update
     save = fits.save
     report = of_fit.report
+    findings = findings
 
     factors = curves.factors
     fitted = curves.fitted

@@ -9,7 +9,7 @@ import numpy as np
 from jaxterm._runtime.batching import as_batch, row
 from jaxterm._runtime.compiling import cached_jit
 from jaxterm._runtime.seeds import seed_of
-from jaxterm.checks import as_floats, as_key, is_traced, require_choice
+from jaxterm.checks import as_floats, is_traced, require_choice
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import DataFrame, pd
 from jaxterm.errors import InputError
@@ -18,6 +18,7 @@ from jaxterm.filters.choice import choose_method, exact_method, is_kalman_exact
 from jaxterm.filters.methods import Kalman, Method, Particle
 from jaxterm.inference.exact_likelihood import Frame, Hold, Surface
 from jaxterm.inference.maxima import maximize_exactly
+from jaxterm.keys import as_key
 from jaxterm.mcmc.search import search_size
 from jaxterm.mcmc.target import Target, concrete_target
 from jaxterm.models import Model, Params

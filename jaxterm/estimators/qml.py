@@ -4,11 +4,12 @@ import numpy as np
 
 from jaxterm._runtime.batching import as_batch, row
 from jaxterm._runtime.seeds import seed_of
-from jaxterm.checks import as_key, require_count
+from jaxterm.checks import require_count
 from jaxterm.data.panel import Panel
 from jaxterm.errors import ApproximationWarning, warn
 from jaxterm.estimators.estimate import Estimate, build_estimate
 from jaxterm.inference.quasi_likelihood import maximize_kalman
+from jaxterm.keys import as_key
 from jaxterm.mcmc.ascents import draw_starts
 from jaxterm.mcmc.target import concrete_target, padded
 from jaxterm.models import Model

@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 
-from jaxterm.checks import as_key, is_traced, require_choice, require_count
+from jaxterm.checks import is_traced, require_choice, require_count
 from jaxterm.data.panel import Panel
 from jaxterm.errors import InputError
 from jaxterm.estimators.fit import Fit
 from jaxterm.estimators.runs import METHODS, as_fit
 from jaxterm.inference.driver import Settings, check_sampling
 from jaxterm.inference.progress import Progress
+from jaxterm.keys import as_key
 from jaxterm.mcmc.papers import PAPERS
 from jaxterm.mcmc.target import concrete_target
 from jaxterm.models import Model

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
 from jaxterm._runtime.compiling import brief_jit
-from jaxterm.checks import as_key, is_traced, require_count
+from jaxterm.checks import is_traced, require_count
 from jaxterm.data.dates import maturity_label
 from jaxterm.data.frames import Dates
 from jaxterm.data.panel import Panel
@@ -22,6 +22,7 @@ from jaxterm.inference.driver import Mode, Run, Settings, key_stream, mode_at
 from jaxterm.inference.progress import Progress, was_cut_short
 from jaxterm.inference.resample_move import resample_move
 from jaxterm.inference.reweighting import aligned, effective_size, reweigh
+from jaxterm.keys import as_key
 from jaxterm.mcmc.target import Target, concrete_target, padded, room
 from jaxterm.models import Model, Observations, Params
 from jaxterm.models.priors.mean_yields import MeanYields, rate_unit

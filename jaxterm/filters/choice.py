@@ -3,12 +3,13 @@
 import numbers
 from typing import Any
 
-from jaxterm.checks import as_key, require_choice, require_count
+from jaxterm.checks import require_choice, require_count
 from jaxterm.errors import InputError
 from jaxterm.filters.methods import Inversion, Kalman, Method, Particle, Quadrature
 from jaxterm.filters.proposals import PROPOSALS
 from jaxterm.filters.quadrature import DEFAULT_NODES
 from jaxterm.filters.routes import require_moments, route
+from jaxterm.keys import as_key
 from jaxterm.models import Model
 from jaxterm.models.volatility.moving import moving_shocks
 from jaxterm.shapes import Key, Seed

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxterm._runtime.compiling import cached_jit
-from jaxterm.checks import as_key, is_traced, require_choice, require_count
+from jaxterm.checks import is_traced, require_choice, require_count
 from jaxterm.data.panel import Panel
 from jaxterm.errors import ApproximationWarning, InputError, warn
 from jaxterm.filters.choice import choose_method, key_for
 from jaxterm.filters.loglik import Likelihood, checked_tolerance, judge, refined
 from jaxterm.filters.methods import Inversion, Method, Particle, Request
 from jaxterm.filters.routes import route
+from jaxterm.keys import as_key
 from jaxterm.models import Model, Observations, Params
 from jaxterm.models.validation import check_evaluation
 from jaxterm.shapes import Array, ByName, Key, Seed

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import math
 import numbers
+import sys
 import threading
 import time
 from collections import defaultdict
@@ -62,6 +63,20 @@ def _checked_limit(seconds: object) -> float:
     return float(seconds)
 
 
+@contextlib.contextmanager
+def announced(name: str, quiet: bool = False, seconds: float = 10.0) -> Iterator[None]:
+    """Name the work of the block on standard error, once it has taken this long."""
+    line = f"{name}: under way for {seconds:.0f} s, compiling included"
+    timer = threading.Timer(seconds, lambda: print(line, file=sys.stderr, flush=True))
+    timer.daemon = True
+    if not quiet:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
 class Progress:
     """Shows a bar on a terminal or in a notebook, and lines anywhere else.
 
@@ -100,7 +115,7 @@ class Progress:
     @contextlib.contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
         """Time a stage. The function it yields counts some of `total` steps as done."""
-        start = time.perf_counter()
+        start, compiled = time.perf_counter(), COMPILING.seconds
         columns = (progress.TextColumn(name), progress.BarColumn(), progress.TimeElapsedColumn())
         left = (progress.TimeRemainingColumn(), progress.TextColumn("left")) if total else ()
         hidden = not (self._show and self._live)
@@ -122,9 +137,11 @@ class Progress:
                 self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
                 self._console.print(f"{name}: {bar.tasks[0].percentage:.0f}%, {seconds:.0f} s left")
 
-        with contextlib.nullcontext() if hidden else bar:
+        with announced(name, quiet=not self._show) if hidden else bar:
             yield tick
         elapsed = time.perf_counter() - start
         self.seconds[name] += elapsed
         if self._show:
-            self._console.print(f"{name}: {elapsed:.1f} s")
+            compiling = COMPILING.seconds - compiled
+            share = f", of which {compiling:.0f} s compiling" if compiling >= 1 else ""
+            self._console.print(f"{name}: {elapsed:.1f} s{share}")

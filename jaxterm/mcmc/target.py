@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxterm._runtime.cache import make_room_to_compile
-from jaxterm.checks import as_key
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import SamplingAlgorithm, blackjax
 from jaxterm.errors import DataWarning, InputError, quietly
 from jaxterm.filters.routes import Route, route, with_all_derivatives
+from jaxterm.keys import as_key
 from jaxterm.models import Model, Observations, ParameterSpace, Params, path_logpdf
 from jaxterm.models.choice import chosen
 from jaxterm.models.observations import BLANK_LEVEL, room_for

@@ -9,7 +9,8 @@ from jaxtyping import PyTree
 
 from jaxterm._runtime.batching import as_batch, row
 from jaxterm._runtime.seeds import seed_of
-from jaxterm.checks import as_key, require_choice
+from jaxterm.checks import require_choice
+from jaxterm.keys import as_key
 from jaxterm.mcmc.adaptation import start_chains
 from jaxterm.mcmc.design import Blueprint
 from jaxterm.mcmc.learning import history_for, learning

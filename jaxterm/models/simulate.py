@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxterm._runtime.compiling import cached_jit
-from jaxterm.checks import as_floats, as_key, is_traced, require_count
+from jaxterm.checks import as_floats, is_traced, require_count
 from jaxterm.data.curves import column_name
-from jaxterm.data.panel import Panel, as_maturities, as_steps
+from jaxterm.data.panel import Panel, as_maturities
+from jaxterm.data.timeline import as_steps
 from jaxterm.errors import InputError
+from jaxterm.keys import as_key
 from jaxterm.models.errors.laws import SeriesErrors
 from jaxterm.models.errors.residuals import Equation
 from jaxterm.models.model import Model

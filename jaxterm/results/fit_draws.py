@@ -4,13 +4,13 @@ import dataclasses
 import functools
 from typing import Any
 
-from jaxterm.checks import as_key
 from jaxterm.deferred import DataFrame, pd, xr
 from jaxterm.errors import ConvergenceWarning, warn
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.diagnostics import Description, describe
 from jaxterm.inference.draws import as_columns
 from jaxterm.inference.progress import was_cut_short
+from jaxterm.keys import as_key
 from jaxterm.models import Params
 from jaxterm.models.validation import issue
 from jaxterm.results.cautions import inexact_steps, posterior_cautions

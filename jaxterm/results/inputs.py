@@ -3,9 +3,8 @@
 import dataclasses
 import datetime
 import functools
-import numbers
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -25,13 +24,12 @@ from jaxterm.models import Model, Params
 from jaxterm.models.families.observed import Observed
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.posterior import Labels, Posterior
+from jaxterm.results.rows import Day, row_of
 from jaxterm.shapes import Array
 
 # Years, a label such as "6M", or a duration.
 Span: TypeAlias = float | str | datetime.timedelta | np.timedelta64 | Array
 Spans: TypeAlias = Span | Sequence[Span]
-# A date of the panel, or the number of its row.
-Day: TypeAlias = int | np.integer | str | datetime.date | np.datetime64
 Times: TypeAlias = Float[np.ndarray, " times"]
 Picks: TypeAlias = Int[np.ndarray, " _paths"]  # positions among the pooled draws
 
@@ -117,21 +115,7 @@ def panel_column(panel: Panel, maturity: float, remedy: str = "Choose one that i
 
 def date_row(fit: FitDraws, date: Day | None) -> int:
     """The row of a date, which may be given as a row number. None is the last."""
-    count, dates = len(fit.panel.yields), fit.panel.dates
-    date = -1 if date is None else date
-    if isinstance(date, numbers.Integral) and -count <= int(date) < count:
-        return int(date) % count
-    if dates is None or isinstance(date, numbers.Number):
-        raise InputError(f"date is {date!r}; give a row of the panel, from 0 to {count - 1}.")
-    # NumPy would move a time with a zone to UTC, and so perhaps to another day.
-    day: Any = date.date() if isinstance(date, datetime.datetime) else date
-    try:
-        gaps = np.abs((dates - np.datetime64(day, "D")).astype(float))
-    except (TypeError, ValueError):
-        raise InputError(f"date is {date!r}; write it like '{dates[-1]}'.") from None
-    if gaps.min() != 0:
-        raise InputError(f"{date} is not in the panel; the nearest date is {dates[gaps.argmin()]}.")
-    return int(gaps.argmin())
+    return row_of(-1 if date is None else date, fit.panel.dates, len(fit.panel.yields))
 
 
 def pooled(

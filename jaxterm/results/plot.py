@@ -2,7 +2,8 @@
 
 Each function returns the Matplotlib figure. `ax` is the axes to draw on (an array of them for a
 figure of several panels), or an empty figure to fill; by default pyplot makes a new one.
-`curve` names a further curve, to show in place of the panel's own yields.
+`curve` names a further curve, to show in place of the panel's own yields. Figures over time
+show the dates from `start` to `end`, each of which is a date, a month, a year or a row.
 """
 
 import functools
@@ -25,8 +26,9 @@ from jaxterm.results.figures.scenarios import draw_tests
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.forecasts.forecast import forecast
 from jaxterm.results.forecasts.forecast import lift_off as waiting_time
-from jaxterm.results.inputs import Day, Span, Spans, Times
+from jaxterm.results.inputs import Span, Spans, Times
 from jaxterm.results.posterior import WHOLE, band_probabilities
+from jaxterm.results.rows import Day, rows_between
 from jaxterm.results.scenarios.sets import Scenarios
 from jaxterm.results.volatility import error_size
 from jaxterm.results.volatility import volatility as yield_volatility
@@ -45,6 +47,7 @@ __all__ = [
     "residuals",
     "scenarios",
     "shadow_rate",
+    "short_rate_path",
     "term_premium",
     "traces",
     "volatility",
@@ -70,6 +73,12 @@ def _of_estimates_too(plot: Callable[..., Figure]) -> Callable[..., Figure]:
         return figure
 
     return either
+
+
+def _shown(fit: FitDraws, start: Day | None, end: Day | None) -> tuple[slice, lines.Abscissa]:
+    """The rows in a range, and their times."""
+    rows = rows_between(start, end, fit.panel.dates, len(fit.panel.yields))
+    return rows, lines.time_axis(fit.panel)[rows]
 
 
 def _columns(fit: FitDraws, names: _Names) -> parameters.Columns:
@@ -121,9 +130,17 @@ def pairs(fit: FitDraws, names: _Names = None, *, ax: Canvas = None) -> Figure:
 
 
 @_of_estimates_too
-def factors(fit: FitDraws, *, level: float = 0.95, ax: Canvas = None) -> Figure:
+def factors(
+    fit: FitDraws,
+    *,
+    start: Day | None = None,
+    end: Day | None = None,
+    level: float = 0.95,
+    ax: Canvas = None,
+) -> Figure:
     """The paths of the factors."""
-    time, paths = lines.time_axis(_checked(fit).panel), 100 * bands_of(curves.factors(fit), level)
+    rows, time = _shown(fit, start, end)
+    paths = 100 * bands_of(curves.factors(fit), level)[..., rows]
     bands = {f"factor {k}": path for k, path in enumerate(paths)}
     return band_chart(ax, time, bands, "Factor (%)", fit.converged)
 
@@ -148,6 +165,8 @@ def term_premium(
     maturity: Span | None = None,
     *,
     convexity: bool = True,
+    start: Day | None = None,
+    end: Day | None = None,
     level: float = 0.95,
     ax: Canvas = None,
 ) -> Figure:
@@ -157,39 +176,72 @@ def term_premium(
         "term premium": curves.term_premium(fit, years, convexity=convexity),
         "expected short rates": curves.expected_yields(fit, years, convexity=convexity),
     }
-    bands = {name: 100 * bands_of(part, level)[0] for name, part in parts.items()}
-    (axes,), time = panels(ax), lines.time_axis(fit.panel)
-    whole = 100 * curves.fitted(fit, years).mean[:, 0]
+    (rows, time), (axes,) = _shown(fit, start, end), panels(ax)
+    bands = {name: 100 * bands_of(part, level)[0, :, rows] for name, part in parts.items()}
+    whole = 100 * curves.fitted(fit, years).mean[rows, 0]
     axes.plot(time, whole, color=INK, linewidth=1.0, label=f"{maturity_label(years)} yield")
     return band_chart(axes, time, bands, "Percent", fit.converged)
 
 
 @_of_estimates_too
-def volatility(fit: FitDraws, *, level: float = 0.95, ax: Canvas = None) -> Figure:
+def short_rate_path(
+    fit: FitDraws,
+    date: Day | None = None,
+    horizon: Span = 10.0,
+    *,
+    level: float = 0.95,
+    ax: Canvas = None,
+) -> Figure:
+    """The short rates that are expected on one date, by default the last, and the forward rates."""
+    row, years = inputs.date_row(fit, date), inputs.as_span(horizon, "horizon")
+    horizons = years * np.linspace(0.0, 1.0, 24) ** 2
+    paths = {"expected short rate": curves.expected_short_rate(fit, horizons)}
+    if inputs.has_bond_prices(fit.model):
+        paths["forward rate"] = curves.forward_rates(fit, horizons)
+    bands = {name: 100 * bands_of(x.at(row), level)[..., 0].T for name, x in paths.items()}
+    return band_chart(ax, horizons, bands, "Percent", fit.converged, "Years ahead")
+
+
+@_of_estimates_too
+def volatility(
+    fit: FitDraws,
+    *,
+    start: Day | None = None,
+    end: Day | None = None,
+    level: float = 0.95,
+    ax: Canvas = None,
+) -> Figure:
     """The yearly volatility of the shortest and the longest yield, and the size of the errors."""
-    own, time = np.asarray(_checked(fit).panel.maturities), lines.time_axis(fit.panel)
-    of_yields = 1e4 * bands_of(yield_volatility(fit), level)
+    own, (rows, time) = np.asarray(fit.panel.maturities), _shown(fit, start, end)
+    of_yields = 1e4 * bands_of(yield_volatility(fit), level)[..., rows]
     bands = {f"{maturity_label(float(own[j]))} yield": of_yields[j] for j in (0, -1)}
     if fit.model.measurement.has_errors:
-        sizes = 1e4 * bands_of(error_size(fit), level)
+        sizes = 1e4 * bands_of(error_size(fit), level)[..., rows]
         bands["errors"] = sizes[np.argmax(sizes.mean((1, 2)))]
     return band_chart(ax, time, bands, "Basis points", fit.converged)
 
 
 @_of_estimates_too
 def breakeven(
-    fit: FitDraws, maturity: Span | None = None, *, level: float = 0.95, ax: Canvas = None
+    fit: FitDraws,
+    maturity: Span | None = None,
+    *,
+    start: Day | None = None,
+    end: Day | None = None,
+    level: float = 0.95,
+    ax: Canvas = None,
 ) -> Figure:
     """A breakeven rate and its parts. It is by default the longest, and may be a span as "5y5y"."""
     if maturity is None:
         maturity = _one_maturity(fit, None, inflation.real_curve(fit.model))
     parts = inflation.parts_of_breakeven(fit, [maturity])
-    whole, time = parts.pop("breakeven"), lines.time_axis(fit.panel)
+    whole, (rows, time) = parts.pop("breakeven"), _shown(fit, start, end)
     (span,), (axes,) = whole.axes["maturity"].tolist(), panels(ax)
     label = f"{span if isinstance(span, str) else maturity_label(span)} breakeven"
     if parts:
-        axes.plot(time, 100 * whole.mean[:, 0], color=INK, linewidth=1.0, label=label)
-    bands = {name: 100 * bands_of(x, level)[0] for name, x in (parts or {label: whole}).items()}
+        axes.plot(time, 100 * whole.mean[rows, 0], color=INK, linewidth=1.0, label=label)
+    parts = parts or {label: whole}
+    bands = {name: 100 * bands_of(x, level)[0, :, rows] for name, x in parts.items()}
     return band_chart(axes, time, bands, "Percent", fit.converged)
 
 
@@ -199,7 +251,12 @@ def _one_maturity(fit: FitDraws, maturity: Span | None, curve: str | None = None
 
 
 def _over_time(
-    fit: FitDraws, maturities: Spans | None, curve: str | None, ax: Canvas, as_residuals: bool
+    fit: FitDraws,
+    maturities: Spans | None,
+    curve: str | None,
+    dates: tuple[Day | None, Day | None],
+    ax: Canvas,
+    as_residuals: bool,
 ) -> Figure:
     panel = inputs.curve_panel(_checked(fit), curve)
     own = panel.maturities
@@ -209,12 +266,12 @@ def _over_time(
         name, values = "Observed less fitted", 1e4 * curves.residuals(fit, curve=curve).mean
     else:
         name, values = "Yield", 100 * curves.fitted(fit, curve=curve).mean
-    (axes,), time = panels(ax), lines.time_axis(panel)
+    (rows, time), (axes,) = _shown(fit, *dates), panels(ax)
     for index, column in enumerate(columns):
         label = maturity_label(float(own[column]))
-        axes.plot(time, values[:, column], color=colour(index), linewidth=0.9, label=label)
+        axes.plot(time, values[rows, column], color=colour(index), linewidth=0.9, label=label)
     for index, column in enumerate(() if as_residuals else columns):
-        observed = 100 * np.asarray(panel.yields)[:, column]
+        observed = 100 * np.asarray(panel.yields)[rows, column]
         lines.draw_observed(axes, time, observed, None if index else "observed", colour(index))
     name = _axis_name(name, "bp" if as_residuals else "%", curve)
     return lines.labelled(axes, time, name, fit.converged, zero_line=as_residuals)
@@ -226,18 +283,30 @@ def _axis_name(name: str, unit: str, curve: str | None) -> str:
 
 @_of_estimates_too
 def fitted(
-    fit: FitDraws, maturities: Spans | None = None, *, curve: str | None = None, ax: Canvas = None
+    fit: FitDraws,
+    maturities: Spans | None = None,
+    *,
+    curve: str | None = None,
+    start: Day | None = None,
+    end: Day | None = None,
+    ax: Canvas = None,
 ) -> Figure:
     """Observed and mean fitted yields over time, by default the shortest and the longest."""
-    return _over_time(fit, maturities, curve, ax, as_residuals=False)
+    return _over_time(fit, maturities, curve, (start, end), ax, as_residuals=False)
 
 
 @_of_estimates_too
 def residuals(
-    fit: FitDraws, maturities: Spans | None = None, *, curve: str | None = None, ax: Canvas = None
+    fit: FitDraws,
+    maturities: Spans | None = None,
+    *,
+    curve: str | None = None,
+    start: Day | None = None,
+    end: Day | None = None,
+    ax: Canvas = None,
 ) -> Figure:
     """Mean residuals over time, by default of the shortest and the longest yield."""
-    return _over_time(fit, maturities, curve, ax, as_residuals=True)
+    return _over_time(fit, maturities, curve, (start, end), ax, as_residuals=True)
 
 
 @_of_estimates_too
@@ -267,6 +336,7 @@ def fan(
     horizon: Span = 5.0,
     *,
     curve: str | None = None,
+    start: Day | None = None,
     key: Seed = 0,
     ax: Canvas = None,
 ) -> Figure:
@@ -280,6 +350,7 @@ def fan(
     past = curves.fitted(fit, maturities, curve=curve).mean[:, column]
     (axes,), time = panels(ax), lines.time_axis(fit.panel)
     recent = time >= lines.shifted(time[-1], -2 * horizon)
+    recent = recent if start is None else time >= _shown(fit, start, None)[1][0]
     axes.plot(time[recent], 100 * past[recent], color=INK, linewidth=1.0, label="fitted")
     quantiles = 100 * future.quantile(lines.FAN_PROBABILITIES)[..., column]
     lines.draw_fan(axes, lines.shifted(time[-1], horizons), quantiles)
@@ -288,14 +359,21 @@ def fan(
 
 
 @_of_estimates_too
-def shadow_rate(fit: FitDraws, *, level: float = 0.95, ax: Canvas = None) -> Figure:
+def shadow_rate(
+    fit: FitDraws,
+    *,
+    start: Day | None = None,
+    end: Day | None = None,
+    level: float = 0.95,
+    ax: Canvas = None,
+) -> Figure:
     """The shadow rate of a model with a lower bound, beside the bound and the shortest yield."""
     band = 100 * curves.shadow_rate(fit).quantile(band_probabilities(level))
-    (axes,), time = panels(ax), lines.time_axis(fit.panel)
-    axes.plot(time, 100 * bounds_by_draw(fit).mean(0), color=colour(1), label="lower bound")
+    (rows, time), (axes,) = _shown(fit, start, end), panels(ax)
+    axes.plot(time, 100 * bounds_by_draw(fit).mean(0)[rows], color=colour(1), label="lower bound")
     shortest = f"{maturity_label(float(fit.panel.maturities[0]))} yield"
-    lines.draw_observed(axes, time, 100 * fit.panel.yields[:, 0], shortest)
-    return band_chart(axes, time, {"shadow rate": band}, "Percent", fit.converged)
+    lines.draw_observed(axes, time, 100 * fit.panel.yields[rows, 0], shortest)
+    return band_chart(axes, time, {"shadow rate": band[:, rows]}, "Percent", fit.converged)
 
 
 @_of_estimates_too

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import numbers
+import operator
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from jaxterm.checks import FileName, as_floats
 from jaxterm.deferred import DataFrame, pd
 from jaxterm.errors import InputError
+from jaxterm.results.rows import Day, row_of, rows_between
 from jaxterm.storage.atomic import write_csv
 from jaxterm.storage.record import ReadOnly
 
@@ -52,12 +54,80 @@ def _copy_rows(draws: ByDraw, rows: slice) -> ByDraw:
     return draws[:, :, rows].copy()
 
 
+def _rows_within(whole: Callable[[slice], ByDraw], kept: range, rows: slice) -> ByDraw:
+    return whole(slice(kept[rows].start, kept[rows].stop))
+
+
+def _combined_rows(operation: Callable[..., ByDraw], terms: tuple, rows: slice) -> ByDraw:
+    def part(term: "Posterior | np.ndarray") -> ByDraw:
+        own = slice(1) if term.shape[0] == 1 else rows
+        return term._rows(own) if isinstance(term, Posterior) else term[own]
+
+    return operation(*map(part, terms))
+
+
+def _all_misfits(results: list["Posterior"]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(x for result in results for x in result.misfits))
+
+
+def _shared_axes(first: "Posterior", last: "Posterior") -> Labels:
+    """Those of a sum. An axis with one label goes with any, and keeps the first term's if both."""
+    if len(first.axes) != len(last.axes):
+        raise InputError(f"{first!r} and {last!r} have different axes; combine their .draws.")
+    if len({x._rows(slice(1)).shape[:2] for x in (first, last)}) > 1:
+        raise InputError("Results can be combined only if their chains and draws are as many.")
+    axes: Labels = {}
+    for (name, own), (other_name, other) in zip(first.axes.items(), last.axes.items(), strict=True):
+        if min(len(own), len(other)) > 1 and own.tolist() != other.tolist():
+            raise InputError(
+                f"The two results differ in their {name} axis; ask for the same labels in both, "
+                "or for a single one in either."
+            )
+        axes |= {name: own} if len(own) >= len(other) else {other_name: other}
+    return axes
+
+
+def _combined(operation: Callable[..., ByDraw], sign: str, left: Any, right: Any) -> "Posterior":
+    """The result of some arithmetic, draw by draw."""
+    results = [x for x in (left, right) if isinstance(x, Posterior)]
+    axes = _shared_axes(results[0], results[-1])
+    shape = tuple(map(len, axes.values()))
+
+    def checked(term: Any) -> "Posterior | np.ndarray":
+        if isinstance(term, Posterior):
+            return term
+        values = as_floats(term, "What a Posterior is combined with")
+        try:
+            return np.broadcast_to(values, shape)
+        except ValueError:
+            raise InputError(
+                f"The shape {values.shape} does not fit the result's, {shape}."
+            ) from None
+
+    names = [x.name if isinstance(x, Posterior) else "a constant" for x in (left, right)]
+    held = [x._at_estimate if isinstance(x, Posterior) else x for x in (left, right)]
+    beyond = [np.broadcast_to(x.extrapolated, shape) for x in results if x.extrapolated is not None]
+    return Posterior(
+        f"({names[0]} {sign} {names[1]})",
+        axes,
+        tuple(dict.fromkeys(x for result in results for x in result.problems)),
+        functools.partial(_combined_rows, operation, (checked(left), checked(right))),
+        next((x.uncertainty for x in results if x.uncertainty != WHOLE), WHOLE),
+        _misfits=functools.partial(_all_misfits, results),
+        _at_estimate=None if any(x is None for x in held) else _combined(operation, sign, *held),
+        extrapolated=np.any(beyond, axis=0) if beyond else None,
+    )
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Posterior(ReadOnly):
     """An array that has one value for each draw of a fit.
 
     Its draws are made on demand and summarised piece by piece, because those of a long daily
     panel would not fit in memory together.
+
+    `+`, `-`, `*` and `/` work draw by draw, with numbers, with arrays of `shape` and with other
+    results. So a slope or a change has its own band, which allows for what its terms share.
 
     Attributes:
         axes: the name and the labels of each axis after (chain, draw).
@@ -80,6 +150,36 @@ class Posterior(ReadOnly):
     _misfits: Callable[[], tuple[str, ...]] = tuple
     _at_estimate: "Posterior | None" = None
     extrapolated: np.ndarray | None = None
+
+    # NumPy then leaves `array - posterior` to the methods below.
+    __array_ufunc__ = None
+
+    def __add__(self, other: "Posterior | ArrayLike") -> "Posterior":
+        return _combined(operator.add, "+", self, other)
+
+    def __radd__(self, other: "ArrayLike") -> "Posterior":
+        return _combined(operator.add, "+", other, self)
+
+    def __sub__(self, other: "Posterior | ArrayLike") -> "Posterior":
+        return _combined(operator.sub, "-", self, other)
+
+    def __rsub__(self, other: "ArrayLike") -> "Posterior":
+        return _combined(operator.sub, "-", other, self)
+
+    def __mul__(self, other: "Posterior | ArrayLike") -> "Posterior":
+        return _combined(operator.mul, "*", self, other)
+
+    def __rmul__(self, other: "ArrayLike") -> "Posterior":
+        return _combined(operator.mul, "*", other, self)
+
+    def __truediv__(self, other: "Posterior | ArrayLike") -> "Posterior":
+        return _combined(operator.truediv, "/", self, other)
+
+    def __rtruediv__(self, other: "ArrayLike") -> "Posterior":
+        return _combined(operator.truediv, "/", other, self)
+
+    def __neg__(self) -> "Posterior":
+        return -1 * self
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_misfits": functools.partial(tuple, self.misfits)}
@@ -123,19 +223,33 @@ class Posterior(ReadOnly):
         """The standard deviation over draws."""
         return self._reduce(lambda x: x.std(0))
 
-    def at(self, row: int) -> Self:
-        """One position of the first axis, which keeps its place. -1 is the last."""
-        (name, labels), count = next(iter(self.axes.items())), self.shape[0]
-        if not isinstance(row, numbers.Integral) or not -count <= row < count:
-            raise InputError(f"row is {row!r}; give a position from 0 to {count - 1}, or -1.")
-        kept = slice(row % count, row % count + 1)
+    def at(self, row: Day) -> Self:
+        """One date, or one position of the first axis, which keeps its place. -1 is the last.
+
+        A month such as "2020-03", or a year, stands for the last date within it.
+        """
+        position = row_of(row, self._dates, self.shape[0], "row")
+        one = self._part(slice(position, position + 1))
+        return dataclasses.replace(one, _rows=functools.partial(_copy_rows, one.draws))
+
+    def between(self, start: Day | None = None, end: Day | None = None) -> Self:
+        """The dates, or the positions of the first axis, from `start` to `end`, both included."""
+        return self._part(rows_between(start, end, self._dates, self.shape[0]))
+
+    @property
+    def _dates(self) -> np.ndarray | None:
+        labels = next(iter(self.axes.values()))
+        return labels if labels.dtype.kind == "M" else None
+
+    def _part(self, kept: slice) -> Self:
+        name, labels = next(iter(self.axes.items()))
         return dataclasses.replace(
             self,
             axes=self.axes | {name: labels[kept]},
-            _rows=functools.partial(_copy_rows, self._rows(kept)),
+            _rows=functools.partial(_rows_within, self._rows, range(len(labels))[kept]),
             simulation_error=None if self.simulation_error is None else self.simulation_error[kept],
             extrapolated=None if self.extrapolated is None else self.extrapolated[kept],
-            _at_estimate=self._at_estimate and self._at_estimate.at(row),
+            _at_estimate=self._at_estimate and self._at_estimate._part(kept),
         )
 
     def quantile(self, probabilities: ArrayLike) -> Pointwise:

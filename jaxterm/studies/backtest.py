@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxterm.checks import as_key, is_traced, require_choice, require_count
+from jaxterm.checks import is_traced, require_choice, require_count
 from jaxterm.data.dates import calendar_day, maturity_label
 from jaxterm.data.frames import as_text
 from jaxterm.data.panel import Panel
@@ -16,12 +16,14 @@ from jaxterm.data.timeline import is_weekday_step
 from jaxterm.data.windows import in_real_time
 from jaxterm.errors import InputError
 from jaxterm.inference.driver import check_sampling
+from jaxterm.keys import as_key
 from jaxterm.mcmc.target import concrete_target
 from jaxterm.models import Model
 from jaxterm.models.validation import check_model
 from jaxterm.results.display import model_name
-from jaxterm.results.inputs import Day, Span, Spans, as_panel_years, as_span
+from jaxterm.results.inputs import Span, Spans, as_panel_years, as_span
 from jaxterm.results.posterior import band_probabilities
+from jaxterm.results.rows import Day
 from jaxterm.shapes import ByName, Seed
 from jaxterm.storage.folders import Workspace
 from jaxterm.storage.probes import Probe, has_own_code

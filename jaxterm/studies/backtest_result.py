@@ -14,8 +14,9 @@ from jaxterm.deferred import DataFrame, Figure, pd, stats
 from jaxterm.errors import ConvergenceWarning, InputError, warn
 from jaxterm.results.display import Printable, printed_whole
 from jaxterm.results.figures.canvas import Canvas
-from jaxterm.results.inputs import Day, Span, as_span
+from jaxterm.results.inputs import Span, as_span
 from jaxterm.results.report import of_backtest
+from jaxterm.results.rows import Day
 from jaxterm.studies.batch import OK
 from jaxterm.studies.chunks import Arrays
 from jaxterm.studies.scores import diebold_mariano

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxterm.checks import require_choice, require_count
-from jaxterm.data.reading import read_yields
 from jaxterm.data.reading.further_curves import add_curve
 from jaxterm.data.reading.further_series import add_series
+from jaxterm.data.reading.yields import read_yields
 from jaxterm.errors import InputError
 from jaxterm.models import Model
 from jaxterm.shapes import ByName

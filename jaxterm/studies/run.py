@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxterm._runtime.seeds import seed_of
-from jaxterm.checks import as_key, is_traced, require_count, require_double_precision
+from jaxterm.checks import is_traced, require_count, require_double_precision
 from jaxterm.errors import ConvergenceWarning, InputError, warn
+from jaxterm.keys import as_key
 from jaxterm.models import Model
 from jaxterm.storage.folders import Workspace
 from jaxterm.storage.schema import fingerprint

@@ -12,6 +12,7 @@ import pytest
 
 import jaxterm as jt
 from jaxterm import cli
+from jaxterm.cli import fit as fit_command
 from jaxterm.storage.atomic import atomic_write
 from tests.fits import cir_fit, given_estimate, given_fit
 from tests.mishaps import leftovers, visible
@@ -19,6 +20,9 @@ from tests.studies.test_processes import DESIGN
 
 YIELDS = "date,1Y,2Y\n2020-01-31,1.5,1.6\n2020-02-29,1.4,1.5\n2020-03-31,1.3,{}\n"
 STOPPED = "The fit was stopped at max_seconds=1; allow it more time."
+
+FINDINGS = ("findings.csv", "findings-history.csv", "findings-forecasts.csv")
+RESULTS = ("fit.nc", "report.html", "summary.csv", *FINDINGS)
 
 
 def run(command):
@@ -61,8 +65,8 @@ def sampled(tmp_path, monkeypatch):
         return dataclasses.replace(fit, key=jax.random.key(key))
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli.fit, "sample", sample)
-    monkeypatch.setattr(cli.fit, "mle", lambda *arguments, **options: given_estimate())
+    monkeypatch.setattr(fit_command, "sample", sample)
+    monkeypatch.setattr(fit_command, "mle", lambda *arguments, **options: given_estimate())
     monkeypatch.setattr(jt.Fit, "report", report)
     monkeypatch.setattr(jt.Fit, "misfits", ())
     (tmp_path / "a.csv").write_text(YIELDS.format(1.4))
@@ -132,7 +136,7 @@ def test_the_same_fit_may_be_made_again_and_another_with_overwrite(tmp_path):
     assert run("fit a.csv --out r --mle") == run("fit a.csv --out r --mle") == 0
     (tmp_path / "r" / "notes.txt").write_text("mine")
     assert run("fit b.csv --out r --overwrite") == 0
-    assert sorted(os.listdir("r")) == ["fit.nc", "notes.txt", "report.html", "summary.csv"]
+    assert set(os.listdir("r")) == {*RESULTS, "notes.txt"}
     assert (tmp_path / "r" / "report.html").read_text().endswith("b.csv")
 
 
@@ -147,17 +151,28 @@ def test_results_that_appear_during_the_work_are_not_replaced(tmp_path, monkeypa
         (tmp_path / "summary.csv").write_text("another command's")
         return given_estimate()
 
-    monkeypatch.setattr(cli.fit, "mle", meanwhile)
+    monkeypatch.setattr(fit_command, "mle", meanwhile)
     assert run("fit a.csv --out . --mle") == 2
     assert (tmp_path / "summary.csv").read_text() == "another command's"
 
 
-@pytest.mark.parametrize("part", [(cli.fit, "mle"), (jt.Fit, "report")])
+@pytest.mark.parametrize("part", [(fit_command, "mle"), (jt.Fit, "report")])
 def test_a_fault_after_the_sampling_does_not_cost_the_draws(monkeypatch, part):
     monkeypatch.setattr(*part, lambda *arguments, **options: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run("fit a.csv --out r --mle")
     assert jt.load("r").converged
+
+
+@pytest.mark.parametrize("part", [(fit_command, "mle"), (jt.Fit, "report")])
+def test_an_interrupt_after_the_sampling_does_not_cost_the_draws(monkeypatch, part):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(*part, interrupt)
+    assert run("fit a.csv --out r --mle") == 130
+    assert jt.load("r").converged
+    assert not os.path.exists("r/report.html")
 
 
 def test_the_fit_is_saved_when_nobody_reads_what_is_printed(monkeypatch):
@@ -167,7 +182,7 @@ def test_the_fit_is_saved_when_nobody_reads_what_is_printed(monkeypatch):
         patch.setattr(sys, "stdout", pipe)
         patch.setattr(sys, "stderr", pipe)
         assert run("fit a.csv --out r --mle") == 0
-    assert sorted(os.listdir("r")) == ["fit.nc", "mle.csv", "report.html", "summary.csv"]
+    assert set(os.listdir("r")) == {*RESULTS, "mle.csv"}
 
 
 def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):

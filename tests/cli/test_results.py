@@ -3,6 +3,7 @@ import pytest
 
 import jaxterm as jt
 from jaxterm import cli
+from jaxterm.cli import fit as fit_command
 from jaxterm.cli.common import print_table
 from tests.fits import STORED, cir_fit, unconverged
 from tests.results.test_report import Document
@@ -21,21 +22,26 @@ def run(*arguments):
 def test_fit_writes_the_fit_the_summary_and_the_report(tmp_path, monkeypatch, capsys):
     fit, source = cir_fit(spread=0.1, cls=jt.Fit), tmp_path / "a&lt;b.csv"
     source.write_text("date,DGS1,DGS2\n2020-01-31,1.5,1.6\n2020-02-28,1.4,1.5\n2020-03-31,1,1.2\n")
-    monkeypatch.setattr(cli.fit, "sample", lambda *arguments, **options: fit)
+    monkeypatch.setattr(fit_command, "sample", lambda *arguments, **options: fit)
     assert run("fit", source, "--model", "cir", "--factors", 2, "--out", tmp_path / "out") == 0
     assert (jt.load(tmp_path / "out").states == fit.states).all()
     summary = pd.read_csv(tmp_path / "out" / "summary.csv", index_col=0)
     pd.testing.assert_frame_equal(summary, fit.summary())
     page = Document(tmp_path / "out" / "report.html")
     # These yields are made up, so the model check fails.
-    assert page.text[:2] == ["2-factor CIR fitted to a&lt;b.csv", "The model check has failed"]
+    assert page.text[0] == "2-factor CIR fitted to a&lt;b.csv"
+    assert "the model has failed its check" in page.text[1]
+    findings = pd.read_csv(tmp_path / "out" / "findings.csv", index_col=[0, 1])
+    pd.testing.assert_frame_equal(
+        findings.select_dtypes(float), fit.findings().select_dtypes(float)
+    )
     assert "This fit has converged" in page.text
     conversion, caution = capsys.readouterr().err.replace("jaxterm: warning: ", "").splitlines()
     assert "par yields" in conversion
     assert conversion in page.text
     assert "Near a unit root" in caution
     assert caution in page.text
-    page.assert_self_contained(figures=11)
+    page.assert_self_contained(figures=12)
 
 
 def test_forecast_prints_percent_and_writes_decimals(folder, capsys):

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
-from jaxterm.cli.data_options import add_data_options, read_panel
+from jaxterm.cli.data_options import read_panel
+from jaxterm.cli.flags.data import add_data_options
 from jaxterm.data.reading.account import flag
 from tests.data.sample import (
     DATES,

@@ -4,7 +4,8 @@ from dataclasses import fields
 
 import jaxterm as jt
 from jaxterm.cli import main
-from jaxterm.cli.data_options import add_data_options, read_panel
+from jaxterm.cli.data_options import read_panel
+from jaxterm.cli.flags.data import add_data_options
 from jaxterm.data.reading.options import Options
 from tests.data.sample import assert_is_sample, rows, text
 

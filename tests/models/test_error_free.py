@@ -10,7 +10,8 @@ from scipy import linalg, optimize, stats
 
 import jaxterm as jt
 from jaxterm.cli import main
-from jaxterm.cli.model_options import add_model_options, build_model
+from jaxterm.cli.flags.model import add_model_options
+from jaxterm.cli.model_options import build_model
 from jaxterm.models.validation import fragile_inversion
 from jaxterm.storage.schema import from_recipe, to_recipe
 from tests.models import designs

@@ -40,11 +40,15 @@ def test_an_unconverged_fit_is_reported_as_such_first_and_text_stays_text(tmp_pa
         unconverged(fit, MARKUP).report(tmp_path / "r.html", title=MARKUP, notes=MARKUP)
     page = Document(tmp_path / "r.html")
     assert len(caught) == 1
-    assert page.text[:2] == [MARKUP, "Do not trust this fit: it has not converged"]
+    assert page.text[0] == MARKUP
+    assert page.text[1].startswith("Do not trust these results: the fit has not converged.")
+    headings = ["Findings (not converged)", "Forecasts (not converged)", "Data", "Diagnostics"]
+    assert [text for text in page.text if text in headings] == headings
+    assert page.text[2] == headings[0]
     assert page.text.count(MARKUP) == 3
     assert "Forecasts (not converged)" in page.text
     assert not any("Term premia" in text or "Not available" in text for text in page.text)
-    page.assert_self_contained(figures=6)
+    page.assert_self_contained(figures=7)
 
 
 def test_residuals_are_summarised_over_the_dates_seen():

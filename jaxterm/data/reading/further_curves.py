@@ -11,6 +11,7 @@ from jaxterm.data.reading.further_series import NEAR_DAYS, SHORTEST_MONTH_DAYS, 
 from jaxterm.data.reading.options import Options
 from jaxterm.data.reading.pipeline import read
 from jaxterm.data.reading.sources import name_of
+from jaxterm.data.reading.yields import panel_of
 from jaxterm.errors import DataWarning, InputError, printable, warn
 
 
@@ -33,7 +34,7 @@ def add_curve(
     if not isinstance(name, str) or not name:
         raise InputError('A curve needs a name, as in jt.add_curve(panel, "real", "tips.csv").')
     reading = read(source, Options.of(options), known_until, prefers_real=True)
-    curve, place = reading.panel, printable(name_of(source) or f"The curve {name!r}")
+    curve, place = panel_of(reading), printable(name_of(source) or f"The curve {name!r}")
     has_yields = ~np.isnan(curve.yields).all(1)
     days, yields = np.asarray(curve.dates)[has_yields], np.asarray(curve.yields)[has_yields]
     rows = _rows_on(dates, days)

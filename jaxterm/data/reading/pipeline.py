@@ -1,12 +1,11 @@
-"""The steps from a source to a panel, in order."""
+"""The steps from a source to a table of yields, in order. None of them imports JAX."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxterm.data.dates import calendar_day, maturity_label
-from jaxterm.data.frames import Dates, Mask, as_text
-from jaxterm.data.panel import Panel
+from jaxterm.data.frames import Dates, Mask, Rates, Vector, as_text
 from jaxterm.data.quotes import QUOTES, to_zero_yields
 from jaxterm.data.reading.account import Account
 from jaxterm.data.reading.cautions import report_averages, report_conventions
@@ -16,14 +15,18 @@ from jaxterm.data.reading.rates import collect_rates
 from jaxterm.data.reading.selection import choose_curve, one_per_maturity
 from jaxterm.data.reading.series import Series
 from jaxterm.data.reading.sources import load_grids, name_of
-from jaxterm.data.reading.spacing import resample, spaced_panel
+from jaxterm.data.reading.spacing import resample, spaced
 from jaxterm.errors import InputError, printable
 
 
 class Reading(NamedTuple):
-    """A panel, the series behind each of its columns, and the account of the rest."""
+    """What makes a panel, the series behind each of its columns, and the account of the rest."""
 
-    panel: Panel
+    yields: Rates
+    dates: Dates
+    dt: np.ndarray
+    maturities: Vector
+    is_averaged: bool
     series: list[Series]
     account: Account
 
@@ -96,12 +99,12 @@ def _read(source: object, account: Account) -> Reading:
         rates, np.where(present, zeros, np.nan), years, quoted, name_of(source), account
     )
     columns = np.flatnonzero(present.any(axis=0))
-    panel = spaced_panel(zeros[:, columns], years[columns], dates, account)
-    reading = Reading(panel._with(_averaged=is_averaged), [series[c] for c in columns], account)
-    if reading.indexed != "real":
-        return reading
-    account.facts["Kind"] = "real yields, of bonds that are indexed to prices"
-    return reading._replace(panel=reading.panel._with(_indexed=(("", "real"),)))
+    on_timeline = spaced(zeros[:, columns], dates, account)
+    kept_series = [series[column] for column in columns]
+    reading = Reading(*on_timeline, years[columns], is_averaged, kept_series, account)
+    if reading.indexed == "real":
+        account.facts["Kind"] = "real yields, of bonds that are indexed to prices"
+    return reading
 
 
 def _wanted_maturities(available: list[float], account: Account) -> set[float]:

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxterm.data import timeline as calendar
-from jaxterm.data.frames import Dates, Indices, Rates, Vector, as_numbers
-from jaxterm.data.panel import Panel
+from jaxterm.data.frames import Dates, Indices, Rates, as_numbers
 from jaxterm.data.plausibility import step_conflict
 from jaxterm.data.reading.account import Account, listed, spell
 from jaxterm.data.reading.grid import require_size
@@ -48,11 +47,11 @@ def _last_of_each_period(dates: Dates, account: Account) -> Indices:
     return kept
 
 
-def spaced_panel(yields: Rates, maturities: Vector, dates: Dates, account: Account) -> Panel:
-    """A panel with an empty row for each skipped period, or with uneven steps."""
+def spaced(yields: Rates, dates: Dates, account: Account) -> tuple[Rates, Dates, np.ndarray]:
+    """The yields, dates and steps, with an empty row for each skipped period or uneven steps."""
     timeline = _timeline(dates, account)
-    require_size(len(timeline.dates) * len(maturities), "cells")
-    filled = np.full((len(timeline.dates), len(maturities)), np.nan)
+    require_size(len(timeline.dates) * yields.shape[1], "cells")
+    filled = np.full((len(timeline.dates), yields.shape[1]), np.nan)
     filled[timeline.observed_rows] = yields
     account.facts["Frequency"] = timeline.frequency
     gaps = np.diff(dates).astype(int)
@@ -62,15 +61,13 @@ def spaced_panel(yields: Rates, maturities: Vector, dates: Dates, account: Accou
             f"There are no yields between {before} and {after}. To read only what follows the gap, "
             f"pass {spell('start', str(after))}."
         )
-    panel = Panel._trusted(filled, maturities, timeline.dt, timeline.dates)
-    if account.options.dt is not None and (
-        conflict := step_conflict(np.asarray(panel.dt), timeline.dates)
-    ):
+    steps = np.asarray(calendar.as_steps(timeline.dt, len(filled)))
+    if account.options.dt is not None and (conflict := step_conflict(steps, timeline.dates)):
         raise InputError(
             f"{conflict}. Leave out dt= (--dt), which is in years, to have the steps found; to "
             "thin the dates, use frequency= (--frequency)."
         )
-    return panel
+    return filled, timeline.dates, steps
 
 
 def _has_own_steps(dates: int, account: Account) -> bool:

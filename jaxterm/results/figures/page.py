@@ -21,6 +21,8 @@ h2 { font-size: 1.2rem; margin-top: 2.2rem; border-bottom: 1px solid #ddd; break
 .verdict { padding: .1rem 1rem; border-left: .4rem solid #00785a; background: #eaf6f1 }
 .verdict.bad { border-color: #b00020; background: #fcebed }
 .verdict h2 { margin: .7rem 0 0; border: 0 }
+.flag { padding: .5rem 1rem; border-left: .4rem solid #b00020; background: #fcebed;
+  font-weight: 600 }
 figure { margin: 1.2rem 0; break-inside: avoid; overflow-x: auto }
 figcaption { font-size: .875rem; color: #555; margin-top: .3rem }
 img { width: 100% }
@@ -32,6 +34,10 @@ tbody tr:nth-child(even) { background: #f5f5f5 }
 dl { display: grid; grid-template-columns: max-content minmax(0, 1fr); gap: .2rem 1rem }
 dt { color: #555 }
 dd { margin: 0 }
+@media (max-width: 36rem) { table { font-size: .75rem } th, td { white-space: normal }
+  dl { display: block } dt { margin-top: .4rem } }
+@media print { body { font-size: 10.5pt; max-width: none; margin: 0; print-color-adjust: exact }
+  figure { overflow: visible } table { font-size: 8.5pt } .verdict { break-inside: avoid } }
 """
 
 
@@ -53,6 +59,10 @@ class Page:
             f'<section class="verdict {"good" if good else "bad"}"><h2>{_text(headline)}</h2>'
             f"<p>{_text(text)}</p>{f'<ul>{listed}</ul>' if listed else ''}</section>"
         )
+
+    def flag(self, text: str) -> None:
+        """One line of alarm."""
+        self._parts.append(f'<p class="flag" role="alert">{_text(text)}</p>')
 
     def heading(self, text: str, converged: bool = True) -> None:
         """Start a section."""

@@ -6,8 +6,9 @@ import math
 import jax
 import numpy as np
 
-from jaxterm.checks import as_floats, as_key
+from jaxterm.checks import as_floats
 from jaxterm.errors import InputError
+from jaxterm.keys import as_key
 from jaxterm.results import inputs
 from jaxterm.results.by_draw import bounds_by_draw
 from jaxterm.results.display import of_curve
@@ -16,8 +17,9 @@ from jaxterm.results.forecasts import economy
 from jaxterm.results.forecasts.conditional_paths import Conditioned, conditioned
 from jaxterm.results.forecasts.conditions import Conditions
 from jaxterm.results.forecasts.economy import future_yields
-from jaxterm.results.inputs import Day, Span, Spans, Times
+from jaxterm.results.inputs import Span, Spans, Times
 from jaxterm.results.posterior import Posterior
+from jaxterm.results.rows import Day
 from jaxterm.shapes import Key, Seed
 
 MOST_NUMBERS = 250_000_000

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxterm.checks import as_key
 from jaxterm.errors import InputError
+from jaxterm.keys import as_key
 from jaxterm.models.families import indexation
 from jaxterm.results import inputs
 from jaxterm.results.by_draw import loadings_by_draw

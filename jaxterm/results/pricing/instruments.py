@@ -11,16 +11,18 @@ from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxterm._runtime.compiling import cached_jit, in_batches
-from jaxterm.checks import as_floats, as_key, require_choice, require_count
+from jaxterm.checks import as_floats, require_choice, require_count
 from jaxterm.errors import InputError
 from jaxterm.inference.driver import key_stream
+from jaxterm.keys import as_key
 from jaxterm.models import Model, Params
 from jaxterm.results import inputs
 from jaxterm.results.by_draw import bounds_by_draw, is_affine
 from jaxterm.results.fit_draws import FitDraws
-from jaxterm.results.inputs import Day, Picks, Span, Spans, Times, as_span, require_bond_prices
+from jaxterm.results.inputs import Picks, Span, Spans, Times, as_span, require_bond_prices
 from jaxterm.results.posterior import Labels, Posterior
 from jaxterm.results.pricing.options import OptionPrices, bond_option, simulated_option
+from jaxterm.results.rows import Day
 from jaxterm.results.shift import Shift
 from jaxterm.shapes import Line, Scalar, Seed, Table
 

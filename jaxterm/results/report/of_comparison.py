@@ -48,6 +48,7 @@ def comparison_report(
     for name, table in [("Models", models), *(tables or {}).items()]:
         page.heading(name)
         page.table(table)
+    page.heading("Data")
     facts.add_data(page, next(iter(fits.values())), notes)
     with quietly():
         if priced := {name: fit for name, fit in fits.items() if has_bond_prices(fit.model)}:

@@ -1,6 +1,7 @@
 """The report of one fit."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -12,16 +13,16 @@ from jaxterm.results.display import model_name, of_curve
 from jaxterm.results.estimate_values import EstimateValues
 from jaxterm.results.figures.canvas import PAGE, Canvas, panels
 from jaxterm.results.figures.page import Page
+from jaxterm.results.findings import HORIZONS, findings, headline_maturity
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.forecasts.forecast import forecast, lift_off
 from jaxterm.results.forecasts.price_level import inflation_forecast
-from jaxterm.results.inputs import has_bond_prices
+from jaxterm.results.inputs import has_bond_prices, has_short_rate
 from jaxterm.results.misfits import headline
 from jaxterm.results.model_check import TESTS
 from jaxterm.results.posterior import HELD, WHOLE, band_probabilities
 from jaxterm.results.report import tables
 
-_HORIZONS = {"in 3 months": 0.25, "in 1 year": 1.0, "in 5 years": 5.0}
 _INFLATION_YEARS = [1, 2, 5, 10]
 _CHECK_CAPTION = (
     "Posterior predictive tests of the errors' and the factors' shocks. The width is that which "
@@ -38,7 +39,9 @@ def report(
     estimate: EstimateValues | None = None,
     notes: Iterable[str] = (),
 ) -> None:
-    """Write one self-contained HTML page, which opens with whether the fit can be trusted.
+    """Write one self-contained HTML page, with the findings first and the diagnostics last.
+
+    Any failure of the fit or of the model's check is flagged at the top.
 
     Args:
         estimate: from `jt.qml` or `jt.mle`, to mark on the marginals.
@@ -46,27 +49,57 @@ def report(
     """
     fit.warn_if_unconverged()
     page = Page(title or f"Fit of {model_name(fit.model)}")
+    model, has_prices = fit.model, has_bond_prices(fit.model)
+    sections: list[tuple[str, bool, Callable[[Page, FitDraws], None]]] = [
+        ("Findings", has_short_rate(model), _findings),
+        ("Term premia", has_prices, _premia),
+        ("Breakeven rates", bool(inflation.real_curve(model)), _breakevens),
+        ("The lower bound", model.lower_bound is not None, _bound),
+        ("Forecasts", True, _forecasts),
+        ("Inflation", inflation.has_prices(model), _inflation),
+        ("Volatility", not model.volatility_law.is_constant, _volatility),
+        ("Data", True, functools.partial(tables.add_data, notes=notes)),
+        ("Fit", has_prices, _fit),
+        ("Factors", True, _factors),
+        ("Parameters", True, functools.partial(_parameters, estimate=estimate)),
+        ("Diagnostics", True, _verdict),
+        ("Model check", True, _check),
+        ("Chains", not fit.holds_parameters, _chains),
+    ]
     with quietly():
-        _verdict(page, fit)
-        tables.add_data(page, fit, notes)
-        _parameters(page, fit, estimate)
-        sections = {"Fit": _fit, "Factors": _factors, "Term premia": _premia}
-        sections = sections if has_bond_prices(fit.model) else {"Factors": _factors}
-        sections |= {"Breakeven rates": _breakevens} if inflation.real_curve(fit.model) else {}
-        sections |= {"Inflation": _inflation} if inflation.has_prices(fit.model) else {}
-        sections |= {} if fit.model.lower_bound is None else {"The lower bound": _bound}
-        sections |= {} if fit.model.volatility_law.is_constant else {"Volatility": _volatility}
-        sections |= {"Model check": _check, "Forecasts": _forecasts}
-        sections |= {} if fit.holds_parameters else {"Chains": _chains}
-        for name, add in sections.items():
-            page.heading(name, fit.converged)
-            try:
-                add(page, fit)
-            except InputError as error:
-                page.paragraphs(f"Not available. {error}")
+        _flag(page, fit)
+        for name, applies, add in sections:
+            if applies:
+                page.heading(name, fit.converged or name in ("Data", "Diagnostics"))
+                try:
+                    add(page, fit)
+                except InputError as error:
+                    page.paragraphs(f"Not available. {error}")
         page.heading("Model, prior and sampler")
         page.facts(tables.setup_facts(fit))
     page.write(path)
+
+
+def _flag(page: Page, fit: FitDraws) -> None:
+    failures = [] if fit.converged else ["the fit has not converged"]
+    failures += ["the model has failed its check"] if fit.misfits else []
+    if failures:
+        advice = "Read these results with care" if fit.converged else "Do not trust these results"
+        page.flag(f"{advice}: {' and '.join(failures)}. See Diagnostics, near the end.")
+
+
+def _findings(page: Page, fit: FitDraws) -> None:
+    table, day = findings(fit), tables.last_date(fit)
+    page.paragraphs(tables.findings_text(table, day))
+    caption = (
+        f"Medians and 95% bands on {day}, which allow for uncertain {fit.uncertainty}. Levels are "
+        "in percent and changes in basis points. An expected yield is what the yield would be if "
+        "risk had no price, and the term premium is the rest. Rates are continuously compounded."
+    )
+    page.table(tables.findings_cells(table), caption)
+    page.paragraphs(*(f"Caution: {caution}" for caution in _cautions(fit)))
+    caption = f"The path of the short rate that is expected on {day}, with 95% bands."
+    page.figure(caption, plot.short_rate_path, fit)
 
 
 def _verdict(page: Page, fit: FitDraws) -> None:
@@ -98,7 +131,6 @@ def _cautions(fit: FitDraws) -> Iterable[str]:
 
 
 def _parameters(page: Page, fit: FitDraws, estimate: EstimateValues | None) -> None:
-    page.heading("Parameters", fit.converged)
     if fit.holds_parameters:
         page.table((estimate or fit).summary(), "Rates are decimals and time is in years.")
         return
@@ -148,17 +180,16 @@ def _factors(page: Page, fit: FitDraws) -> None:
 
 def _premia(page: Page, fit: FitDraws) -> None:
     caption = (
-        "The longest yield as the sum of what it would be if risk had no price, which expected "
+        "A long yield as the sum of what it would be if risk had no price, which expected "
         "short rates decide, and the term premium, with 95% bands."
     )
-    page.figure(caption, plot.term_premium, fit)
+    page.figure(caption, plot.term_premium, fit, headline_maturity(fit))
     table = tables.percent_table(curves.term_premium(fit).at(-1), ["term premium"])
     page.table(table, _on_last_date(fit))
 
 
 def _on_last_date(fit: FitDraws) -> str:
-    day = "the last date" if fit.panel.dates is None else fit.panel.dates[-1]
-    return f"Medians and 95% bands on {day}, in percent."
+    return f"Medians and 95% bands on {tables.last_date(fit)}, in percent."
 
 
 def _breakevens(page: Page, fit: FitDraws) -> None:
@@ -207,7 +238,7 @@ def _forecasts(page: Page, fit: FitDraws) -> None:
             plot.fan(fit, maturity, ax=one)
 
     page.figure(f"Forecasts, which allow for future shocks and uncertain {fit.uncertainty}.", fans)
-    table = tables.percent_table(forecast(fit, [*_HORIZONS.values()]), [*_HORIZONS])
+    table = tables.percent_table(forecast(fit, [*HORIZONS.values()]), [*HORIZONS])
     page.table(table, "Medians and 95% bands of future yields in percent, with measurement error.")
 
 

@@ -14,12 +14,14 @@ from jaxterm.results import curves
 from jaxterm.results.display import laws_text
 from jaxterm.results.figures.lines import bands_of
 from jaxterm.results.figures.page import Page
+from jaxterm.results.findings import NOW
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.results.posterior import Posterior
 from jaxterm.shapes import Array
 from jaxterm.storage.fits import priors_in_force
 from jaxterm.storage.schema import recipe_text, to_recipe
 
+_BAND = ["2.5%", "50%", "97.5%"]
 SUMMARY_CAPTION = (
     "Rates are decimals and time is in years. hpd_low to hpd_high is the 95% highest-density "
     "interval, and the inefficiency is the number of draws per effective draw."
@@ -43,7 +45,7 @@ def diagnostics_text(fit: FitDraws) -> str:
 
 
 def add_data(page: Page, fit: FitDraws, notes: Iterable[str]) -> None:
-    """A section on the panel in brief."""
+    """The panel in brief."""
     panel, steps = fit.panel, np.asarray(fit.panel.dt)
     span = "" if panel.dates is None else f" from {panel.dates[0]} to {panel.dates[-1]}"
     step = f"{steps.min():.3g} to {steps.max():.3g}" if steps.ndim else f"1/{1 / steps:.4g}"
@@ -54,7 +56,6 @@ def add_data(page: Page, fit: FitDraws, notes: Iterable[str]) -> None:
     }
     for name in fit.model.series_in(panel):
         facts[name] = f"{np.sum(~np.isnan(panel.series[name])):,} values"
-    page.heading("Data")
     page.facts(facts)
     page.paragraphs(*([notes] if isinstance(notes, str) else notes))
 
@@ -105,3 +106,29 @@ def percent_table(posterior: Posterior, headings: list[str]) -> DataFrame:
         for heading, row in zip(headings, bands, strict=True)
     }
     return _by_maturity(posterior.axes["maturity"], columns)
+
+
+def last_date(fit: FitDraws) -> str:
+    """The date to which the findings refer."""
+    return "the last date" if fit.panel.dates is None else str(fit.panel.dates[-1])
+
+
+def findings_cells(findings: DataFrame) -> DataFrame:
+    """A row for each quantity, with its level in percent and its changes in basis points."""
+    cells: dict[str, dict[str, str]] = {}
+    for (name, value), low, median, high in findings[_BAND].itertuples():
+        change = f"{1e4 * median:+z.0f} ({1e4 * low:+z.0f} to {1e4 * high:+z.0f})"
+        cells.setdefault(name, {})[value] = with_band(low, median, high) if value == NOW else change
+    return pd.DataFrame.from_dict(cells, orient="index").rename_axis("quantity")
+
+
+def findings_text(findings: DataFrame, day: str) -> str:
+    """The first of them in words."""
+    name = findings.index[0][0]
+    (_, low, median, high), *changes = findings.loc[name, _BAND].itertuples()
+    text = f"On {day} the {name} was {100 * median:z.2f}%, with a 95% band of {100 * low:z.2f}% "
+    text += f"to {100 * high:z.2f}%."
+    for span, low, median, high in changes:
+        doubt = ", and its band includes zero" if low <= 0 <= high else ""
+        text += f" Its {span} was {1e4 * median:+z.0f} basis points{doubt}."
+    return text

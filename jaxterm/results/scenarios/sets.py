@@ -9,13 +9,14 @@ from typing import cast
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxterm.checks import FileName, as_floats, as_key, require_choice, require_count
+from jaxterm.checks import FileName, as_floats, require_choice, require_count
 from jaxterm.data.curves import curves_among
 from jaxterm.data.dates import maturity_label
 from jaxterm.data.market_curve import MarketCurve
 from jaxterm.data.reading.options import NUMBER_CHOICES
 from jaxterm.deferred import DataFrame, pd
 from jaxterm.errors import InputError
+from jaxterm.keys import as_key
 from jaxterm.models.priors.space import element_names
 from jaxterm.models.processes.process import Measure
 from jaxterm.results import inputs
