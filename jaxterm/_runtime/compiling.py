@@ -207,9 +207,11 @@ def ascent_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return _jit(function, (), OLD_EMITTERS, ONE_THREAD, LIGHTLY_OPTIMISED, private=True)
 
 
-def threaded_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def threaded_jit(
+    function: Callable[Arguments, Result], static: tuple[int, ...] = ()
+) -> Callable[Arguments, Result]:
     """`jit` for kernels that are large enough to share among a CPU's threads."""
-    return _jit(function, (), OLD_EMITTERS)
+    return _jit(function, static, OLD_EMITTERS)
 
 
 def brief_jit(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxterm._runtime.batching import take
-from jaxterm._runtime.compiling import cached_jit, in_batches, map_rows
+from jaxterm._runtime.compiling import cached_jit, in_batches, map_rows, threaded_jit
 from jaxterm.data.panel import Panel
 from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS
 from jaxterm.errors import InputError
@@ -46,7 +46,7 @@ def distinct_params(fit: FitDraws) -> Params:
     return pooled(fit, picks=slice(None if fit.uncertainty == WHOLE else 1))[0]
 
 
-@functools.partial(cached_jit, static=(0, 4))
+@functools.partial(threaded_jit, static=(0, 4))
 def _loadings(
     rule: Rule, model: Model, params: Params, times: ByMaturity, options: tuple
 ) -> Loadings:
@@ -90,7 +90,7 @@ class AffineCurve(NamedTuple):
         return AffineCurve(self.intercept[picks], self.slope[picks])
 
 
-@functools.partial(cached_jit, static=(0, 4))
+@functools.partial(threaded_jit, static=(0, 4))
 def _rates(rule: Rule, model: Model, params: Params, times: ByMaturity, options: tuple) -> Any:
     return jax.vmap(lambda one: rule(model, one, times, *options))(params)
 

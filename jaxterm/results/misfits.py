@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxterm._runtime.compiling import cached_jit
+from jaxterm._runtime.compiling import threaded_jit
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import DataFrame
 from jaxterm.models import Model, Params
@@ -77,7 +77,7 @@ def misfits(model: Model, table: DataFrame) -> tuple[str, ...]:
     return tuple(found)
 
 
-@cached_jit
+@threaded_jit
 def _chances_below(model: Any, params: Params, level: Table, maturity: Line, lowest: float) -> Line:
     def one(params: Params, level: Line, years: Elements) -> Elements:
         now, step = model.loadings(params, maturity), physical_step(model, params, years)

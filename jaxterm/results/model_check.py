@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxterm._runtime.compiling import cached_jit
+from jaxterm._runtime.compiling import threaded_jit
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import DataFrame, pd
 from jaxterm.models import Model, Observations, Params, State, dynamics_by_date, steps_by_date
@@ -130,7 +130,7 @@ def _steps(
     return steps, 0 * steps + (drawn.level.T - mean) / sd
 
 
-@cached_jit
+@threaded_jit
 def _compare(
     key: Key, model: Model, params: Params, data: Observations, states: Paths
 ) -> tuple[Table, Table, Line]:

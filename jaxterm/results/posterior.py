@@ -50,6 +50,12 @@ def verdict_columns(
     return {"converged": not problems, **bands, **({"model_check": "failed"} if misfits else {})}
 
 
+def _quantiles(draws: Pointwise, chances: ArrayLike) -> Pointwise:
+    # Sorting contiguous rows is vectorised, and makes the selection that follows quick.
+    ordered = np.sort(np.ascontiguousarray(np.moveaxis(draws, 0, -1)))
+    return np.quantile(ordered, np.asarray(chances), axis=-1)
+
+
 def _copy_rows(draws: ByDraw, rows: slice) -> ByDraw:
     return draws[:, :, rows].copy()
 
@@ -257,13 +263,7 @@ class Posterior(ReadOnly):
         chances = as_floats(probabilities, "probabilities")
         if not np.all((chances >= 0) & (chances <= 1)):
             raise InputError(f"probabilities are {chances}; they must lie in [0, 1].")
-
-        def quantiles(draws: Pointwise) -> Pointwise:
-            # Sorting contiguous rows is vectorised, and makes the selection that follows quick.
-            ordered = np.sort(np.ascontiguousarray(np.moveaxis(draws, 0, -1)))
-            return np.quantile(ordered, chances, axis=-1)
-
-        return self._reduce(quantiles)
+        return self._reduce(lambda x: _quantiles(x, chances))
 
     def band(self, level: float = 0.95) -> tuple[Pointwise, Pointwise]:
         """The ends of the pointwise, equal-tailed interval with this probability."""
@@ -273,10 +273,14 @@ class Posterior(ReadOnly):
     def summary(self, level: float = 0.95) -> DataFrame:
         """A row for each element: mean, sd, the band's ends, the median, and the fit's verdict."""
         probabilities = band_probabilities(level)
-        columns = {"mean": self.mean, "sd": self.sd} | {
-            f"{100 * p:.10g}%": x
-            for p, x in zip(probabilities, self.quantile(probabilities), strict=True)
-        }
+        # One pass serves all, since the draws may be costly to make.
+        values = self._reduce(
+            lambda x: np.stack([x.mean(0), x.std(0), *_quantiles(x, probabilities)])
+        )
+        names = ["mean", "sd", *(f"{100 * p:.10g}%" for p in probabilities)]
+        columns = dict(zip(names, values, strict=True))
+        if self._at_estimate is not None:
+            columns["mean"] = self.mean
         if self.simulation_error is not None:
             columns["simulation_error"] = self.simulation_error
         if self.extrapolated is not None:

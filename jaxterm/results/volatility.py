@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxterm._runtime.compiling import cached_jit, map_rows
+from jaxterm._runtime.compiling import map_rows, threaded_jit
 from jaxterm.models import Model, Observations, Params, dynamics_by_date, steps_by_date
 from jaxterm.results import inputs
 from jaxterm.results.fit_draws import FitDraws
@@ -27,7 +27,7 @@ def _some_draws(fit: FitDraws) -> tuple[Params, Paths]:
     return inputs.pooled(fit, picks=picks)[0], fit.filled_states[np.divmod(picks, length)]
 
 
-@cached_jit
+@threaded_jit
 def _of_yields(
     model: Model, params: Params, states: Paths, data: Observations, maturities: ByMaturity
 ) -> ByDraw:
@@ -40,7 +40,7 @@ def _of_yields(
     return map_rows(one, params, states, most=_ABREAST)
 
 
-@cached_jit
+@threaded_jit
 def _of_errors(model: Model, params: Params, data: Observations) -> ByDraw:
     def one(params: Params) -> Table:
         errors = model.residuals(params, data)[0]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxterm._runtime.compiling import cached_jit, in_batches, map_rows
+from jaxterm._runtime.compiling import cached_jit, in_batches, map_rows, threaded_jit
 from jaxterm.data.panel import Panel
 from jaxterm.data.timeline import DAYS_IN_YEAR
 from jaxterm.deferred import pd
@@ -95,13 +95,13 @@ def _advance(
     return jax.lax.fori_loop(0, gap.steps, step, start._replace(short_rate=short_rate(start.level)))
 
 
-_advance_batch = cached_jit(jax.vmap(_advance, (0, None, 0, 0, 0, None, None)), static=(6,))
+_advance_batch = threaded_jit(jax.vmap(_advance, (0, None, 0, 0, 0, None, None)), static=(6,))
 _batch_keys = cached_jit(
     lambda key, number: jax.random.split(jax.random.fold_in(key, number), BATCH)
 )
 
 
-@cached_jit
+@threaded_jit
 def _past_batch(
     model: Model, params: Params, states: Paths, data: Observations, row: Count
 ) -> Past:
