@@ -72,6 +72,7 @@ def interface():
             if inspect.isclass(value):
                 names |= {f"{prefix}{name}.{member}": x for member, x in members(value).items()}
     with mock.patch.object(argparse.ArgumentParser, "parse_args", autospec=True) as parse:
+        parse.side_effect = KeyboardInterrupt
         main([])
     return {"names": names, "flags": flags("jaxterm", parse.call_args.args[0])}
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, UInt64
 
 from jaxterm.shapes import Array, Count, Elements, Indices, Key
 from jaxterm.special.draws import gamma_candidate
@@ -26,7 +26,7 @@ _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(10)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
 
 
-def _mixed(bits: Array) -> Array:
+def _mixed(bits: UInt64[Array, "*shape"]) -> UInt64[Array, "*shape"]:
     for shift, factor in _MIXERS:
         bits = (bits ^ (bits >> shift)) * factor
     return bits ^ (bits >> 31)

@@ -1,7 +1,5 @@
 """Yields free of error, observed short rates and observed factors."""
 
-import argparse
-
 import jax
 import numpy as np
 import pandas as pd
@@ -10,7 +8,7 @@ from scipy import linalg, optimize, stats
 
 import jaxterm as jt
 from jaxterm.cli import main
-from jaxterm.cli.flags.model import add_model_options
+from jaxterm.cli.flags.commands import make_parser
 from jaxterm.cli.model_options import build_model
 from jaxterm.models.validation import fragile_inversion
 from jaxterm.storage.schema import from_recipe, to_recipe
@@ -158,10 +156,7 @@ PANEL = jt.Panel(np.full((5, 3), 0.03), [0.25, 1, 5], DT)
 
 
 def from_flags(*flags):
-    parser = argparse.ArgumentParser()
-    add_model_options(parser)
-    parser.set_defaults(method="transport")
-    return build_model(parser.parse_args(flags), PANEL)
+    return build_model(make_parser("").parse_args(["fit", "a.csv", "--out", "r", *flags]), PANEL)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Backtests see no later data, are calibrated, and resume."""
 
-import argparse
 import dataclasses
 import functools
 import os
@@ -16,6 +15,7 @@ from scipy import stats
 import jaxterm as jt
 from jaxterm import cli
 from jaxterm.cli import backtest as backtest_command
+from jaxterm.cli.flags.commands import make_parser
 from jaxterm.data.windows import window
 from jaxterm.studies import origins
 from tests import small
@@ -140,10 +140,8 @@ def test_the_command_resumes_and_reports_a_failed_origin(tmp_path, monkeypatch, 
 
 
 def as_read(file, *flags):
-    parser = argparse.ArgumentParser()
-    backtest_command.register(parser.add_subparsers())
     command = ["backtest", str(file), "--out", "unused", "--first-origin", "2005-01", *flags]
-    return backtest_command.read_in_real_time(parser.parse_args(command))[1]
+    return backtest_command.read_in_real_time(make_parser("").parse_args(command))[1]
 
 
 @pytest.mark.filterwarnings("ignore::jaxterm.DataWarning")

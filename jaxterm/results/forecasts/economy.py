@@ -1,7 +1,7 @@
 """Carrying the factors, the short rate, the bank account and the yields forward from a fit."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -160,13 +160,14 @@ def simulate(
     steps = np.maximum(np.ceil(gaps / longest - 1e-6), gaps > 0).astype(int)
     paths = jax.tree.map(lambda x: np.empty((len(x), len(times), *x.shape[1:])), start)
     bounds, maturities = bounds_by_draw(fit)[:, row], np.asarray(fit.panel.maturities)
+    under = cast(Measure, measure)
     for batch, rows in enumerate(in_batches(np.arange(len(picks)), BATCH)):
         params, now = pooled(fit, picks=picks[rows])[0], start.some(rows)
         # The last batch is filled up with repeats.
         count = min(BATCH, len(picks) - batch * BATCH)
         for index, span in enumerate(zip(gaps, steps, strict=True)):
             keys, gap = _batch_keys(key, batch * len(times) + index), Gap(*span, usual, maturities)
-            now = _advance_batch(keys, model, params, now, bounds[picks[rows]], gap, measure)
+            now = _advance_batch(keys, model, params, now, bounds[picks[rows]], gap, under)
             now = jax.device_get(now)
             for whole, part in zip(jax.tree.leaves(paths), jax.tree.leaves(now), strict=True):
                 whole[rows[:count], index] = part[:count]
