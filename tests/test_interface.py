@@ -16,7 +16,7 @@ RELEASE = ROOT / "tests" / "formats" / "72e60b5"
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 # Each has an upgrade step in the changelog.
-CHANGED = ("Measurement.log_density", "Measurement.draw")
+CHANGED = ("Measurement.log_density", "Measurement.draw", "Scenarios.__init__")
 
 
 def broken_calls(old, new):

@@ -37,6 +37,7 @@ dd { margin: 0 }
 @media (max-width: 36rem) { table { font-size: .75rem } th, td { white-space: normal }
   dl { display: block } dt { margin-top: .4rem } }
 @media print { body { font-size: 10.5pt; max-width: none; margin: 0; print-color-adjust: exact }
+  img { max-height: 21cm; object-fit: contain }
   figure { overflow: visible } table { font-size: 8.5pt } .verdict { break-inside: avoid } }
 """
 
