@@ -107,7 +107,7 @@ def test_a_bend_that_does_not_help_is_not_kept(spoil):
 @pytest.mark.parametrize("is_slow", [False, True])
 def test_only_chains_that_are_still_slow_lose_their_bend(is_slow, monkeypatch):
     monkeypatch.setattr(warm_up, "_STRAIGHT_STEP", np.inf)
-    monkeypatch.setattr(transport_kernel, "_SLOW_STEP", np.inf if is_slow else 0.0)
+    monkeypatch.setattr(transport_kernel, "_SLOW_STEP_ALONE", np.inf if is_slow else 0.0)
     targets, state, _ = at_best_candidate(jt.Vasicek())
     state = warm_up.run_stages(targets, state, warm_up.burn_in(4) + warm_up.tuning(4))
     tuning = state.chains.tuning

@@ -95,6 +95,7 @@ def test_burn_in_lasts_for_as_long_as_chains_are_on_their_way(is_far):
 )
 def test_the_stages_give_the_same_chains_on_the_host_and_traced(model, monkeypatch):
     monkeypatch.setattr(transport_kernel, "_SLOW_STEP", np.inf)
+    monkeypatch.setattr(transport_kernel, "_SLOW_STEP_ALONE", np.inf)
     targets, state, candidates = at_best_candidate(model)
     stages = warm_up.burn_in(4) + warm_up.tuning(4)
     if state.design.independence:

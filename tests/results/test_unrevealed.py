@@ -90,4 +90,4 @@ def test_the_report_has_every_number_and_a_skipped_date_has_no_residuals(cir, tm
     dataclasses.replace(cir, draws=draws).report(tmp_path / "r.html")
     page = Document(tmp_path / "r.html")
     assert not [text for text in page.text if "nan" in text.split() or "Not available" in text]
-    page.assert_self_contained(figures=11)
+    page.assert_self_contained(figures=12)

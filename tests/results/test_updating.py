@@ -195,6 +195,8 @@ def test_the_command_writes_the_update_beside_the_old_fit(tmp_path):
     ids=["cir", "vasicek", "vasicek-persistent", "cir-persistent"],
 )
 def test_monthly_updates_compile_once_and_agree_with_a_fresh_fit(model):
+    # With the programs of earlier tests still held, an update may drop them all to make room.
+    jax.clear_caches()
     fit, compiles, months = dated_fit(model), [], []
 
     def listener(event, seconds, **_):
