@@ -68,15 +68,20 @@ def findings(fit: FitDraws, level: float = 0.95) -> DataFrame:
     the data. It is left out if the panel has no date about then.
     """
     fit.warn_if_unconverged()
-    rows: dict[tuple[str, str], object] = {}
-    earlier = _earlier_rows(fit)
     with quietly():
-        for name, path in _quantities(fit).items():
-            last = path.at(-1)
-            values = {NOW: last} | {span: last - path.at(row) for span, row in earlier.items()}
-            rows |= {(name, span): x.summary(level).iloc[0] for span, x in values.items()}
-    if not rows:
+        return _on_last_date(_quantities(fit), _earlier_rows(fit), level)
+
+
+def _on_last_date(
+    quantities: dict[str, Posterior], earlier: dict[str, int], level: float = 0.95
+) -> DataFrame:
+    if not quantities:
         raise InputError("These observed factors determine neither a short rate nor any premium.")
+    rows: dict[tuple[str, str], object] = {}
+    for name, path in quantities.items():
+        last = path.at(-1)
+        values = {NOW: last} | {span: last - path.at(row) for span, row in earlier.items()}
+        rows |= {(name, span): x.summary(level).iloc[0] for span, x in values.items()}
     return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=["quantity", "value"]))
 
 
@@ -85,8 +90,9 @@ def findings_tables(fit: FitDraws) -> dict[str, DataFrame]:
     tables = {}
     with quietly():
         with contextlib.suppress(InputError):
-            tables["findings"] = findings(fit)
-            paths = {name: x.summary().droplevel(1) for name, x in _quantities(fit).items()}
+            quantities = _quantities(fit)
+            tables["findings"] = _on_last_date(quantities, _earlier_rows(fit))
+            paths = {name: x.summary().droplevel(1) for name, x in quantities.items()}
             tables["findings-history"] = pd.concat(paths, names=["quantity"])
         with contextlib.suppress(InputError):
             tables["findings-forecasts"] = forecast(fit, [*HORIZONS.values()]).summary()

@@ -11,9 +11,9 @@ from jaxterm.data.reading.account import Account, listed
 from jaxterm.data.reading.conventions import units_in
 from jaxterm.data.reading.numbers import is_number, parse_numbers
 from jaxterm.data.reading.options import UNITS, Options, as_list
-from jaxterm.data.reading.sources import load_grids, name_of
+from jaxterm.data.reading.sources import load_grids, naming_in_errors
 from jaxterm.data.reading.table import Column, Table, find_table
-from jaxterm.errors import DataWarning, InputError, printable, warn
+from jaxterm.errors import DataWarning, InputError, warn
 
 # A value dated on a weekend or a holiday is this near to a trading day.
 NEAR_DAYS = 4
@@ -107,7 +107,7 @@ def add_series(
         )
     options = Options(units=units, date_column=date_column, date_order=date_order, sheet=sheet)
     account = Account(options)
-    try:
+    with naming_in_errors(source):
         grids = load_grids(source, account)
         if len(grids) != 1:
             raise InputError(f"Choose one of the sheets {listed(grids, 20)} with sheet=.")
@@ -126,9 +126,6 @@ def add_series(
         # Of a whole table, those series that begin after the panel has ended do no harm.
         if faults and (columns is not None or not found):
             raise InputError(f"{faults[0]} Check its dates.")
-    except InputError as error:
-        name = name_of(source)
-        raise InputError(printable(f"{name}: {error}" if name else str(error))) from None
     for message in account.warnings:
         warn(DataWarning(message))
     series = panel.series | found

@@ -8,8 +8,8 @@ from jaxterm.data.reading.conventions import units_in
 from jaxterm.data.reading.maturities import bare_maturities, stated_maturity
 from jaxterm.data.reading.numbers import is_number, parse_numbers
 from jaxterm.data.reading.options import UNITS, Options
-from jaxterm.data.reading.sources import load_grids, name_of
-from jaxterm.errors import InputError, printable
+from jaxterm.data.reading.sources import load_grids, naming_in_errors
+from jaxterm.errors import InputError
 
 # No maturity is as large a number as a year is, even in months.
 _FIRST_YEAR = 1810
@@ -26,11 +26,8 @@ def read_lone_curve(source: object, options: Options) -> tuple[Vector, Vector, b
 
     Bare maturities are years and rates are decimals, unless a header or an option says otherwise.
     """
-    try:
+    with naming_in_errors(source):
         return _read(source, Account(options))
-    except InputError as error:
-        name = name_of(source)
-        raise InputError(printable(f"{name}: {error}" if name else str(error))) from None
 
 
 def _read(source: object, account: Account) -> tuple[Vector, Vector, bool] | None:

@@ -14,9 +14,9 @@ from jaxterm.data.reading.options import Options, as_list
 from jaxterm.data.reading.rates import collect_rates
 from jaxterm.data.reading.selection import choose_curve, one_per_maturity
 from jaxterm.data.reading.series import Series
-from jaxterm.data.reading.sources import load_grids, name_of
+from jaxterm.data.reading.sources import load_grids, name_of, naming_in_errors
 from jaxterm.data.reading.spacing import resample, spaced
-from jaxterm.errors import InputError, printable
+from jaxterm.errors import InputError
 
 
 class Reading(NamedTuple):
@@ -48,11 +48,8 @@ def read(
     if known_until is not None and day is None:
         raise InputError(f"The first origin is {known_until!r}; write 1994-01-31, 1994-01 or 1994.")
     last = None if day is None else np.datetime64(day)
-    try:
+    with naming_in_errors(source):
         return _read(source, Account(options, known_until=last, prefers_real=prefers_real))
-    except InputError as error:
-        name = name_of(source)
-        raise InputError(printable(f"{name}: {error}" if name else str(error))) from None
 
 
 def _read(source: object, account: Account) -> Reading:

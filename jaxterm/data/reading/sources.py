@@ -16,7 +16,7 @@ from jaxterm.data.reading.account import Account, listed
 from jaxterm.data.reading.delimited import split_text
 from jaxterm.data.reading.formats import Sheets, count_unpacked, frame_grid
 from jaxterm.data.reading.grid import Grid, require_size
-from jaxterm.errors import InputError
+from jaxterm.errors import InputError, printable
 
 _START = rb"(?:\xef\xbb\xbf)?\s*"
 # How each format begins, its name, and its reader if it has one.
@@ -32,6 +32,16 @@ _FORMATS = (
     (rb"(?i)" + _START + rb"<(!doctype|html|\?xml|head|table)", "a web page or XML", None),
 )
 _TABLE_NAME = re.compile(r"(?i)(?!__MAC|.*~\$).*\.(csv|tsv|txt|dat|xls[xm]?|parquet|dta|mat|json)$")
+
+
+@contextmanager
+def naming_in_errors(source: object) -> Iterator[None]:
+    """Put the source's name, if it has one, before any `InputError` from the block."""
+    try:
+        yield
+    except InputError as error:
+        name = name_of(source)
+        raise InputError(printable(f"{name}: {error}" if name else str(error))) from None
 
 
 def name_of(source: object) -> str:
