@@ -42,6 +42,11 @@ class Settings:
     weighs_lone_mode: bool = True  # whose mass only an evidence or an update reads
     statistics: Statistics | None = None  # whose values go among the draws' records
 
+    @property
+    def wants_factors(self) -> bool:
+        """Whether each draw needs its factors, to be kept or for the statistics."""
+        return self.keeps_factors or self.statistics is not None
+
 
 class Mode(NamedTuple):
     """A mode of the posterior that the search found.

@@ -19,12 +19,14 @@ from jaxterm.errors import InputError
 from jaxterm.inference.basins import Basins, Pairs, Which, are_hopeless, weigh_rivals
 from jaxterm.inference.convergence import POLICY
 from jaxterm.inference.driver import Run, Settings
+from jaxterm.inference.importance_draws import draw_by_importance
 from jaxterm.inference.mixing import Posteriors, mix
-from jaxterm.inference.transport_draws import draw_with_care
+from jaxterm.inference.transport_draws import draw_factors, draw_with_care
 from jaxterm.mcmc.adaptation import calibrated, designs_for, start_chains
 from jaxterm.mcmc.annealing import Estimates, LogMass, anneal, bennett
 from jaxterm.mcmc.chains import Chains, Moments, Plan, advance
 from jaxterm.mcmc.design import Blueprint
+from jaxterm.mcmc.importance import Walks, walk_on
 from jaxterm.mcmc.learning import history_for, learning
 from jaxterm.mcmc.search import (
     Candidate,
@@ -49,7 +51,7 @@ _GPU_CHAINS = 128
 # The chunks of each kind of annealing run. Many chains make a rough one from a single chunk.
 _SHORT, _ROUGH, _CAREFUL = 1, 4, 8
 # The branches of a fit's random numbers. The last is the first of two for each rank of candidate.
-_SEARCH, _MIXING, _STARTS = range(3)
+_IMPORTANCE, _SEARCH, _MIXING, _STARTS = 2**31, 0, 1, 2
 
 
 @dataclasses.dataclass
@@ -67,6 +69,23 @@ class _Job:
         ranks = int(self.promising.sum(1).max())
         self.basins = Basins(len(self.seeds), ranks, self.targets.space.size)
 
+    def try_importance(self) -> None:
+        """Sample and weigh each fit's best candidate, if independence steps alone can do so."""
+        if not self.design.tries_importance:
+            return
+        seeds, count = nth_seeds(self.seeds, _IMPORTANCE), self.settings.chains
+        chains = start_chains(seeds, self.targets, self.candidates.ranked(0), count, self.design)
+        served = draw_by_importance(
+            chains.seed, self.targets, chains.tuning.transport, self.settings
+        )
+        if served is not None:
+            # Annealing may need these chains, to weigh the mode against a rival.
+            chains = take(chains, served.fits)._replace(position=served.walks.position)
+            pairs = served.fits, 0 * served.fits
+            self.basins.add(pairs, chains.tuned(transport=served.transport))
+            self.basins.record_mass(pairs, served.walks.mass)
+            self.basins.record_runs(pairs, served.runs)
+
     def warm_up(self) -> None:
         """Put chains in each distinct mode that the candidates lead to, and weigh it roughly."""
         ranks = np.arange(self.basins.exists.shape[1])
@@ -76,7 +95,8 @@ class _Job:
             fits, columns = np.nonzero(self.promising[:, wave])
             pairs: Pairs = fits, wave[columns]
             found = self.candidates.vector[pairs], self.candidates.whitener[pairs]
-            pairs = take(pairs, ~self.basins.contain(fits, *found))
+            is_known = self.basins.exists[pairs] | self.basins.contain(fits, *found)
+            pairs = take(pairs, ~is_known)
             if not len(pairs[0]):
                 continue
             if self.basins.exists.any() and self.settings.progress.must_stop():
@@ -251,6 +271,11 @@ def _compile_ahead(targets: Target, count: int, design: Blueprint) -> Future[Non
     chains = start_chains(seeds, targets, nowhere, count, design)
 
     def compile_all() -> None:
+        if design.tries_importance:
+            walks = Walks.start(seeds, count, size)
+            _, trace = walk_on(targets, chains.tuning.transport, np.zeros(1, int), walks)
+            draw_factors(seeds, targets, trace.vector)
+            return
         advance(targets, chains, Plan(thin=0))
         # The core would otherwise be idle while the search is compiled.
         fitted_levels(targets, nowhere.vector)
@@ -285,6 +310,7 @@ def sample_posteriors(
     for design, members in designs.items():
         fits = found[members]
         job = _Job(settings, design, *take((seeds, targets, candidates, promising), fits))
+        job.try_importance()
         job.warm_up()
         job.sample_those_that_matter()
         if (part := job.posteriors()) is not None:

@@ -14,7 +14,7 @@ from jaxterm.inference.convergence import POLICY
 from jaxterm.inference.draws import Draws, Stepper
 from jaxterm.inference.driver import Runs, Settings, run_chains
 from jaxterm.inference.statistics import at_draws
-from jaxterm.mcmc.chains import Chains, Plan, advance
+from jaxterm.mcmc.chains import Chains, Plan, Trace, advance
 from jaxterm.mcmc.search import is_same_mode
 from jaxterm.mcmc.target import Target, join_position, with_blanks
 from jaxterm.mcmc.warm_up import is_rough
@@ -69,26 +69,28 @@ def has_visited(vectors: Drawn, centre: Vector, whitener: Square) -> bool:
     return bool(is_same_mode(np.concatenate(vectors[:, ::5]), centre, whitener).any())
 
 
+def recorded(seeds: Seeds, targets: Target, trace: Trace, settings: Settings) -> Draws:
+    """What is kept of a chunk. Factors that were integrated out are drawn now, if wanted."""
+    states, records, dates = None, {}, row(targets.data).real_dates
+    if trace.level is not None:
+        states = trace.level.mT[..., :dates, :]
+    elif settings.wants_factors:
+        states = draw_factors(seeds, targets, trace.vector)[..., :dates, :]
+    if settings.statistics is not None:
+        records = {"statistics": at_draws(settings.statistics, targets, trace.vector, states)}
+    stats = {name: getattr(trace, name) for name in ("acceptance", "divergent", "gradients")}
+    return Draws(trace.vector, states if settings.keeps_factors else None, stats, records)
+
+
 def stepper_for(targets: Target, chains: Chains, settings: Settings) -> Stepper:
     """The default kernel as the driver needs it, in the modes that these chains are tuned for."""
-    wants_factors = settings.keeps_factors or settings.statistics is not None
-    dates = row(targets.data).real_dates
 
     def step(
         fits: Int[np.ndarray, " _"], chains: Chains, number: int, thin: int
     ) -> tuple[Chains, Draws]:
-        some, states, records = take(targets, fits), None, {}
-        chains, trace, _ = advance(some, chains, Plan(thin=thin), levels=wants_factors)
-        if trace.level is not None:
-            states = trace.level.mT[..., :dates, :]
-        elif wants_factors:
-            states = draw_factors(chains.seed, some, trace.vector)[..., :dates, :]
-        if settings.statistics is not None:
-            records = {"statistics": at_draws(settings.statistics, some, trace.vector, states)}
-        stats = {name: getattr(trace, name) for name in ("acceptance", "divergent", "gradients")}
-        return chains, Draws(
-            trace.vector, states if settings.keeps_factors else None, stats, records
-        )
+        some = take(targets, fits)
+        chains, trace, _ = advance(some, chains, Plan(thin=thin), levels=settings.wants_factors)
+        return chains, recorded(chains.seed, some, trace, settings)
 
     def restart(chains: Chains, draws: Draws) -> Chains:
         last = as_batch((draws.vector[:, -1], with_blanks(targets, draws.states[:, -1])))

@@ -137,7 +137,7 @@ def _power(matrix: Square, exponent: float) -> Square:
     return (vectors * values**exponent) @ vectors.T
 
 
-def _whitening(spread: Square, precision: Square) -> Square:
+def whitening(spread: Square, precision: Square) -> Square:
     """The root of the geometric mean of a covariance and the inverse of the gradient's."""
     # The ridge leaves the scale as it is where the chains have not moved.
     spread, precision = (x + _RIDGE * jnp.eye(len(x)) for x in (spread, precision))
@@ -182,7 +182,7 @@ def _calibrate(chains: Chains, moments: Moments, rebuilding: Flag) -> Chains:
     mean, mean_gradient = moments.first
     head = moments.first[:, :size]
     spread, precision = moments.outer - head[:, :, None] * head[:, None]
-    whitener = _whitening(spread, precision)
+    whitener = whitening(spread, precision)
     length = trajectory_length(jnp.linalg.solve(whitener, jnp.linalg.solve(whitener, spread).T))
     variances = (moments.second - moments.first**2)[:, size:] + _RIDGE
     slopes = jnp.zeros((size, 1))

@@ -104,7 +104,7 @@ class Trace(NamedTuple):
     acceptance: Float[Array, "chains draws"]
     divergent: Float[Array, "chains draws"]
     gradients: Float[Array, "chains draws"]
-    excess: Float[Array, "chains draws"]  # the log density over the standard normal's
+    excess: Float[Array, "chains draws"] | None  # the log density over the standard normal's
 
 
 class Moments(NamedTuple):
@@ -162,7 +162,8 @@ def _moments(drawn: Chain, transport: TransportMap) -> Moments:
     )
 
 
-def _log_normal(position: Float[Array, "*batch position"]) -> Float[Array, " *batch"]:
+def log_normal(position: Float[Array, "*batch position"]) -> Float[Array, " *batch"]:
+    """The standard normal's log density."""
     return -jnp.sum(position**2 + math.log(math.tau), axis=-1) / 2
 
 
@@ -183,7 +184,7 @@ def _advance_team(
 
         def density(position: Position) -> tuple[Scalar, Located]:
             exact, located = tuning.transport.log_density(target, position)
-            return temperature * exact + (1 - temperature) * _log_normal(position), located
+            return temperature * exact + (1 - temperature) * log_normal(position), located
 
         def one(index: Count, carry: PyTree) -> PyTree:
             state, adaptation, tally = carry
@@ -199,7 +200,7 @@ def _advance_team(
 
         start = (state._replace(stale=state.stale | changed), adaptation, jnp.zeros((3, count)))
         state, adaptation, tally = jax.lax.fori_loop(0, plan.thin, one, start)
-        excess = (state.log_density - _log_normal(state.position)) / temperature
+        excess = (state.log_density - log_normal(state.position)) / temperature
         return (state, adaptation), (state, *(tally / plan.thin), excess)
 
     start = jax.vmap(functools.partial(stale_chain, target))(position)

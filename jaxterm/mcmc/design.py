@@ -49,6 +49,11 @@ class Blueprint(NamedTuple):
     independence: bool = False
     bend: bool = False
 
+    @property
+    def tries_importance(self) -> bool:
+        """Whether the map may match the posterior so well that no trajectory is needed."""
+        return self.factor_map is None and self.bend
+
     @classmethod
     def usual(cls, target: Target) -> Self:
         """One that suits most panels, chosen without looking at the yields."""

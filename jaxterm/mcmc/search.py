@@ -96,7 +96,8 @@ def _climb_posterior(
 _climb = for_each(_climb_posterior, jit=ascent_jit, shared=(2,))
 
 
-def _climber(targets: Target) -> Climber:
+def posterior_climber(targets: Target) -> Climber:
+    """That of the surrogate posterior, which is the true one where the factors are Gaussian."""
     model, abreast = targets.model, min(_STARTS, targets.model.search_size)
     if not is_lone_fit():
         abreast = min(abreast, _FEW_STARTS)
@@ -162,7 +163,7 @@ def _candidate(climber: Climber, vector: VectorByFit, value: ByFit) -> Candidate
 
 def best_candidates(seeds: Seeds, targets: Target, starts: int) -> Candidate:
     """The first of `find_candidates`, with no decision on the host."""
-    climber = _climber(targets)
+    climber = posterior_climber(targets)
     best = best_ends(_random_ascents(seeds, climber, starts))
     return _candidate(climber, best.point, best.value)
 
@@ -219,7 +220,7 @@ def find_candidates(
     With `guesses`, such as the truth of a simulation, a fit first climbs from its guess and from a
     few random starts. If those all reach the same maximum, it searches no further.
     """
-    climber = _climber(targets)
+    climber = posterior_climber(targets)
     if guesses is None:
         return _distinct_maxima(climber, _random_ascents(seeds, climber, starts), most)
     few = draw_starts(seeds, targets, _FEW_STARTS - 1)

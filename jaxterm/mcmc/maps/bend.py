@@ -31,7 +31,7 @@ from jaxterm.shapes import Array, Count, Scalar, Square, Vector, Vectors
 _REACH, _ROUNDING = 6.0, 2.0
 # The largest `tails`. It makes t = 2, which turns normal tails into exponential ones.
 _EXPONENTIAL = 1 / (3 * _ROUNDING**2)
-_ROUNDS, _RATE = 120, 0.1
+_STEPS, _RATE = 120, 0.1
 # A draw counts less if its squared mismatch is above this many times the median.
 _OUTLYING = 5.0
 # A bend has about the cube of the parameters' number in coefficients, too many beyond this.
@@ -90,7 +90,7 @@ class Bend(NamedTuple):
         return _ROUNDING * jnp.sinh((jnp.arcsinh(height) - e) / t)
 
 
-def _improved(bend: Bend, z: Vectors, mismatch: Vectors) -> Bend:
+def _improved(bend: Bend, z: Vectors, mismatch: Vectors, rate: float) -> Bend:
     """A step towards a mismatch that no change of the coefficients would explain.
 
     Cubic coefficients are shrunk by one standard error, since most of them are truly near zero.
@@ -106,18 +106,28 @@ def _improved(bend: Bend, z: Vectors, mismatch: Vectors) -> Bend:
     tails = jnp.sum(rest * cubes, 0) / jnp.sum(4 * cubes**2, 0)
     plain = mismatch.mean(0), jnp.diag(second) / 2, below * second, tails
     cubic = jnp.diag(repeated), below * repeated, below[:, :, None] * below[:, None] * third
-    moved = jax.tree.map(lambda old, step: old + _RATE * step, bend, Bend(*plain, *cubic))
+    moved = jax.tree.map(lambda old, step: old + rate * step, bend, Bend(*plain, *cubic))
     moved = moved._replace(tails=jnp.clip(moved.tails, 0.0, _EXPONENTIAL))
-    error = _RATE * jnp.sqrt(jnp.mean(mismatch**2) / (3 * count))
+    error = rate * jnp.sqrt(jnp.mean(mismatch**2) / (3 * count))
     return Bend(*moved[:4], *(x - jnp.clip(x, -error, error) for x in moved[4:]))
+
+
+def improve_bend(
+    bend: Bend, z: Vectors, points: Vectors, gradients: Vectors, steps: int, rate: float
+) -> Bend:
+    """Take some steps towards the bend for whitened points x, with the gradient at each.
+
+    `z` is a guess at the inverses of the points under `bend`.
+    """
+
+    def one_step(_: Count, carry: PyTree) -> PyTree:
+        bend, z = carry
+        z = jax.lax.fori_loop(0, 2, lambda _, z: jax.vmap(bend._nearer)(z, points), z)
+        return _improved(bend, z, jax.vmap(bend.mismatch)(z, gradients), rate), z
+
+    return jax.lax.fori_loop(0, steps, one_step, (bend, z))[0]
 
 
 def fit_bend(points: Vectors, gradients: Vectors) -> Bend:
     """The bend for whitened draws x, with the log density's gradient at each."""
-
-    def one_round(_: Count, carry: PyTree) -> PyTree:
-        bend, z = carry
-        z = jax.lax.fori_loop(0, 2, lambda _, z: jax.vmap(bend._nearer)(z, points), z)
-        return _improved(bend, z, jax.vmap(bend.mismatch)(z, gradients)), z
-
-    return jax.lax.fori_loop(0, _ROUNDS, one_round, (Bend.identity(points.shape[1]), points))[0]
+    return improve_bend(Bend.identity(points.shape[1]), points, points, gradients, _STEPS, _RATE)
