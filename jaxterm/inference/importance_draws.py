@@ -1,7 +1,7 @@
-"""Draws by independence steps alone, for the fits whose posterior a transport map can match.
+"""Draws by independence steps alone, for the fits whose posterior a transport map matches.
 
-Where the factors integrate out this is tried first, since it needs neither a warm-up nor a gradient
-for each draw. The proposals' weights tell whether it has served; if not, trajectories take over.
+Such steps cannot find a tail that the map never proposes. So they serve only while the weights of
+all their proposals are nearly equal, and otherwise their draws are dropped.
 """
 
 import dataclasses
@@ -14,42 +14,50 @@ from jaxterm._runtime.batching import take
 from jaxterm._runtime.seeds import Seeds, nth_seeds
 from jaxterm.inference.draws import Draws, Stepper
 from jaxterm.inference.driver import Runs, Settings, run_chains
+from jaxterm.inference.progress import Progress
 from jaxterm.inference.transport_draws import has_visited, recorded
-from jaxterm.mcmc.chains import CHUNK
+from jaxterm.mcmc.chains import Chains, start_adaptation
 from jaxterm.mcmc.importance import Walks, walk_on
 from jaxterm.mcmc.maps.transport_map import TransportMap
-from jaxterm.mcmc.search import posterior_climber
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.variational import fit_maps
+from jaxterm.shapes import ByFit
 
-# The proposals that judge a map, and that bring the chains into the posterior.
-_PILOT_PROPOSALS = 600
-# The effective share that they need, and then that which all the proposals of a run need.
-_PROMISING, _SUFFICIENT = 0.3, 0.2
-# A draw gets as many steps as hold about this many effective proposals.
-_EFFECTIVE_STEPS = 1.25
+# The effective share of its points that makes a map worth trying, and then that which all the
+# proposals of its run need. On US and German yields, runs with a share of 0.5 or less hardly proposed
+# 1% or more of the posterior, and those above 0.8 under 0.1%.
+_PROMISING, _SUFFICIENT = 0.85, 0.8
 # A run that needs more thinning than this has met a part of the posterior that the map misses.
 _MOST_THIN = 4
+# A map with this share is as good as those of warm-up, and its trajectories start from this step.
+FAIR_MATCH, _FIRST_STEP = 0.2, 0.6
 
 
 class Served(NamedTuple):
     """The fits of a batch that independence steps have served. Each array has a row for each."""
 
     fits: Int[np.ndarray, " fits"]
-    transport: TransportMap
     walks: Walks
     runs: Runs
 
 
-def _stepper(
-    targets: Target, transport: TransportMap, steps: Int[np.ndarray, " fits"], settings: Settings
-) -> Stepper:
+def with_fitted_maps(targets: Target, chains: Chains, progress: Progress) -> tuple[Chains, ByFit]:
+    """Chains that have yet to move, under the maps of `fit_maps`; and how well those match."""
+    with progress.stage("Fitting a map"):
+        transport, efficiency = fit_maps(
+            nth_seeds(chains.seed, 0), targets, chains.tuning.transport
+        )
+    step = np.full(len(efficiency), _FIRST_STEP)
+    chains = chains._replace(adaptation=start_adaptation(step), seed=nth_seeds(chains.seed, 1))
+    return chains.tuned(transport=transport, step=step), efficiency
+
+
+def _stepper(targets: Target, transport: TransportMap, settings: Settings) -> Stepper:
     def step(
         fits: Int[np.ndarray, " _"], walks: Walks, number: int, thin: int
     ) -> tuple[Walks, Draws]:
-        some, maps, count = take((targets, transport, steps), fits)
-        walks, trace = walk_on(some, maps, thin * count, walks)
-        trace = trace._replace(gradients=trace.gradients / thin)
+        some, maps = take((targets, transport), fits)
+        walks, trace = walk_on(some, maps, thin, walks)
         return walks, recorded(walks.seed[:, 0], some, trace, settings)
 
     def owns(draws: Draws) -> bool:
@@ -60,25 +68,19 @@ def _stepper(
 
 
 def draw_by_importance(
-    seeds: Seeds, targets: Target, rough: TransportMap, settings: Settings
+    seeds: Seeds, targets: Target, transport: TransportMap, efficiency: ByFit, settings: Settings
 ) -> Served | None:
-    """Fit each fit's map from a `rough` one, and draw where it proves to suit."""
-    with settings.progress.stage("Fitting a proposal"):
-        transport = fit_maps(nth_seeds(seeds, 0), posterior_climber(targets), rough)
-        walks = Walks.start(nth_seeds(seeds, 1), settings.chains, targets.size)
-        blocks = np.full(len(seeds), -(-_PILOT_PROPOSALS // (CHUNK * settings.chains)))
-        walks, _ = walk_on(targets, transport, blocks, walks)
-    fits = np.flatnonzero(walks.efficiency >= _PROMISING)
-    if not len(fits):
+    """Draw from the posteriors that these maps suit. `efficiency` is that of `fit_maps`."""
+    if not len(fits := np.flatnonzero(efficiency >= _PROMISING)):
         return None
-    targets, transport, walks = take((targets, transport, walks), fits)
-    steps = np.round(_EFFECTIVE_STEPS / walks.efficiency).astype(int)
+    seeds, targets, transport = take((seeds, targets, transport), fits)
+    with settings.progress.stage("Warming up"):
+        walks, _ = walk_on(targets, transport, 1, Walks.start(seeds, settings.chains, targets.size))
     brief = dataclasses.replace(settings, max_thin=min(settings.max_thin, _MOST_THIN))
-    stepper = _stepper(targets, transport, steps, settings)
-    walks, runs = run_chains(targets.space, stepper, walks, brief)
+    walks, runs = run_chains(targets.space, _stepper(targets, transport, settings), walks, brief)
     has_served = walks.efficiency >= _SUFFICIENT
     if settings.thin is None:
         room = settings.max_thin / runs.thin
         has_served &= ~settings.policy.needs_longer_run(runs.description, room)
     has_served |= bool(settings.progress.problems)
-    return take(Served(fits, transport, walks, runs), has_served) if has_served.any() else None
+    return take(Served(fits, walks, runs), has_served) if has_served.any() else None

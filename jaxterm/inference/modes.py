@@ -19,14 +19,13 @@ from jaxterm.errors import InputError
 from jaxterm.inference.basins import Basins, Pairs, Which, are_hopeless, weigh_rivals
 from jaxterm.inference.convergence import POLICY
 from jaxterm.inference.driver import Run, Settings
-from jaxterm.inference.importance_draws import draw_by_importance
+from jaxterm.inference.importance_draws import FAIR_MATCH, draw_by_importance, with_fitted_maps
 from jaxterm.inference.mixing import Posteriors, mix
-from jaxterm.inference.transport_draws import draw_factors, draw_with_care
+from jaxterm.inference.transport_draws import draw_with_care
 from jaxterm.mcmc.adaptation import calibrated, designs_for, start_chains
 from jaxterm.mcmc.annealing import Estimates, LogMass, anneal, bennett
 from jaxterm.mcmc.chains import Chains, Moments, Plan, advance
 from jaxterm.mcmc.design import Blueprint
-from jaxterm.mcmc.importance import Walks, walk_on
 from jaxterm.mcmc.learning import history_for, learning
 from jaxterm.mcmc.search import (
     Candidate,
@@ -37,7 +36,7 @@ from jaxterm.mcmc.search import (
     search_size,
 )
 from jaxterm.mcmc.target import Target, padded
-from jaxterm.mcmc.transport_kernel import needs_proposal
+from jaxterm.mcmc.transport_kernel import is_slow_for_its_map, needs_proposal
 from jaxterm.mcmc.warm_up import MANY_CHAINS, Stage, WarmUp, burn_in, run_stages, tuning
 from jaxterm.shapes import Flags, Key, VectorByFit
 
@@ -51,7 +50,7 @@ _GPU_CHAINS = 128
 # The chunks of each kind of annealing run. Many chains make a rough one from a single chunk.
 _SHORT, _ROUGH, _CAREFUL = 1, 4, 8
 # The branches of a fit's random numbers. The last is the first of two for each rank of candidate.
-_IMPORTANCE, _SEARCH, _MIXING, _STARTS = 2**31, 0, 1, 2
+_SHORT_CUTS, _SEARCH, _MIXING, _STARTS = 2**31, 0, 1, 2
 
 
 @dataclasses.dataclass
@@ -69,22 +68,36 @@ class _Job:
         ranks = int(self.promising.sum(1).max())
         self.basins = Basins(len(self.seeds), ranks, self.targets.space.size)
 
-    def try_importance(self) -> None:
-        """Sample and weigh each fit's best candidate, if independence steps alone can do so."""
-        if not self.design.tries_importance:
+    def try_short_cuts(self) -> None:
+        """Fit a map at each fit's best candidate with no chains, and use it if it matches.
+
+        The best maps are sampled by independence steps at once. Fair ones spare most of warm-up.
+        """
+        if not self.design.fits_map_first:
             return
-        seeds, count = nth_seeds(self.seeds, _IMPORTANCE), self.settings.chains
-        chains = start_chains(seeds, self.targets, self.candidates.ranked(0), count, self.design)
-        served = draw_by_importance(
-            chains.seed, self.targets, chains.tuning.transport, self.settings
+        seeds, settings, targets = nth_seeds(self.seeds, _SHORT_CUTS), self.settings, self.targets
+        chains = start_chains(
+            seeds, targets, self.candidates.ranked(0), settings.chains, self.design
         )
-        if served is not None:
+        chains, efficiency = with_fitted_maps(targets, chains, settings.progress)
+        transport = chains.tuning.transport
+        # Factors that changed places on the way would make this mode look new to other candidates.
+        efficiency[relabelled(targets, transport.centre, transport.whitener)[0]] = 0.0
+        if served := draw_by_importance(chains.seed, targets, transport, efficiency, settings):
+            pairs: Pairs = served.fits, 0 * served.fits
             # Annealing may need these chains, to weigh the mode against a rival.
-            chains = take(chains, served.fits)._replace(position=served.walks.position)
-            pairs = served.fits, 0 * served.fits
-            self.basins.add(pairs, chains.tuned(transport=served.transport))
+            self.basins.add(
+                pairs, take(chains, served.fits)._replace(position=served.walks.position)
+            )
             self.basins.record_mass(pairs, served.walks.mass)
             self.basins.record_runs(pairs, served.runs)
+            efficiency[served.fits] = 0.0
+        if len(fits := np.flatnonzero(efficiency >= FAIR_MATCH)):
+            targets, chains = take((targets, chains), fits)
+            state = WarmUp.of(targets, self.design, chains)
+            chains = self._run("Warming up", targets, state, [Stage(2)]).chains
+            pairs, chains = take(((fits, 0 * fits), chains), ~is_slow_for_its_map(chains.tuning))
+            self.basins.add(pairs, chains)
 
     def warm_up(self) -> None:
         """Put chains in each distinct mode that the candidates lead to, and weigh it roughly."""
@@ -271,11 +284,6 @@ def _compile_ahead(targets: Target, count: int, design: Blueprint) -> Future[Non
     chains = start_chains(seeds, targets, nowhere, count, design)
 
     def compile_all() -> None:
-        if design.tries_importance:
-            walks = Walks.start(seeds, count, size)
-            _, trace = walk_on(targets, chains.tuning.transport, np.zeros(1, int), walks)
-            draw_factors(seeds, targets, trace.vector)
-            return
         advance(targets, chains, Plan(thin=0))
         # The core would otherwise be idle while the search is compiled.
         fitted_levels(targets, nowhere.vector)
@@ -310,7 +318,7 @@ def sample_posteriors(
     for design, members in designs.items():
         fits = found[members]
         job = _Job(settings, design, *take((seeds, targets, candidates, promising), fits))
-        job.try_importance()
+        job.try_short_cuts()
         job.warm_up()
         job.sample_those_that_matter()
         if (part := job.posteriors()) is not None:

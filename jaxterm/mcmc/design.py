@@ -50,8 +50,8 @@ class Blueprint(NamedTuple):
     bend: bool = False
 
     @property
-    def tries_importance(self) -> bool:
-        """Whether the map may match the posterior so well that no trajectory is needed."""
+    def fits_map_first(self) -> bool:
+        """Whether the map is one of few parameters alone, which `fit_maps` can find."""
         return self.factor_map is None and self.bend
 
     @classmethod

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Int, PyTree
+from jaxtyping import PyTree
 from scipy.special import logsumexp
 
-from jaxterm._runtime.batching import as_batch, batch_max, for_each, is_lone_fit, row
+from jaxterm._runtime.batching import as_batch, for_each, is_lone_fit, row
 from jaxterm._runtime.compiling import brief_jit, map_rows
 from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.seeds import KeyData, Seeds, key_of, seed_of
@@ -105,15 +105,12 @@ def _advance_chain(
             path[-1], log_weight, jnp.logaddexp(walk.log_sums, jnp.array(sums)), walk.seed
         )
         drawn = jnp.where(block_of_draw[:, None] == number, path[place], drawn)
-        later = moved, drawn, accepted + jnp.mean(held == indices, dtype=float) / steps
-        return optax.tree.where(number < steps, later, carry)
+        return moved, drawn, accepted + jnp.mean(held == indices, dtype=float) / steps
 
     start = walk, jnp.zeros((CHUNK, target.size)), jnp.zeros(())
-    walk, drawn, accepted = jax.lax.fori_loop(0, batch_max(steps), block, start)
+    walk, drawn, accepted = jax.lax.fori_loop(0, steps, block, start)
     ones = jnp.ones(CHUNK)
-    trace = Trace(
-        transport.vector(drawn), None, None, accepted * ones, 0 * ones, steps * ones, None
-    )
+    trace = Trace(transport.vector(drawn), None, None, accepted * ones, 0 * ones, ones, None)
     return walk._replace(seed=seed_of(next_key)), trace
 
 
@@ -124,14 +121,14 @@ def _advance_fit(
 
 
 _each_chain = for_each(_advance_chain, shared=(0, 1, 2))
-_each_fit = for_each(_advance_fit)
+_each_fit = for_each(_advance_fit, shared=(2,))
 
 
 def walk_on(
-    targets: Target, transport: TransportMap, steps: Int[np.ndarray, " fits"], walks: Walks
+    targets: Target, transport: TransportMap, steps: int, walks: Walks
 ) -> tuple[Walks, Trace]:
     """Record CHUNK more draws of every chain of every fit, with so many steps for each."""
-    if is_lone_fit() and len(steps) == 1 and not takes_gpu_branches():
+    if is_lone_fit() and len(walks.seed) == 1 and not takes_gpu_branches():
         # With no other fit to work on, the cores share the chains.
-        return as_batch(_each_chain(*row((targets, transport, steps, walks))))
+        return as_batch(_each_chain(row(targets), row(transport), steps, row(walks)))
     return _each_fit(targets, transport, steps, walks)

@@ -11,24 +11,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import PyTree
+from jaxtyping import Float, Int, PyTree
 
-from jaxterm._runtime.batching import for_each
+from jaxterm._runtime.batching import for_each, put, take
 from jaxterm._runtime.compiling import ascent_jit, brief_jit
 from jaxterm._runtime.seeds import KeyData, Seeds, key_of
 from jaxterm.mcmc.adaptation import whitening
-from jaxterm.mcmc.ascents import Climber
 from jaxterm.mcmc.maps.bend import Bend, improve_bend
 from jaxterm.mcmc.maps.transport_map import TransportMap
-from jaxterm.shapes import Array, Count
+from jaxterm.mcmc.search import posterior_climber
+from jaxterm.mcmc.target import Target
+from jaxterm.shapes import Array, ByFit, Count
 
 # These were set on Gaussian(3) for ten to fifty years of US and German yields.
-_LINEAR_ROUNDS, _BENDING_ROUNDS = 3, 4
+_LINEAR_ROUNDS, _BENDING_ROUNDS, _POOLED_ROUNDS = 2, 7, 3
+# The rounds end sooner once this share of their points is effective.
+_GOOD_ENOUGH = 0.93
 # A round has this many pairs of opposite points for each parameter, and at least the next number.
 _PAIRS_EACH, _FEWEST_PAIRS = 3, 50
 # One point in so many is dropped. They have the lowest weights, and often wild gradients.
 _DROPPED_ONE_IN = 8
-_STEPS, _RATE = 12, 0.2
+_STEPS, _RATE = 16, 0.2
 
 
 class _Points(NamedTuple):
@@ -81,19 +84,33 @@ def _rebent(transport: TransportMap, points: _Points) -> TransportMap:
     return _unless_spoilt(transport._replace(bend=bend), transport)
 
 
-def fit_maps(seeds: Seeds, climber: Climber, transport: TransportMap) -> TransportMap:
-    """Each fit's map, from a rough one whose bend changes nothing."""
+def _efficiency(log_weights: Float[np.ndarray, "fits points"]) -> ByFit:
+    with np.errstate(invalid="ignore"):
+        weights = np.exp(log_weights - log_weights.max(1, keepdims=True))
+    return np.nan_to_num(weights.mean(1) ** 2 / np.mean(weights**2, axis=1))
 
-    def scored(transport: TransportMap, number: int) -> _Points:
-        z, vector, log_density = _drawn(seeds, transport, number)
-        found = climber.at(vector)
+
+def fit_maps(seeds: Seeds, targets: Target, transport: TransportMap) -> tuple[TransportMap, ByFit]:
+    """Each fit's map, from a rough one whose bend changes nothing; and how well it matches.
+
+    That is the effective share of its last round's points under importance weights (Kong, 1992).
+    """
+
+    def scored(transport: TransportMap, fits: Int[np.ndarray, " _"], number: int) -> _Points:
+        z, vector, log_density = _drawn(*take((seeds, transport), fits), number)
+        found = posterior_climber(take(targets, fits)).at(vector)
         return _Points(z, vector, found.value - log_density, found.gradient)
 
+    fits, efficiency, recent = np.arange(len(seeds)), np.zeros(len(seeds)), list[_Points]()
     for number in range(_LINEAR_ROUNDS):
-        transport = _rewhitened(transport, scored(transport, number))
-    last = None
+        transport = _rewhitened(transport, scored(transport, fits, number))
     for number in range(_LINEAR_ROUNDS, _LINEAR_ROUNDS + _BENDING_ROUNDS):
-        new = scored(transport, number)
-        both = jax.tree.map(lambda *x: np.concatenate(x, axis=1), last or new, new)
-        transport, last = _rebent(transport, both), new
-    return transport
+        new = scored(transport, fits, number)
+        recent = [*recent[1:], new] if recent else [new] * _POOLED_ROUNDS
+        pooled = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *recent)
+        transport = put(transport, fits, _rebent(take(transport, fits), pooled))
+        efficiency[fits] = _efficiency(new.log_weight)
+        fits, recent = take((fits, recent), efficiency[fits] < _GOOD_ENOUGH)
+        if not len(fits):
+            break
+    return transport, efficiency
