@@ -145,7 +145,8 @@ class _Jit:
         flat.__name__ = getattr(self.function, "__name__", "program")
         arrays = [(x.shape, str(x.dtype), x.weak_type) for x in types.arrays]
         layout = arrays, repr(types.generators), repr(types.places)
-        description = self.function, types.structure, types.static, layout
+        static = [(position, value) for position, _, value in types.static]
+        description = self.function, types.structure, static, layout
         device = _only_device(types.places)
         keeps_trace = types.to_host and device is not None
         program = Program(flat, compiler_options(*self.options), description, keeps_trace)

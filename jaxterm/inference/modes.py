@@ -6,7 +6,7 @@ only decides which those are. `jt.sample` is a batch of one.
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 
 import numpy as np
@@ -16,22 +16,30 @@ from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.seeds import Seeds, nth_seeds, seed_of
 from jaxterm._runtime.threads import free_threads, in_background
 from jaxterm.errors import InputError
-from jaxterm.inference.basins import Basins, Pairs, Which, are_hopeless, weigh_rivals
+from jaxterm.inference.basins import Basins, Numbers, Pairs, Which, are_hopeless, weigh_rivals
 from jaxterm.inference.convergence import POLICY
 from jaxterm.inference.driver import Run, Settings
-from jaxterm.inference.importance_draws import FAIR_MATCH, draw_by_importance, with_fitted_maps
 from jaxterm.inference.mixing import Posteriors, mix
+from jaxterm.inference.short_cuts import (
+    FAIR_MATCH,
+    draw_by_importance,
+    with_fitted_maps,
+    with_tuned_steps,
+)
 from jaxterm.inference.transport_draws import draw_with_care
 from jaxterm.mcmc.adaptation import calibrated, designs_for, start_chains
 from jaxterm.mcmc.annealing import Estimates, LogMass, anneal, bennett
 from jaxterm.mcmc.chains import Chains, Moments, Plan, advance
 from jaxterm.mcmc.design import Blueprint
+from jaxterm.mcmc.importance import Walks, walk_on
 from jaxterm.mcmc.learning import history_for, learning
 from jaxterm.mcmc.search import (
+    MOST_MODES,
     Candidate,
     are_promising,
     find_candidates,
     fitted_levels,
+    is_same_mode,
     relabelled,
     search_size,
 )
@@ -50,7 +58,8 @@ _GPU_CHAINS = 128
 # The chunks of each kind of annealing run. Many chains make a rough one from a single chunk.
 _SHORT, _ROUGH, _CAREFUL = 1, 4, 8
 # The branches of a fit's random numbers. The last is the first of two for each rank of candidate.
-_SHORT_CUTS, _SEARCH, _MIXING, _STARTS = 2**31, 0, 1, 2
+_SEARCH, _MIXING, _STARTS = range(3)
+_SHORT_CUTS = _STARTS + 2 * MOST_MODES
 
 
 @dataclasses.dataclass
@@ -68,36 +77,31 @@ class _Job:
         ranks = int(self.promising.sum(1).max())
         self.basins = Basins(len(self.seeds), ranks, self.targets.space.size)
 
-    def try_short_cuts(self) -> None:
-        """Fit a map at each fit's best candidate with no chains, and use it if it matches.
+    def take_short_cuts(self) -> None:
+        """In place of warm-up: fit a map round each best candidate, and use it if it matches.
 
-        The best maps are sampled by independence steps at once. Fair ones spare most of warm-up.
+        The best maps are sampled by independence steps at once, and fair ones need only a step
+        size. A fit that has a poor one, or a rival mode, is left with no mode.
         """
-        if not self.design.fits_map_first:
-            return
-        seeds, settings, targets = nth_seeds(self.seeds, _SHORT_CUTS), self.settings, self.targets
-        chains = start_chains(
-            seeds, targets, self.candidates.ranked(0), settings.chains, self.design
-        )
+        settings, targets, basins = self.settings, self.targets, self.basins
+        seeds, best = nth_seeds(self.seeds, _SHORT_CUTS), self.candidates.ranked(0)
+        chains = start_chains(seeds, targets, best, settings.chains, self.design)
         chains, efficiency = with_fitted_maps(targets, chains, settings.progress)
         transport = chains.tuning.transport
-        # Factors that changed places on the way would make this mode look new to other candidates.
-        efficiency[relabelled(targets, transport.centre, transport.whitener)[0]] = 0.0
+        is_inside = is_same_mode(self.candidates.vector, transport.centre, transport.whitener)
+        efficiency[np.any(self.promising & ~is_inside, axis=1)] = 0.0
         if served := draw_by_importance(chains.seed, targets, transport, efficiency, settings):
             pairs: Pairs = served.fits, 0 * served.fits
-            # Annealing may need these chains, to weigh the mode against a rival.
-            self.basins.add(
-                pairs, take(chains, served.fits)._replace(position=served.walks.position)
-            )
-            self.basins.record_mass(pairs, served.walks.mass)
-            self.basins.record_runs(pairs, served.runs)
+            basins.add(pairs, take(chains, served.fits))
+            basins.record_mass(pairs, served.walks.mass)
+            basins.record_runs(pairs, served.runs)
             efficiency[served.fits] = 0.0
         if len(fits := np.flatnonzero(efficiency >= FAIR_MATCH)):
-            targets, chains = take((targets, chains), fits)
-            state = WarmUp.of(targets, self.design, chains)
-            chains = self._run("Warming up", targets, state, [Stage(2)]).chains
-            pairs, chains = take(((fits, 0 * fits), chains), ~is_slow_for_its_map(chains.tuning))
-            self.basins.add(pairs, chains)
+            chains = with_tuned_steps(
+                *take((targets, chains), fits), self.design, settings.progress
+            )
+            basins.add(*take(((fits, 0 * fits), chains), ~is_slow_for_its_map(chains.tuning)))
+            self._weigh_roughly(np.full(len(seeds), settings.weighs_lone_mode))
 
     def warm_up(self) -> None:
         """Put chains in each distinct mode that the candidates lead to, and weigh it roughly."""
@@ -108,8 +112,7 @@ class _Job:
             fits, columns = np.nonzero(self.promising[:, wave])
             pairs: Pairs = fits, wave[columns]
             found = self.candidates.vector[pairs], self.candidates.whitener[pairs]
-            is_known = self.basins.exists[pairs] | self.basins.contain(fits, *found)
-            pairs = take(pairs, ~is_known)
+            pairs = take(pairs, ~self.basins.contain(fits, *found))
             if not len(pairs[0]):
                 continue
             if self.basins.exists.any() and self.settings.progress.must_stop():
@@ -284,7 +287,11 @@ def _compile_ahead(targets: Target, count: int, design: Blueprint) -> Future[Non
     chains = start_chains(seeds, targets, nowhere, count, design)
 
     def compile_all() -> None:
-        advance(targets, chains, Plan(thin=0))
+        # Where the volatility is constant, the map of a short cut usually needs no trajectories.
+        if design.factor_map or design.independence or not targets.model.volatility_law.is_constant:
+            advance(targets, chains, Plan(thin=0))
+        else:
+            walk_on(targets, chains.tuning.transport, 0, Walks.start(seeds, count, size))
         # The core would otherwise be idle while the search is compiled.
         fitted_levels(targets, nowhere.vector)
         calibrated(chains, Moments.blank(targets, chains.tuning.transport, 1), True)
@@ -305,7 +312,11 @@ def sample_posteriors(
     """
     with settings.progress.stage("Searching for modes"):
         likely, has_spare_core = Blueprint.likely(targets), is_lone_fit() and free_threads() > 1
-        ahead = [_compile_ahead(targets, settings.chains, likely)] if has_spare_core else []
+        ahead = (
+            [_compile_ahead(targets, settings.chains, likely.short_cut or likely)]
+            if has_spare_core
+            else []
+        )
         candidates = find_candidates(nth_seeds(seeds, _SEARCH), targets, starts, guesses=guesses)
         promising = are_promising(targets.model, candidates)
         found, designs = np.flatnonzero(promising[:, 0]), {}
@@ -314,15 +325,24 @@ def sample_posteriors(
             designs = designs_for(*take((targets, kept), found), settings.chains)
         # Running beside it would have the program loaded for twice as many threads.
         wait(ahead if likely in designs else [])
-    parts = []
+    parts: list[Posteriors] = []
+
+    def run(design: Blueprint, fits: Numbers, prepare: Callable[[_Job], None]) -> Numbers:
+        """Sample these fits, and return those that still have no posterior."""
+        job = _Job(settings, design, *take((seeds, targets, candidates, promising), fits))
+        prepare(job)
+        job.sample_those_that_matter()
+        if (part := job.posteriors()) is None:
+            return fits
+        parts.append(part._replace(fits=fits[part.fits]))
+        return np.delete(fits, part.fits)
+
     for design, members in designs.items():
         fits = found[members]
-        job = _Job(settings, design, *take((seeds, targets, candidates, promising), fits))
-        job.try_short_cuts()
-        job.warm_up()
-        job.sample_those_that_matter()
-        if (part := job.posteriors()) is not None:
-            parts.append(part._replace(fits=fits[part.fits]))
+        if design.short_cut:
+            fits = run(design.short_cut, fits, _Job.take_short_cuts)
+        if len(fits):
+            run(design, fits, _Job.warm_up)
     return joined(parts) if parts else None
 
 

@@ -50,9 +50,9 @@ class Blueprint(NamedTuple):
     bend: bool = False
 
     @property
-    def fits_map_first(self) -> bool:
-        """Whether the map is one of few parameters alone, which `fit_maps` can find."""
-        return self.factor_map is None and self.bend
+    def short_cut(self) -> "Blueprint | None":
+        """The design to try first, if the map is of parameters alone and `fit_maps` can fit it."""
+        return Blueprint(None, bend=True) if self.factor_map is None and self.bend else None
 
     @classmethod
     def usual(cls, target: Target) -> Self:

@@ -17,11 +17,11 @@ from jaxterm.data.reading.maturities import SAME_MATURITY_YEARS
 from jaxterm.errors import InputError
 from jaxterm.models import Model, Params
 from jaxterm.models.families.observed import Observed
-from jaxterm.models.processes.loadings import Loadings, Rates
-from jaxterm.results.fit_draws import FitDraws
+from jaxterm.models.processes.loadings import Loadings, Rates, WeightedSum
+from jaxterm.results.fit_draws import FitDraws, remembered
 from jaxterm.results.inputs import Picks, Times, pooled
 from jaxterm.results.posterior import WHOLE
-from jaxterm.shapes import Array, ByMaturity, Elements, Table
+from jaxterm.shapes import Array, ByMaturity, Elements, Flags, Table
 
 Points = Float[np.ndarray, "pooled points factors"]
 Bounds = Float[np.ndarray, "pooled _points"]
@@ -46,34 +46,6 @@ def distinct_params(fit: FitDraws) -> Params:
     return pooled(fit, picks=slice(None if fit.uncertainty == WHOLE else 1))[0]
 
 
-@functools.partial(threaded_jit, static=(0, 4))
-def _loadings(
-    rule: Rule, model: Model, params: Params, times: ByMaturity, options: tuple
-) -> Loadings:
-    return map_rows(lambda one: rule(model, one, times, *options).rough(), params, most=50)
-
-
-def loadings_by_draw(
-    fit: FitDraws, times: Times, rule: Rule = Model.zero_yields, *options: object
-) -> tuple[Float[np.ndarray, "pooled times"], Float[np.ndarray, "pooled times factors"]]:
-    """A rule's intercepts and slopes. Under a lower bound they are those of the shadow rates."""
-    params, size = distinct_params(fit), _TIMES if len(times) < _MANY_TIMES else _MANY_TIMES
-    # The series of an `Observed` model are told apart by their positions, so they stay together.
-    batches = in_batches(times, len(times) if isinstance(fit.model, Observed) else size)
-    parts = [_loadings(rule, fit.model, params, batch, options) for batch in batches]
-    intercept, slope = (np.concatenate(x, 1)[:, : len(times)] for x in zip(*parts, strict=True))
-    failed = ~np.isfinite(intercept + slope.sum(-1))
-    for column in np.argsort(times):
-        if failed[:, column].any():
-            raise InputError(
-                f"In {failed[:, column].sum()} of {len(failed)} draws the model has no finite "
-                f"value at {times[column]:g} years, where its rates explode; use shorter times."
-            )
-    count = math.prod(fit.states.shape[:2])
-    intercept, slope = (np.broadcast_to(x, (count, *x.shape[1:])) for x in (intercept, slope))
-    return intercept, slope
-
-
 class AffineCurve(NamedTuple):
     """Rates with these loadings in each draw."""
 
@@ -88,6 +60,65 @@ class AffineCurve(NamedTuple):
     def some(self, picks: Picks | slice) -> "AffineCurve":
         """That of some of its draws."""
         return AffineCurve(self.intercept[picks], self.slope[picks])
+
+
+def _are_affine(rates: Rates) -> bool:
+    if isinstance(rates, WeightedSum):
+        return all(_are_affine(term) for _, term in rates.terms)
+    return isinstance(rates, Loadings)
+
+
+@functools.partial(threaded_jit, static=(0, 4))
+def _loadings(
+    rule: Rule, model: Model, params: Params, times: ByMaturity, options: tuple
+) -> tuple[Loadings, Flags]:
+    """For each draw, a rule's affine stand-in and whether that is exact."""
+
+    def one(params: Params) -> tuple[Loadings, bool]:
+        rates = rule(model, params, times, *options)
+        return rates.rough(), _are_affine(rates)
+
+    return map_rows(one, params, most=50)
+
+
+def _stand_in(
+    fit: FitDraws, years: tuple[float, ...], rule: Rule, options: tuple
+) -> tuple[AffineCurve, bool]:
+    times, params = np.array(years), distinct_params(fit)
+    size = _TIMES if len(times) < _MANY_TIMES else _MANY_TIMES
+    # The series of an `Observed` model are told apart by their positions, so they stay together.
+    batches = in_batches(times, len(times) if isinstance(fit.model, Observed) else size)
+    found = [_loadings(rule, fit.model, params, batch, options) for batch in batches]
+    parts, are_exact = zip(*found, strict=True)
+    intercept, slope = (np.concatenate(x, 1)[:, : len(times)] for x in zip(*parts, strict=True))
+    failed = ~np.isfinite(intercept + slope.sum(-1))
+    for column in np.argsort(times):
+        if failed[:, column].any():
+            raise InputError(
+                f"In {failed[:, column].sum()} of {len(failed)} draws the model has no finite "
+                f"value at {times[column]:g} years, where its rates explode; use shorter times."
+            )
+    count = math.prod(fit.states.shape[:2])
+    intercept, slope = (np.broadcast_to(x, (count, *x.shape[1:])) for x in (intercept, slope))
+    return AffineCurve(intercept, slope), bool(are_exact[0][0])
+
+
+_remembered_stand_in = remembered(_stand_in)
+
+
+def _affine_curve(
+    fit: FitDraws, times: Times, rule: Rule, options: tuple
+) -> tuple[AffineCurve, bool]:
+    """A rule's loadings in each draw, and whether they are all that there is to its rates."""
+    find = _remembered_stand_in if len(times) <= _TIMES else _stand_in
+    return find(fit, tuple(np.asarray(times, float).tolist()), rule, options)
+
+
+def loadings_by_draw(
+    fit: FitDraws, times: Times, rule: Rule = Model.zero_yields, *options: object
+) -> AffineCurve:
+    """A rule's intercepts and slopes. Under a lower bound they are those of the shadow rates."""
+    return _affine_curve(fit, times, rule, options)[0]
 
 
 @functools.partial(threaded_jit, static=(0, 4))
@@ -148,18 +179,16 @@ Curve: TypeAlias = AffineCurve | CurveInBlocks
 
 def is_affine(fit: FitDraws, times: Times, rule: Rule, *options: object) -> bool:
     """Whether a rule's rates are affine in the factors."""
-    params = pooled(fit, picks=slice(1))[0]
-    rates = jax.eval_shape(lambda: _rates(rule, fit.model, params, times, options))
-    return isinstance(rates, Loadings)
+    return _affine_curve(fit, times, rule, options)[1]
 
 
 def curve_by_draw(
     fit: FitDraws, times: Times, rule: Rule, *options: object, picks: Picks | slice = slice(None)
 ) -> Curve:
     """A rule of the process, for the draws at `picks`. It refuses times at which rates explode."""
-    intercept, slope = loadings_by_draw(fit, times, rule, *options)
-    if is_affine(fit, times, rule, *options):
-        return AffineCurve(intercept, slope).some(picks)
+    curve, is_exact = _affine_curve(fit, times, rule, options)
+    if is_exact:
+        return curve.some(picks)
     return CurveInBlocks(rates_by_draw(fit, times, rule, *options, picks=picks))
 
 

@@ -8,7 +8,7 @@ from jaxterm.data.dates import maturity_label
 from jaxterm.deferred import DataFrame, pd
 from jaxterm.errors import InputError, quietly
 from jaxterm.results import curves, inflation
-from jaxterm.results.fit_draws import FitDraws
+from jaxterm.results.fit_draws import FitDraws, remembered
 from jaxterm.results.forecasts.forecast import forecast
 from jaxterm.results.inputs import as_span, has_bond_prices, has_short_rate
 from jaxterm.results.posterior import Posterior
@@ -85,6 +85,12 @@ def _on_last_date(
     return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=["quantity", "value"]))
 
 
+@remembered
+def usual_forecast(fit: FitDraws) -> Posterior:
+    """The forecast of the panel's yields at `HORIZONS`."""
+    return forecast(fit, [*HORIZONS.values()])
+
+
 def findings_tables(fit: FitDraws) -> dict[str, DataFrame]:
     """Those of `TABLES` that this fit has. The history holds the findings' levels on each date."""
     tables = {}
@@ -95,5 +101,5 @@ def findings_tables(fit: FitDraws) -> dict[str, DataFrame]:
             paths = {name: x.summary().droplevel(1) for name, x in quantities.items()}
             tables["findings-history"] = pd.concat(paths, names=["quantity"])
         with contextlib.suppress(InputError):
-            tables["findings-forecasts"] = forecast(fit, [*HORIZONS.values()]).summary()
+            tables["findings-forecasts"] = usual_forecast(fit).summary()
     return tables

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from jaxterm.deferred import DataFrame, pd, xr
 from jaxterm.errors import ConvergenceWarning, warn
@@ -22,6 +23,11 @@ from jaxterm.results.unrevealed import States, fill_unrevealed
 from jaxterm.storage.record import FitRecord, groups, read_only
 
 _DEFAULT_DRAWS = 1000
+# Enough for all that a report asks for more than once.
+_MOST_REMEMBERED = 24
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -44,6 +50,10 @@ class FitDraws(FitRecord, Printable):
         """`states`, with draws from the factors' law on the dates where they are NaN."""
         given = (self.model, self.params, self.panel, self.states)
         return read_only(fill_unrevealed(as_key(self.key), *given))
+
+    @functools.cached_property
+    def _remembered(self) -> dict[object, Any]:
+        return {}
 
     @property
     def _full_draws(self) -> int:
@@ -154,3 +164,20 @@ class FitDraws(FitRecord, Printable):
         weights = ", ".join(f"{mode.weight:.3f}" for mode in self.modes)
         modes = [f"The modes have the weights {weights}."] if len(self.modes) > 1 else []
         return headline, table, [verdict, *self.problems, *modes, *self.cautions]
+
+
+def remembered(
+    function: Callable[Concatenate[FitDraws, Arguments], Result],
+) -> Callable[Concatenate[FitDraws, Arguments], Result]:
+    """A function of a fit and hashable arguments, whose small results stay with that fit."""
+
+    @functools.wraps(function)
+    def recall(fit: FitDraws, /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        known, name = fit._remembered, (function.__qualname__, arguments, *options.items())
+        if (result := known.get(name)) is None:
+            if len(known) >= _MOST_REMEMBERED:
+                known.clear()
+            result = known[name] = function(fit, *arguments, **options)
+        return result
+
+    return recall

@@ -13,9 +13,9 @@ from jaxterm.results.display import model_name, of_curve
 from jaxterm.results.estimate_values import EstimateValues
 from jaxterm.results.figures.canvas import PAGE, Canvas, panels
 from jaxterm.results.figures.page import Page
-from jaxterm.results.findings import HORIZONS, findings, headline_maturity
+from jaxterm.results.findings import HORIZONS, findings, headline_maturity, usual_forecast
 from jaxterm.results.fit_draws import FitDraws
-from jaxterm.results.forecasts.forecast import forecast, lift_off
+from jaxterm.results.forecasts.forecast import lift_off
 from jaxterm.results.forecasts.price_level import inflation_forecast
 from jaxterm.results.inputs import has_bond_prices, has_short_rate
 from jaxterm.results.misfits import headline
@@ -238,7 +238,7 @@ def _forecasts(page: Page, fit: FitDraws) -> None:
             plot.fan(fit, maturity, ax=one)
 
     page.figure(f"Forecasts, which allow for future shocks and uncertain {fit.uncertainty}.", fans)
-    table = tables.percent_table(forecast(fit, [*HORIZONS.values()]), [*HORIZONS])
+    table = tables.percent_table(usual_forecast(fit), [*HORIZONS])
     page.table(table, "Medians and 95% bands of future yields in percent, with measurement error.")
 
 

@@ -1,7 +1,8 @@
-"""Draws by independence steps alone, for the fits whose posterior a transport map matches.
+"""Ways round warm-up, where the factors integrate out and a map matches the parameters' posterior.
 
-Such steps cannot find a tail that the map never proposes. So they serve only while the weights of
-all their proposals are nearly equal, and otherwise their draws are dropped.
+If it matches closely, independence steps need no gradient. But they cannot find a tail that the map
+never proposes, so their draws are kept only if the weights of all their proposals are nearly equal.
+Otherwise trajectories start from the map.
 """
 
 import dataclasses
@@ -17,15 +18,17 @@ from jaxterm.inference.driver import Runs, Settings, run_chains
 from jaxterm.inference.progress import Progress
 from jaxterm.inference.transport_draws import has_visited, recorded
 from jaxterm.mcmc.chains import Chains, start_adaptation
+from jaxterm.mcmc.design import Blueprint
 from jaxterm.mcmc.importance import Walks, walk_on
 from jaxterm.mcmc.maps.transport_map import TransportMap
 from jaxterm.mcmc.target import Target
 from jaxterm.mcmc.variational import fit_maps
+from jaxterm.mcmc.warm_up import Stage, WarmUp, run_stages
 from jaxterm.shapes import ByFit
 
 # The effective share of its points that makes a map worth trying, and then that which all the
-# proposals of its run need. On US and German yields, runs with a share of 0.5 or less hardly proposed
-# 1% or more of the posterior, and those above 0.8 under 0.1%.
+# proposals of its run need. On US and German yields, runs with a share near 0.5 hardly ever
+# proposed about 1% of the posterior. Above 0.8 that was under 0.1%.
 _PROMISING, _SUFFICIENT = 0.85, 0.8
 # A run that needs more thinning than this has met a part of the posterior that the map misses.
 _MOST_THIN = 4
@@ -50,6 +53,15 @@ def with_fitted_maps(targets: Target, chains: Chains, progress: Progress) -> tup
     step = np.full(len(efficiency), _FIRST_STEP)
     chains = chains._replace(adaptation=start_adaptation(step), seed=nth_seeds(chains.seed, 1))
     return chains.tuned(transport=transport, step=step), efficiency
+
+
+def with_tuned_steps(
+    targets: Target, chains: Chains, design: Blueprint, progress: Progress
+) -> Chains:
+    """Chains under a fair map, after all the warm-up that they need."""
+    with progress.stage("Warming up"):
+        state = WarmUp.of(targets, design, chains)
+        return run_stages(targets, state, [Stage(2)], progress.must_stop).chains
 
 
 def _stepper(targets: Target, transport: TransportMap, settings: Settings) -> Stepper:
