@@ -15,9 +15,9 @@ from jaxterm.data.panel import Panel
 from jaxterm.data.reading.yields import read_yields
 from jaxterm.data.timeline import STEPS
 from jaxterm.errors import DataWarning
+from jaxterm.estimators.changes import Changes, changes, check_maturities
 from jaxterm.estimators.fit import Fit
 from jaxterm.estimators.load import load
-from jaxterm.estimators.update import Changes, changes, check_maturities
 from jaxterm.keys import as_key
 
 

@@ -4,7 +4,6 @@ Each chain is resampled on its own and in order. So the chains stay independent,
 weights cost shows in their autocorrelation, where the usual diagnostics find it.
 """
 
-import functools
 import math
 from collections.abc import Iterator
 
@@ -14,22 +13,29 @@ from jaxtyping import Int, PyTree
 from scipy.special import softmax
 
 from jaxterm._runtime.batching import as_batch, row
-from jaxterm._runtime.compiling import in_batches, large_jit
+from jaxterm._runtime.compiling import large_jit
 from jaxterm._runtime.seeds import seed_of
 from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.draws import Draws, described
 from jaxterm.inference.driver import Run, Settings, collect
 from jaxterm.inference.reweighting import Weighted, resample
-from jaxterm.inference.transport_draws import draw_factors, draw_with_care, stepper_for
+from jaxterm.inference.short_cuts import (
+    FAIR_MATCH,
+    draw_by_importance,
+    with_fitted_maps,
+    with_tuned_steps,
+)
+from jaxterm.inference.transport_draws import draw_with_care, stepper_for
 from jaxterm.mcmc.adaptation import designs_for, map_around, start_chains
 from jaxterm.mcmc.autocorrelation import bulk_size
 from jaxterm.mcmc.chains import CHUNK, Chains, start_adaptation
+from jaxterm.mcmc.design import Blueprint
 from jaxterm.mcmc.learning import history_for, proposal_at_once
 from jaxterm.mcmc.maps.factor_map import Image, Reference
 from jaxterm.mcmc.maps.transport_map import TransportMap
 from jaxterm.mcmc.search import Candidate, fitted_levels
 from jaxterm.mcmc.target import Target, join_position
-from jaxterm.mcmc.transport_kernel import DURATION
+from jaxterm.mcmc.transport_kernel import DURATION, is_slow_for_its_map
 from jaxterm.mcmc.warm_up import Stage, WarmUp, run_stages
 from jaxterm.shapes import Drawn, Key, Paths, Position, States, Vector, Vectors
 
@@ -50,33 +56,57 @@ def _located(target: Target, transport: TransportMap, vectors: Vectors, states: 
     return jax.vmap(one)(vectors, states)
 
 
+def _candidate(targets: Target, weighted: Weighted) -> Candidate:
+    """A batch of one, at the weighted mean of the draws."""
+    vectors = weighted.vector.reshape(-1, targets.space.size)
+    # The spread is that before weighting, which few distinct draws cannot make singular.
+    whitener = np.linalg.cholesky(np.atleast_2d(np.cov(vectors.T)))
+    centre = softmax(weighted.log_weights).reshape(1, -1) @ vectors
+    return Candidate(centre, np.zeros(1), whitener[None], fitted_levels(targets, centre))
+
+
+def _by_short_cut(key: Key, targets: Target, weighted: Weighted, settings: Settings) -> Run | None:
+    """A whole new run, if a map matches the posterior. It lasts for many more updates."""
+    if (design := Blueprint.usual(targets).short_cut) is None:
+        return None
+    candidate, progress = _candidate(targets, weighted), settings.progress
+    chains = start_chains(as_batch(seed_of(key)), targets, candidate, settings.chains, design)
+    chains, efficiency = with_fitted_maps(targets, chains, progress)
+    transport = chains.tuning.transport
+    if served := draw_by_importance(chains.seed, targets, transport, efficiency, settings):
+        return served.runs.first()
+    if efficiency[0] < FAIR_MATCH:
+        return None
+    chains = with_tuned_steps(targets, chains, design, progress)
+    if is_slow_for_its_map(chains.tuning)[0]:
+        return None
+    return draw_with_care(targets, settings, chains).first()
+
+
 def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step: float) -> Chains:
     """A batch of one, whose chains start among the draws, with a map that is fitted to them.
 
     That takes the place of all but the last stages of warm-up.
     """
-    count, draws, size = weighted.vector.shape
+    (count, draws, size), targets = weighted.vector.shape, as_batch(target)
     pooled = resample(next(keys), softmax(weighted.log_weights).ravel(), count * draws)
     chain, draw = np.divmod(pooled, draws)
-    # The spread is that before weighting, which few distinct draws cannot make singular.
-    spread = np.atleast_2d(np.cov(weighted.vector.reshape(-1, size).T))
-    vectors = weighted.vector[chain, draw]
-    centre, whitener = vectors.mean(0), np.linalg.cholesky(spread)
+    vectors, candidate = weighted.vector[chain, draw], _candidate(targets, weighted)
+    region = candidate.vector, candidate.whitener
+    centre, whitener = row(region)
     points = np.linalg.solve(whitener, (vectors - centre).T).T
     some = np.linspace(0, len(vectors) - 1, max(_FITTED_DRAWS, count)).astype(int)
-    targets, region = as_batch(target), as_batch((centre, whitener))
-    candidate = Candidate(region[0], np.zeros(1), region[1], fitted_levels(targets, region[0]))
     (design,) = designs_for(targets, as_batch(candidate), count)
-    if weighted.states is not None:
+    if target.has_factors:
         states = weighted.states[chain[some], draw[some]]
         candidate = candidate._replace(level=states.mean(0).T[None])
     chains = start_chains(as_batch(seed_of(next(keys))), targets, candidate, count, design)
 
     transport, positions = chains.tuning.transport, points[some]
-    if weighted.states is not None:
+    if target.has_factors:
         gaps = (weighted.vector - weighted.vector.mean((0, 1))) / (count * draws)
         coefficients = np.tensordot(
-            gaps @ np.linalg.inv(spread), weighted.states, ((0, 1), (0, 1))
+            gaps @ np.linalg.inv(whitener @ whitener.T), weighted.states, ((0, 1), (0, 1))
         ).mT
         for _ in range(_ROUNDS):
             image = jax.device_get(_located(target, row(transport), vectors[some], states)[1])
@@ -110,15 +140,6 @@ def _worth(vectors: Drawn) -> float:
     return float(np.clip(size, 1, vectors.shape[1]))
 
 
-def _with_factors(key: Key, target: Target, draws: Draws) -> Draws:
-    """With factors drawn anew, for a target that integrates them out."""
-    count, parts = draws.vector.shape[1], []
-    for number, batch in enumerate(in_batches(np.arange(count), CHUNK)):
-        given = seed_of(jax.random.fold_in(key, number)), target, draws.vector[:, batch]
-        parts.append(draw_factors(*as_batch(given))[0])
-    return draws._replace(states=np.concatenate(parts, axis=1)[:, :count, : target.data.real_dates])
-
-
 def _joined(*parts: Draws) -> Draws:
     return jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
 
@@ -138,34 +159,27 @@ def resample_move(
     not converged. Old and new fill the result in proportion to their effective sizes, so either may
     be repeated. `stats` are the old draws'.
     """
-    total, states, targets = settings.draws, weighted.states, as_batch(target)
-
-    @functools.cache
-    def tuned() -> Chains:
-        step = float(np.clip(DURATION / stats["gradients"].mean(), *_FIRST_STEPS))
-        with settings.progress.stage("Tuning"):
-            return _tuned_chains(keys, target, weighted, step)
+    total, targets = settings.draws, as_batch(target)
 
     def suffice(*parts: Draws) -> bool:
         _, table = described(targets.space, np.concatenate([x.vector for x in parts], axis=1)[None])
         return not POLICY.needs_longer_run(row(table), np.inf)
 
-    def finished(kept: Draws, *new: Draws) -> Run:
-        if weighted.states is None:
-            with settings.progress.stage("Drawing the factors"):
-                kept = _with_factors(next(keys), target, kept)
-        return Run(_joined(kept, *new), thin)
-
-    if fewest >= total:
-        return draw_with_care(targets, settings, tuned()).first()
-    states = weighted.vector[..., :0] if states is None else states[:, :, : target.data.real_dates]
-    old, rows = Draws(weighted.vector, states, stats), softmax(weighted.log_weights, axis=1)
+    old = Draws(weighted.vector, weighted.states[:, :, : target.data.real_dates], stats)
+    rows = softmax(weighted.log_weights, axis=1)
     picks = np.stack([resample(next(keys), weights, total) for weights in rows])
     inherited = _worth(np.take_along_axis(old.vector, picks[..., None], axis=1))
     wanted = max(fewest, _EFFECTIVE_SHARE * total - inherited)
     if not wanted and suffice(kept := _spread(old, picks, total)):
-        return finished(kept)
-    chains, wanted = tuned(), CHUNK * max(1, math.ceil(wanted / CHUNK))
+        return Run(kept, thin)
+    if run := _by_short_cut(next(keys), targets, weighted, settings):
+        return run
+    step = float(np.clip(DURATION / stats["gradients"].mean(), *_FIRST_STEPS))
+    with settings.progress.stage("Tuning"):
+        chains = _tuned_chains(keys, target, weighted, step)
+    if fewest >= total:
+        return draw_with_care(targets, settings, chains).first()
+    wanted = CHUNK * max(1, math.ceil(wanted / CHUNK))
     advance, parts = stepper_for(targets, chains, settings).advance, list[Draws]()
     while (done := sum(part.vector.shape[1] for part in parts)) < total:
         wanted = min(wanted, total)
@@ -180,6 +194,6 @@ def resample_move(
         if POLICY.diverges(divergent_share(new.stats) * (1 - count / total)):
             break
         if suffice(kept, new):
-            return finished(kept, new) if count else Run(new, thin)
+            return Run(_joined(kept, new), thin)
         wanted += CHUNK * max(1, wanted // CHUNK // 2)
     return draw_with_care(targets, settings, chains).first()

@@ -1,13 +1,13 @@
 """Weights that turn draws given one panel into draws given another (Chopin, 2002).
 
 A draw's weight is the ratio of the two posterior densities. Where it includes the factors, those of
-each new date come from the particle filter's proposal.
+each new date come from the particle filter's proposal. Otherwise one set of draws serves a batch of
+panels, and each panel's factors are drawn afresh.
 """
 
 import functools
-import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,20 +15,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxterm._runtime.compiling import in_batches, large_jit
+from jaxterm._runtime.batching import as_batch, batches_of, count_rows, for_each, in_parts
+from jaxterm._runtime.compiling import map_rows
 from jaxterm._runtime.device import takes_gpu_branches
-from jaxterm._runtime.threads import side_by_side
+from jaxterm._runtime.seeds import KeyData, Seeds, key_of
 from jaxterm.filters.particle import independent_noise, systematic_resample
 from jaxterm.filters.proposals import Cloud, lookahead
+from jaxterm.inference.marginal import vectors_of
 from jaxterm.mcmc.target import Target, join_position, padded, room, split_position, with_blanks
 from jaxterm.models import Observations, Params
 from jaxterm.models.observations import Padding, on_date
-from jaxterm.shapes import Count, Indices, Key, Line, Scalar, States, Table, Vector, Vectors
+from jaxterm.shapes import (
+    Count,
+    Indices,
+    Key,
+    Line,
+    Points,
+    Scalar,
+    States,
+    Table,
+    Vector,
+    VectorByFit,
+    Vectors,
+)
 
 Weights = Float[np.ndarray, "*chains draws"]
 _PILOT_DRAWS, _DRAWS_PER_PARAMETER = 500, 5
 # The draws in one call: few enough for a core's cache, or enough to fill a GPU.
-_CPU_BATCH, _GPU_BATCH = 50, 2048
+_CPU_BATCH, _GPU_BATCH, _IN_CACHE = 50, 2048, 10
+# A batch of targets has at most this many levels of a factor, which take some gigabytes to draw.
+_GPU_LEVELS = 2**25
 
 
 def aligned(old: Target, new: Target) -> tuple[Target, Target]:
@@ -47,10 +63,10 @@ def aligned(old: Target, new: Target) -> tuple[Target, Target]:
 
 
 class Weighted(NamedTuple):
-    """Draws for a new target. Their `states` are None if its factors are integrated out."""
+    """Draws for a new target."""
 
     vector: Float[np.ndarray, "chains draws parameters"]
-    states: Float[np.ndarray, "chains draws dates factors"] | None
+    states: Float[np.ndarray, "chains draws dates factors"]
     log_weights: Float[np.ndarray, "chains draws"]
 
 
@@ -90,92 +106,123 @@ def _extended(
     return jax.lax.fori_loop(known, data.real_dates, step, (path, 0.0))
 
 
-@large_jit
-def _placed(
-    key: Key,
-    target: Target,
-    old: Observations,
-    known: Count,
-    numbers: Indices,
-    params: Params,
-    states: PyTree,
-) -> PyTree:
-    """Draws as positions of the target, with their factors and the log ratio of `_extended`."""
+def _in_calls(program: Callable[..., PyTree], given: PyTree, draws: PyTree) -> PyTree:
+    """`program` for a batch of targets, on arrays with the axes (targets, draws, ...)."""
+    if not takes_gpu_branches():
+        return in_parts(program, given, draws, _CPU_BATCH)
+    parts = -(-jax.tree.leaves(draws)[0].shape[1] // _GPU_BATCH)
+    with batches_of(count_rows(given) * parts, 1):
+        return in_parts(program, given, draws, _GPU_BATCH)
 
-    def one(number: Count, params: Params, states: States | None) -> PyTree:
+
+@for_each
+def _placed(given: tuple[KeyData, Target, Observations, Count], draws: PyTree) -> PyTree:
+    """Draws as positions of the target, with their factors and the log ratio of `_extended`."""
+    seed, target, old, known = given
+
+    def one(number: Count, params: Params, states: States) -> PyTree:
         vector = target.space.unconstrain(params)
-        if states is None:
-            return vector, None, jnp.zeros(())
         logs = split_position(target, join_position(target, vector, states.T))[2]
-        own_key = jax.random.fold_in(key, number)
-        path, log_ratio = _extended(own_key, target, old, params, Cloud(states.T, logs), known)
+        key = jax.random.fold_in(key_of(seed), number)
+        path, log_ratio = _extended(key, target, old, params, Cloud(states.T, logs), known)
         return join_position(target, vector, *path), path.level.T, log_ratio
 
-    return jax.vmap(one)(numbers, params, states)
+    return jax.vmap(one)(*draws)
 
 
-@large_jit
+@for_each
 def _log_densities(target: Target, positions: Table) -> Line:
     return jax.vmap(target.log_density)(positions)
 
 
-def _for_all_rows(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function` of all the arguments' rows, from calls of one shape."""
-    count = len(arguments[0])
-
-    def of_batch(rows: Int[np.ndarray, " batch"]) -> PyTree:
-        return function(*jax.tree.map(operator.itemgetter(rows), arguments))
-
-    batches = in_batches(np.arange(count), _GPU_BATCH if takes_gpu_branches() else _CPU_BATCH)
-    parts = side_by_side([functools.partial(of_batch, rows) for rows in batches])
-    return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
-
-
-def _best_shift(vectors: Vectors, log_weights: Callable[[Vector], Line]) -> Vector:
-    """The shift of all draws that evens out their weights, as in Paananen and others (2021).
-
-    For a normal posterior it is the covariance of the vector with the log weight. That gives the
-    direction, and a regression the length.
-    """
-    plain = log_weights(none := np.zeros(vectors.shape[1]))
-    if not np.isfinite(plain).all() or plain.size < _DRAWS_PER_PARAMETER * none.size:
-        return none
-    shift = (plain - plain.mean()) @ vectors / plain.size
-    change = log_weights(shift) - plain
-    if not np.isfinite(change).all() or not change.var() > 0:
-        return none
-    return shift * np.clip(-np.cov(plain, change)[0, 1] / change.var(), 0.0, 1.5)
-
-
-def reweigh(
-    key: Key,
+def reweigh_paths(
+    seed: KeyData,
     old: Target,
     new: Target,
     params: Params,
     states: Float[np.ndarray, "chains draws _known factors"],
 ) -> Weighted:
-    """Draws from `old`, weighted for `new`. They are `aligned`."""
-    (*shape, known, _), size = states.shape, new.space.size
-    params, states = jax.tree.map(lambda x: np.reshape(x, (-1, *x.shape[2:])), (params, states))
-    # A repeated draw is weighed once, unless each copy is to have its own new factors.
-    changes = [(x != np.roll(x, 1, 0)).reshape(len(x), -1).any(1) for x in jax.tree.leaves(params)]
-    is_new = np.any(changes, axis=0) | new.has_factors | (np.arange(len(states)) == 0)
-    positions, states, log_ratio = _for_all_rows(
-        functools.partial(_placed, key, new, old.data, known),
-        np.flatnonzero(is_new),
-        jax.tree.map(operator.itemgetter(is_new), params),
-        with_blanks(new, states) if new.has_factors else None,
-    )
-
-    def density(target: Target, positions: Table) -> Line:
-        return _for_all_rows(functools.partial(_log_densities, target), positions)
-
-    before = density(old, positions)
-    # Shifted draws would leave a gap along any wall of the density, and would not suit factors.
-    if not (new.has_factors or new.model.square_root_factors or new.space.joint):
-        few = np.unique(np.linspace(0, len(positions) - 1, _PILOT_DRAWS).astype(int))
-        pilot = positions[few]
-        positions += _best_shift(pilot, lambda shift: density(new, pilot + shift) - before[few])
+    """Draws from `old`, weighted for `new`. They are `aligned`, and include the factors."""
+    *shape, known, _ = states.shape
+    draws = np.arange(np.prod(shape)).reshape(shape), params, with_blanks(new, states)
+    draws = jax.tree.map(lambda x: np.reshape(x, (1, -1, *x.shape[2:])), draws)
+    positions, states, log_ratio = _in_calls(_placed, as_batch((seed, new, old.data, known)), draws)
+    before, after = (_in_calls(_log_densities, as_batch(x), positions) for x in (old, new))
     with np.errstate(invalid="ignore"):
-        found = positions[:, :size], states, log_ratio + density(new, positions) - before
-    return Weighted(*jax.tree.map(operator.itemgetter(is_new.cumsum().reshape(shape) - 1), found))
+        found = positions[..., : new.space.size], states, log_ratio + after - before
+    return Weighted(*(x.reshape(*shape, *x.shape[2:]) for x in found))
+
+
+@for_each
+def _with_factors(given: tuple[KeyData, Target], draws: tuple[Indices, Vectors]) -> PyTree:
+    """Each vector's log density, and factors given it. The two share most of their work."""
+    seed, target = given
+
+    def one(number: Count, vector: Vector) -> tuple[Scalar, States]:
+        key = jax.random.fold_in(key_of(seed), number)
+        return target.log_density(vector), target.draw_factors(key, vector)
+
+    return map_rows(one, *draws, most=_IN_CACHE)
+
+
+def _scored(seeds: Seeds, targets: Target, vectors: Points, factors: bool = False) -> PyTree:
+    """The log densities at each target's vectors; and if asked for, their factors too."""
+    numbers = np.broadcast_to(np.arange(vectors.shape[1]), vectors.shape[:2])
+    program = functools.partial(_with_factors, pick=lambda x: x if factors else x[0])
+    return _in_calls(program, (seeds, targets), (numbers, vectors))
+
+
+class Anchor(NamedTuple):
+    """The distinct draws from a target whose factors integrate out."""
+
+    vectors: Float[np.ndarray, "distinct parameters"]
+    log_density: Float[np.ndarray, " distinct"]
+    places: Int[np.ndarray, "chains draws"]  # of each draw among those
+
+    @classmethod
+    def of(cls, target: Target, params: Params) -> Self:
+        """From draws by name, with the axes (chains, draws, ...)."""
+        every = vectors_of(target.space, params)
+        is_new = np.r_[True, np.any(every[1:] != every[:-1], axis=1)]
+        log_density = _scored(np.zeros((1, 2), np.uint32), as_batch(target), every[None, is_new])[0]
+        shape = jax.tree.leaves(params)[0].shape[:2]
+        return cls(every[is_new], log_density, is_new.cumsum().reshape(shape) - 1)
+
+
+@np.errstate(all="ignore")
+def _best_shifts(seeds: Seeds, targets: Target, anchor: Anchor) -> VectorByFit:
+    """For each target, the shift of all draws that evens out their weights (Paananen et al., 2021).
+
+    For a normal posterior it is the covariance of the vector with the log weight. That gives the
+    direction, and a regression the length.
+    """
+    few = np.unique(np.linspace(0, len(anchor.vectors) - 1, _PILOT_DRAWS).astype(int))
+    pilot, none = anchor.vectors[few], np.zeros((len(seeds), targets.space.size))
+    # Shifted draws would leave a gap along any wall of the density.
+    has_walls = targets.model.square_root_factors or targets.space.joint
+    if has_walls or len(few) < _DRAWS_PER_PARAMETER * pilot.shape[1]:
+        return none
+
+    def centred_log_weights(shifts: VectorByFit) -> Float[np.ndarray, "targets draws"]:
+        found = _scored(seeds, targets, pilot + shifts[:, None]) - anchor.log_density[few]
+        return found - found.mean(1, keepdims=True)
+
+    plain = centred_log_weights(none)
+    shifts = np.mean(plain[..., None] * pilot, axis=1)
+    change = centred_log_weights(shifts) - plain
+    lengths = np.clip(-np.sum(plain * change, 1) / np.sum(change**2, 1), 0.0, 1.5)
+    return np.nan_to_num(shifts * lengths[:, None], posinf=0.0, neginf=0.0)
+
+
+def most_targets(states: Float[np.ndarray, "chains draws dates factors"]) -> int:
+    """How many to weigh these draws for at once. A CPU gains nothing by a batch of them."""
+    return max(_GPU_LEVELS // states.size, 1) if takes_gpu_branches() else 1
+
+
+def reweigh_parameters(seeds: Seeds, targets: Target, anchor: Anchor) -> list[Weighted]:
+    """The anchor's draws, weighted for each of a batch of targets whose factors integrate out."""
+    vectors = anchor.vectors + _best_shifts(seeds, targets, anchor)[:, None]
+    log_density, states = _scored(seeds, targets, vectors, factors=True)
+    with np.errstate(invalid="ignore"):
+        rows = zip(vectors, states, log_density - anchor.log_density, strict=True)
+    return [Weighted(*(x[anchor.places] for x in one)) for one in rows]

@@ -5,7 +5,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,8 @@ from jaxterm.estimators.fit import Fit, at
 from jaxterm.estimators.mle import mle
 from jaxterm.estimators.qml import qml
 from jaxterm.estimators.sample import sample
+from jaxterm.estimators.update import Updater, has_new_draws
+from jaxterm.inference.reweighting import most_targets
 from jaxterm.models import Model
 from jaxterm.models.observations import room_for
 from jaxterm.results.posterior import band_probabilities
@@ -54,25 +56,41 @@ class Schedule(NamedTuple):
         """The data that a forecast from this row may use."""
         return window(self.panel, max(origin + 1 - (self.window or origin + 1), 0), origin + 1)
 
+    def keys_at(self, origin: int) -> tuple[Key, Key]:
+        """Those of the fit and of the forecast at this row."""
+        key = jax.random.wrap_key_data(jax.numpy.asarray(self.key_data))
+        fit_key, forecast_key = jax.random.split(jax.random.fold_in(key, origin))
+        return fit_key, forecast_key
+
 
 @dataclasses.dataclass
 class _Forecaster:
     """Carries a posterior, or an estimate, from one origin to the next."""
 
     schedule: Schedule
-    fit: Fit | None = None
     estimate: Estimate | None = None
+    # That of the last fit with new draws, and the updates of its batch that are yet to be taken.
+    updater: Updater[Fit] | None = None
+    ahead: Iterator[Fit] = dataclasses.field(default_factory=lambda: iter(()))
 
-    def posterior(self, key: Key, panel: Panel) -> tuple[Fit, str]:
-        plan, earlier, self.fit = self.schedule, self.fit, None
+    def posterior(self, origins: range) -> tuple[Fit, str]:
+        """That at the first of these origins. The others may be weighed in a batch with it."""
+        plan, updater, self.updater = self.schedule, self.updater, None
         options: dict[str, Any] = {**SAMPLING, **plan.options}
-        if earlier is None:
-            self.fit = sample(
-                plan.model, panel, key=key, prior=plan.prior, progress=False, **options
-            )
+        if updater is None:
+            panel, (key, _) = plan.known_at(origins[0]), plan.keys_at(origins[0])
+            fit = sample(plan.model, panel, key=key, prior=plan.prior, progress=False, **options)
+        elif (weighed := next(self.ahead, None)) is not None:
+            fit = weighed
         else:
-            self.fit = earlier.update(panel, key=key, progress=False, max_thin=options["max_thin"])
-        return self.fit, OK if self.fit.converged else "not converged"
+            batch = origins[: most_targets(updater.fit.states)]
+            panels, keys = [*map(plan.known_at, batch)], [plan.keys_at(x)[0] for x in batch]
+            fit = next(ahead := updater.updates(panels, keys))
+            self.ahead = ahead
+        if has_new_draws(fit):
+            updater, self.ahead = Updater(fit, options["max_thin"], progress=False), iter(())
+        self.updater = updater
+        return fit, OK if fit.converged else "not converged"
 
     def at_estimate(self, key: Key, panel: Panel, is_due: bool) -> tuple[Fit, str]:
         plan, dates = self.schedule, len(panel.yields)
@@ -124,10 +142,9 @@ def run_origins(plan: Schedule, origins: range) -> Arrays:
     blank = dict.fromkeys(FORECASTS, np.full((len(plan.steps), maturities), np.nan))
     blank |= dict.fromkeys(PREMIA, np.full(maturities, np.nan))
     rows, hindsight = [], np.full((dates, maturities), np.nan)
-    key = jax.random.wrap_key_data(jax.numpy.asarray(plan.key_data))
     for number, origin in enumerate(origins):
         panel, observed = plan.known_at(origin), outcomes[origin + plan.steps]
-        fit_key, forecast_key = jax.random.split(jax.random.fold_in(key, origin))
+        fit_key, forecast_key = plan.keys_at(origin)
         row: dict[str, Any] = blank | {
             "observed": observed,
             "random_walk": scores.random_walk(panel.curve(plan.curve), plan.steps),
@@ -138,7 +155,7 @@ def run_origins(plan: Schedule, origins: range) -> Arrays:
                 if plan.method in POINT_METHODS:
                     fit, status = forecaster.at_estimate(fit_key, panel, number % plan.refit == 0)
                 else:
-                    fit, status = forecaster.posterior(fit_key, panel)
+                    fit, status = forecaster.posterior(origins[number:])
                 row |= _scored(forecast_key, fit, plan, observed)
                 if origin == origins[-1] and np.isfinite(row[PREMIA[0]]).all():
                     hindsight[origin + 1 - len(panel.yields) : origin + 1] = fit.term_premium().mean

@@ -12,9 +12,9 @@ import jaxterm as jt
 from jaxterm import cli
 from jaxterm.data.windows import padded, window
 from jaxterm.estimators import update
+from jaxterm.estimators.changes import changes
 from jaxterm.estimators.fit import Conditional
-from jaxterm.estimators.update import changes
-from jaxterm.inference.reweighting import aligned, reweigh
+from jaxterm.inference.reweighting import aligned, reweigh_paths
 from tests import small
 from tests.fits import cir_fit, given_fit
 from tests.shared_data import data_file
@@ -71,7 +71,8 @@ def test_weights_carry_the_draws_to_a_revised_history():
     assert old.panel is small.panel()
     # Few old draws may be left, so the weights are checked by themselves too.
     targets = aligned(*(jt.Target(small.CIR, fit.panel) for fit in (old, updated)))
-    weights = softmax(reweigh(jax.random.key(0), *targets, old.params, old.states).log_weights)
+    weighted = reweigh_paths(np.zeros(2, np.uint32), *targets, old.params, old.states)
+    weights = softmax(weighted.log_weights)
     effective = old.summary().loc["noise", ["ess_bulk", "ess_tail"]].min()
     error = before.std() * np.sqrt((np.sum(weights**2) * before.size + 1) / effective)
     assert abs(np.sum(weights * before) - 0.94 * before.mean()) < 4.5 * error < 0.06 * before.mean()
