@@ -41,7 +41,8 @@ def as_fit(
     values, order = named_draws(target.space, run.draws.vector)
     states = run.draws.states
     for chain, chain_order in zip(states, order, strict=True):
-        chain[:] = np.take_along_axis(chain, chain_order[:, None], axis=-1)
+        if np.any(chain_order != np.arange(order.shape[-1])):
+            chain[:] = np.take_along_axis(chain, chain_order[:, None], axis=-1)
     return kind(
         model=target.model,
         prior=dict(prior or {}),

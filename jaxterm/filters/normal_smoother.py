@@ -7,7 +7,6 @@ that the date's own yields suggest, so that it follows the parameters with no it
 import math
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,6 +18,7 @@ from jaxterm.shapes import Array, Blocks, Elements, Key, Path, Scalar
 from jaxterm.special import small_matrix as sm
 from jaxterm.special.banded import System, draw_by_reduction, lagged, log_integral
 from jaxterm.special.elementary import fast_log, hidden_one, softly_positive, stored
+from jaxterm.special.streams import standard_normals
 
 
 class NormalSteps(NamedTuple):
@@ -177,4 +177,4 @@ def draw_smoothed(model: Model, params: Params, data: Observations, key: Key) ->
     """A draw of the path under these normal steps, from its precision (Rue, 2001)."""
     measured, one = model.measure(params, data), hidden_one()
     system = _given(_prior(model, params, data, measured, one)[0], measured, one)
-    return draw_by_reduction(system, jax.random.normal(key, system.information.shape), one)[0]
+    return draw_by_reduction(system, standard_normals(key, system.information.shape), one)[0]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxterm._runtime.batching import as_batch, batches_of, count_rows, for_each, in_parts
+from jaxterm._runtime.batching import as_batch, batches_of, count_rows, for_each, in_parts, take
 from jaxterm._runtime.compiling import map_rows
 from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.seeds import KeyData, Seeds, key_of
@@ -225,4 +225,5 @@ def reweigh_parameters(seeds: Seeds, targets: Target, anchor: Anchor) -> list[We
     log_density, states = _scored(seeds, targets, vectors, factors=True)
     with np.errstate(invalid="ignore"):
         rows = zip(vectors, states, log_density - anchor.log_density, strict=True)
-    return [Weighted(*(x[anchor.places] for x in one)) for one in rows]
+    every = [take(one, anchor.places.ravel()) for one in rows]
+    return [Weighted(*(x.reshape(anchor.places.shape + x.shape[1:]) for x in one)) for one in every]

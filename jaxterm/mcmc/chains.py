@@ -53,7 +53,7 @@ def superchains(chains: int) -> int:
     return next((count for count in (8, 4) if chains >= 4 * count and chains % count == 0), 0)
 
 
-def _teams(chains: int) -> int:
+def count_teams(chains: int) -> int:
     """Within a chunk the chains form this many teams, each of which tunes its own step.
 
     So teams can run on different cores, and give the same draws whether they do or not.
@@ -230,7 +230,7 @@ def _pooled(teams: _Outcome) -> _Outcome:
 
 
 def _in_teams(chains: Chains) -> tuple[np.ndarray, Float[Array, "teams _ position"]]:
-    teams = _teams(chains.width)
+    teams = count_teams(chains.width)
     return np.arange(teams), chains.position.reshape(teams, chains.width // teams, -1)
 
 

@@ -15,12 +15,12 @@ import optax
 from jaxtyping import PyTree
 from scipy.special import logsumexp
 
-from jaxterm._runtime.batching import as_batch, for_each, is_lone_fit, row
+from jaxterm._runtime.batching import for_each, is_lone_fit, row
 from jaxterm._runtime.compiling import brief_jit, map_rows
 from jaxterm._runtime.device import takes_gpu_branches
 from jaxterm._runtime.seeds import KeyData, Seeds, key_of, seed_of
 from jaxterm.mcmc.annealing import LogMass
-from jaxterm.mcmc.chains import CHUNK, Trace, log_normal
+from jaxterm.mcmc.chains import CHUNK, Trace, count_teams, log_normal
 from jaxterm.mcmc.maps.transport_map import TransportMap
 from jaxterm.mcmc.target import Target
 from jaxterm.shapes import Array, ByFit, Count, Key, Scalar, Vector
@@ -114,21 +114,24 @@ def _advance_chain(
     return walk._replace(seed=seed_of(next_key)), trace
 
 
-def _advance_fit(
+def _advance_chains(
     target: Target, transport: TransportMap, steps: Count, walks: Walks
 ) -> tuple[Walks, Trace]:
     return map_rows(lambda walk: _advance_chain(target, transport, steps, walk), walks, most=1)
 
 
-_each_chain = for_each(_advance_chain, shared=(0, 1, 2))
-_each_fit = for_each(_advance_fit, shared=(2,))
+_each_team = for_each(_advance_chains, shared=(0, 1, 2))
+_each_fit = for_each(_advance_chains, shared=(2,))
 
 
 def walk_on(
     targets: Target, transport: TransportMap, steps: int, walks: Walks
 ) -> tuple[Walks, Trace]:
     """Record CHUNK more draws of every chain of every fit, with so many steps for each."""
-    if is_lone_fit() and len(walks.seed) == 1 and not takes_gpu_branches():
-        # With no other fit to work on, the cores share the chains.
-        return as_batch(_each_chain(row(targets), row(transport), steps, row(walks)))
-    return _each_fit(targets, transport, steps, walks)
+    if not is_lone_fit() or len(walks.seed) > 1 or takes_gpu_branches():
+        return _each_fit(targets, transport, steps, walks)
+    # With no other fit to work on, the cores share teams of its chains.
+    teams = count_teams(walks.seed.shape[1])
+    in_teams = jax.tree.map(lambda x: x.reshape(teams, -1, *x.shape[2:]), walks)
+    found = _each_team(row(targets), row(transport), steps, in_teams)
+    return jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[2:]), found)

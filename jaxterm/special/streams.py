@@ -84,3 +84,10 @@ class Streams(NamedTuple):
         start = jnp.where((shape > 0) & (shape < 1e300), jnp.zeros(self.state.shape), jnp.nan)
         _, value = jax.lax.while_loop(is_pending, attempt, (jnp.ones((), int), start))
         return value * jnp.exp(fast_log(self.part(0, _ATTEMPTS + 1).uniform()) / shape)
+
+
+def standard_normals(key: Key, shape: tuple[int, ...]) -> Elements:
+    """An array of them, from streams."""
+    count = math.prod(shape)
+    pairs = Streams.of(key, np.arange(-(-count // 2))).normals()
+    return stored(jnp.concatenate(pairs)[:count].reshape(shape))
