@@ -5,6 +5,7 @@ and others (2023). The gradients come from the search's program, so no density i
 """
 
 import functools
+import math
 from typing import NamedTuple, cast
 
 import jax
@@ -21,17 +22,18 @@ from jaxterm.mcmc.maps.bend import Bend, improve_bend
 from jaxterm.mcmc.maps.transport_map import TransportMap
 from jaxterm.mcmc.search import posterior_climber
 from jaxterm.mcmc.target import Target
-from jaxterm.shapes import Array, ByFit, Count
+from jaxterm.shapes import Array, ByFit, Count, Flag
 
 # These were set on Gaussian(3) for ten to fifty years of US and German yields.
-_LINEAR_ROUNDS, _BENDING_ROUNDS, _POOLED_ROUNDS = 2, 7, 3
-# The rounds end sooner once this share of their points is effective.
-_GOOD_ENOUGH = 0.93
+_LINEAR_ROUNDS, _BENDING_ROUNDS, _POOLED_ROUNDS = 8, 7, 3
+# The first kind of round ends sooner once no direction is stretched by more than this, and the
+# second once this share of its points is effective.
+_SETTLED_STRETCH, _GOOD_ENOUGH = 1.3, 0.93
 # A round has this many pairs of opposite points for each parameter, and at least the next number.
 _PAIRS_EACH, _FEWEST_PAIRS = 3, 50
 # One point in so many is dropped. They have the lowest weights, and often wild gradients.
 _DROPPED_ONE_IN = 8
-_STEPS, _RATE = 16, 0.2
+_STEPS, _RATE = 10, 0.2
 
 
 class _Points(NamedTuple):
@@ -67,15 +69,16 @@ def _unless_spoilt(new: TransportMap, old: TransportMap) -> TransportMap:
 
 
 @functools.partial(for_each, jit=brief_jit)
-def _rewhitened(transport: TransportMap, points: _Points) -> TransportMap:
-    """With a new centre and whitener, which for a normal posterior are exact."""
+def _rewhitened(transport: TransportMap, points: _Points) -> tuple[TransportMap, Flag]:
+    """With a new centre and whitener, exact for a normal posterior; and whether they moved far."""
     _, whitened, gradient = _typical(transport, points)
     change = whitening(*(jnp.atleast_2d(jnp.cov(x.T)) for x in (whitened, gradient)))
     mean, whitener = whitened.mean(0) + change @ change @ gradient.mean(0), transport.whitener
     # A triangular whitener keeps the parameters' order, which the bend follows.
     triangular = jnp.linalg.cholesky(whitener @ change @ change @ whitener.T)
     new = transport._replace(centre=transport.centre + whitener @ mean, whitener=triangular)
-    return _unless_spoilt(new, transport)
+    stretch = jnp.abs(jnp.log(jnp.linalg.eigvalsh(change))).max()
+    return _unless_spoilt(new, transport), stretch > math.log(_SETTLED_STRETCH)
 
 
 @functools.partial(for_each, jit=ascent_jit)
@@ -101,9 +104,13 @@ def fit_maps(seeds: Seeds, targets: Target, transport: TransportMap) -> tuple[Tr
         found = posterior_climber(take(targets, fits)).at(vector)
         return _Points(z, vector, found.value - log_density, found.gradient)
 
-    fits, efficiency, recent = np.arange(len(seeds)), np.zeros(len(seeds)), list[_Points]()
+    fits = np.arange(len(seeds))
     for number in range(_LINEAR_ROUNDS):
-        transport = _rewhitened(transport, scored(transport, fits, number))
+        new, is_moving = _rewhitened(take(transport, fits), scored(transport, fits, number))
+        transport = put(transport, fits, new)
+        if not len(fits := fits[is_moving]):
+            break
+    fits, efficiency, recent = np.arange(len(seeds)), np.zeros(len(seeds)), list[_Points]()
     for number in range(_LINEAR_ROUNDS, _LINEAR_ROUNDS + _BENDING_ROUNDS):
         new = scored(transport, fits, number)
         recent = [*recent[1:], new] if recent else [new] * _POOLED_ROUNDS

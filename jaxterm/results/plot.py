@@ -20,11 +20,11 @@ from jaxterm.results import curves, inflation, inputs
 from jaxterm.results.by_draw import bounds_by_draw
 from jaxterm.results.estimate_values import EstimateValues
 from jaxterm.results.figures import lines, parameters
-from jaxterm.results.figures.canvas import INK, Canvas, colour, finish, line_style, panels, plain
-from jaxterm.results.figures.lines import band_chart, bands_of
+from jaxterm.results.figures.canvas import INK, Canvas, colour, finish, line_style, panels
+from jaxterm.results.figures.fans import draw_fans
+from jaxterm.results.figures.lines import axis_name, band_chart, bands_of
 from jaxterm.results.figures.scenarios import draw_tests
 from jaxterm.results.fit_draws import FitDraws
-from jaxterm.results.forecasts.forecast import forecast
 from jaxterm.results.forecasts.forecast import lift_off as waiting_time
 from jaxterm.results.inputs import Span, Spans, Times
 from jaxterm.results.posterior import WHOLE, band_probabilities
@@ -273,12 +273,8 @@ def _over_time(
     for index, column in enumerate(() if as_residuals else columns):
         observed = 100 * np.asarray(panel.yields)[rows, column]
         lines.draw_observed(axes, time, observed, None if index else "observed", colour(index))
-    name = _axis_name(name, "bp" if as_residuals else "%", curve)
+    name = axis_name(name, "bp" if as_residuals else "%", curve)
     return lines.labelled(axes, time, name, fit.converged, zero_line=as_residuals)
-
-
-def _axis_name(name: str, unit: str, curve: str | None) -> str:
-    return f"{name} ({unit})" if curve is None else plain(f"{name} ({curve}, {unit})")
 
 
 @_of_estimates_too
@@ -325,7 +321,7 @@ def curve(
     day = f"row {row}" if panel.dates is None else panel.dates[row]
     lines.draw_band(axes, grid, band, 0, f"fitted, {day}")
     lines.draw_observed(axes, panel.maturities, 100 * panel.yields[row], "observed")
-    name = _axis_name("Yield", "%", curve)
+    name = axis_name("Yield", "%", curve)
     return lines.labelled(axes, _YEARS, name, fit.converged, zero_line=False)
 
 
@@ -342,20 +338,8 @@ def fan(
 ) -> Figure:
     """The recent past of one yield, by default the longest, and its forecast without noise."""
     years, horizon = _one_maturity(fit, maturity, curve), inputs.as_span(horizon, "horizon")
-    # A band opens as the square root of time.
-    horizons = horizon * np.linspace(0.0, 1.0, 16) ** 2
-    priced = inputs.has_bond_prices(fit.model)
-    maturities, column = ([years], 0) if priced else (None, inputs.panel_column(fit.panel, years))
-    future = forecast(fit, horizons, maturities, key=key, noise=False, curve=curve)
-    past = curves.fitted(fit, maturities, curve=curve).mean[:, column]
-    (axes,), time = panels(ax), lines.time_axis(fit.panel)
-    recent = time >= lines.shifted(time[-1], -2 * horizon)
-    recent = recent if start is None else time >= _shown(fit, start, None)[1][0]
-    axes.plot(time[recent], 100 * past[recent], color=INK, linewidth=1.0, label="fitted")
-    quantiles = 100 * future.quantile(lines.FAN_PROBABILITIES)[..., column]
-    lines.draw_fan(axes, lines.shifted(time[-1], horizons), quantiles)
-    name = _axis_name(f"{maturity_label(years)} yield", "%", curve)
-    return lines.labelled(axes, time, name, fit.converged, zero_line=False)
+    first = None if start is None else _shown(fit, start, None)[1][0]
+    return draw_fans(fit, np.array([years]), horizon, panels(ax), curve, first, key)
 
 
 @_of_estimates_too

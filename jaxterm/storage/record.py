@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from jaxterm._runtime.compiling import cached_jit
+from jaxterm._runtime.compiling import threaded_jit
 from jaxterm.data.panel import Panel
 from jaxterm.deferred import xr
 from jaxterm.inference.driver import Mode
@@ -89,7 +89,7 @@ class FitRecord(ReadOnly):
         return Params(read_only({name: self.draws[name] for name in names}))
 
 
-@cached_jit
+@threaded_jit
 def _log_likelihood(
     model: Model, params: Params, states: Float[Array, "chains draws dates _"], data: Observations
 ) -> Float[Array, "chains draws dates"]:

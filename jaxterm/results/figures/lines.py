@@ -79,6 +79,11 @@ def draw_fan(ax: Axes, x: Abscissa, quantiles: Float[np.ndarray, "7 points"]) ->
         ax.fill_between(x, low, high, facecolor=tint, linewidth=0, label=f"{level:.0%}")
 
 
+def axis_name(name: str, unit: str, curve: str | None) -> str:
+    """That of a quantity with its unit, and with any further curve that it is of."""
+    return f"{name} ({unit})" if curve is None else plain(f"{name} ({curve}, {unit})")
+
+
 def labelled(ax: Axes, x: Abscissa | str, y: str, converged: bool, zero_line: bool) -> Figure:
     """Name the axes and add the legend above them. `x` is a name, or a `time_axis`."""
     from matplotlib import dates

@@ -12,6 +12,7 @@ from jaxterm.results import curves, inflation, plot
 from jaxterm.results.display import model_name, of_curve
 from jaxterm.results.estimate_values import EstimateValues
 from jaxterm.results.figures.canvas import PAGE, Canvas, panels
+from jaxterm.results.figures.fans import draw_fans
 from jaxterm.results.figures.page import Page
 from jaxterm.results.findings import HORIZONS, findings, headline_maturity, usual_forecast
 from jaxterm.results.fit_draws import FitDraws
@@ -234,8 +235,7 @@ def _forecasts(page: Page, fit: FitDraws) -> None:
 
     def fans(ax: Canvas) -> None:
         axes = panels(ax, len(ends), size=(PAGE[0], 2.7 * len(ends)))
-        for maturity, one in zip(ends, axes, strict=True):
-            plot.fan(fit, maturity, ax=one)
+        draw_fans(fit, ends, max(HORIZONS.values()), axes)
 
     page.figure(f"Forecasts, which allow for future shocks and uncertain {fit.uncertainty}.", fans)
     table = tables.percent_table(usual_forecast(fit), [*HORIZONS])
