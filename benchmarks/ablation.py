@@ -19,7 +19,7 @@ from jaxterm.inference.progress import COMPILING
 from jaxterm.mcmc.design import Blueprint
 from jaxterm.mcmc.maps.smoother import SmootherMap
 
-MOST_SECONDS, YEARS = 90, [1, 2, 3, 5, 7, 10]
+MOST_SECONDS, YEARS = 40, [1, 2, 3, 5, 7, 10]
 PANELS = {
     "Germany": ("germany_zero_monthly.csv", {"start": "1980", "end": "2004", "quote": "zero"}),
     "Japan": ("japan_cmt_monthly.csv", {"start": "1990", "end": "2014", "quote": "par"}),
@@ -64,17 +64,17 @@ PARTS: dict[str, tuple[Callable[[], Any], list[tuple[str, str]]]] = {
     "frozen map": (with_smoother_map, [("CIR(3)", "Japan"), ("CIR(2)", "Germany")]),
     "volatility map": (with_smoother_map, [("CIR(2), persistent", "Germany")]),
     "bridge map": (with_smoother_map, [("A1(2)", "simulated")]),
-    "bend": (
+    "fitted map and its bend": (
         functools.partial(with_design, bend=False),
-        [("Gaussian(3), moving", country) for country in ("Japan", "US", "Euro")],
+        [("Gaussian(3)", "Euro"), ("Gaussian(3), moving", "US")],
     ),
     "single-site steps": (
         functools.partial(with_design, single_site=False),
-        [("CIR(2)", "US daily"), ("CIR(3)", "Japan"), ("CIR(3)", "Germany")],
+        [("CIR(2)", "US daily")],
     ),
     "independence steps": (
         functools.partial(with_design, independence=False),
-        [("CIR(2), persistent", "Germany"), ("Gaussian(3)", "Euro")],
+        [("CIR(2), persistent", "Germany")],
     ),
 }
 

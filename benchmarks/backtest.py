@@ -1,102 +1,98 @@
-"""What a month's update and a Bayesian backtest cost, in fresh fits. It takes about 40 minutes.
+"""What a month's update and a Bayesian backtest cost, in fresh fits, on one core."""
 
-Arguments choose among the parts: cir, gaussian and backtest.
-"""
-
-import sys
 import time
 import warnings
 
-import jax
 import numpy as np
 
 import jaxterm as jt
-from benchmarks.harness import Report, in_new_process, peak_gigabytes, real_panel, simplest, timed
+from benchmarks.harness import (
+    Report,
+    in_new_process,
+    keep_to_one_core,
+    peak_gigabytes,
+    real_file,
+    real_panel,
+    simplest,
+)
+from benchmarks.panels import MATURITIES
+from jaxterm.inference.progress import COMPILING
 
-MATURITIES = ["3M", "6M", "1Y", "2Y", "3Y", "5Y", "7Y", "10Y"]
-MODELS = {"cir": simplest(jt.CIR(2)), "gaussian": simplest(jt.Gaussian(3))}
-# A calm year, and that of the crisis.
-YEARS = (2006, 2008)
-COMPILES: list[float] = []
+MODELS = {"Gaussian(3)": jt.Gaussian(3), "CIR(2)": simplest(jt.CIR(2))}
+FILE, FIRST_ORIGIN, MIDDLE_ORIGIN, LAST_ORIGIN = (
+    "us_gsw_zero_monthly.csv",
+    "2000-01",
+    "2004-12",
+    "2009-12",
+)
 
 
-def count_compiles(event: str, seconds: float, **_: object) -> None:
-    COMPILES.extend([seconds] * event.endswith("backend_compile_duration"))
+def until(month: object) -> jt.Panel:
+    return real_panel(FILE, maturities=MATURITIES, start="1972", end=str(month), quote="zero")
 
 
-def until(month: object, start: str = "1990") -> jt.Panel:
-    options = {"maturities": MATURITIES, "start": start, "end": str(month), "quote": "zero"}
-    return real_panel("us_liu_wu_zero_monthly.csv", **options)
+class Clock:
+    """The seconds since it was made, with and without tracing and compiling."""
+
+    def __init__(self) -> None:
+        self._began, self._compiled = time.perf_counter(), COMPILING.seconds
+
+    def read(self) -> tuple[float, float]:
+        whole = time.perf_counter() - self._began
+        return whole, whole - (COMPILING.seconds - self._compiled)
 
 
 def largest_gap(first: jt.Fit, second: jt.Fit) -> float:
     """Between posterior means, in their combined Monte Carlo errors."""
     a, b = first.summary(), second.summary()
-    return (
-        (a["mean"] - b["mean"]).abs() / np.sqrt(a.sd**2 / a.ess_bulk + b.sd**2 / b.ess_bulk)
-    ).max()
+    error = np.sqrt(a.sd**2 / a.ess_bulk + b.sd**2 / b.ess_bulk)
+    return ((a["mean"] - b["mean"]).abs() / error).max()
 
 
-def updates(report: Report, name: str, year: int) -> None:
-    """The twelve months of a year, after a first update has compiled the weights."""
-    fit = jt.sample(MODELS[name], until(f"{year - 1}-11"), key=0)
-    fit, seconds, compiling = fit.update(until(f"{year - 1}-12"), key=0), [], 0
-    for month in np.datetime64(f"{year}-01") + np.arange(12):
-        old, panel, before = fit, until(month), len(COMPILES)
-        # A month that has compiled is timed again.
-        for _ in range(2):
-            count, began = len(COMPILES), time.perf_counter()
-            fit = old.update(panel, key=0)
-            took = time.perf_counter() - began
-            if len(COMPILES) == count:
-                break
-        compiling += len(COMPILES) > before
-        seconds.append(took)
-        stages = ", ".join(f"{stage} {x:.1f}" for stage, x in fit.seconds.items())
-        print(
-            f"{name}, {month}: {took:.1f} s ({stages}), {len(COMPILES) - before} programs",
-            flush=True,
-        )
-    model, name = MODELS[name], f"{name}, {year}"
-    fresh = timed(lambda: jt.sample(model, fit.panel, key=1), repeats=1)
-    print(f"{name}, a fresh fit: {fresh.seconds:.1f} s")
-    report.at_most(f"{name}: problems", len(fit.problems + fresh.result.problems), 0)
-    report.at_most(f"{name}: largest gap in errors", largest_gap(fit, fresh.result), 4)
-    report.at_most(f"{name}: median update, in fresh fits", np.median(seconds) / fresh.seconds, 0.2)
-    report.at_most(f"{name}: mean update, in fresh fits", np.mean(seconds) / fresh.seconds, 0.2)
-    report.at_most(f"{name}: months that compiled", compiling, 1)
-
-
-def backtest_cost() -> tuple[float, float, float]:
-    """Its cost in fresh fits, and the peak memory after 7 origins and after 84 more.
-
-    A rolling window keeps one shape, so that compiled code does not count as growth.
-    """
+def updates(name: str) -> tuple[float, float, list[float], float]:
+    """A fresh fit from cold and once compiled, a year's updates, and how far they end from one."""
     warnings.simplefilter("ignore", jt.JaxtermWarning)
-    model, panel = MODELS["gaussian"], until("2007-12")
-    options = {"start": "2001-01", "window": "10Y"}
-    first = until("2004-06", start="1994-07")
-    fresh = timed(lambda: jt.sample(model, first, key=0), repeats=1).seconds
-    jt.backtest(model, panel, key=0, end="2001-07", **options)
-    peak, began = peak_gigabytes(), time.perf_counter()
-    test = jt.backtest(model, panel, key=0, **options)
-    seconds = time.perf_counter() - began
-    print(f"The backtest: {seconds:.0f} s. A fresh fit: {fresh:.1f} s.", *test.problems)
-    return seconds / fresh, peak, peak_gigabytes()
+    model, panel, fresh = MODELS[name], until(MIDDLE_ORIGIN), []
+    for key in range(2):
+        clock = Clock()
+        fit = jt.sample(model, panel, key=key, progress=False)
+        fresh.append(clock.read()[0])
+    seconds = []
+    for month in np.datetime64(MIDDLE_ORIGIN) + np.arange(1, 13):
+        panel, clock = until(month), Clock()
+        fit = fit.update(panel, progress=False)
+        seconds.append(clock.read()[1])
+    again = jt.sample(fit.model, panel, key=2, progress=False)
+    return *fresh, seconds, largest_gap(fit, again) if fit.converged else np.inf
+
+
+def backtest() -> tuple[float, float, float]:
+    """Its seconds from cold and without compiling, and the peak gigabytes."""
+    warnings.simplefilter("ignore", jt.JaxtermWarning)
+    panel, clock = until("2010-12"), Clock()
+    origins = {"start": FIRST_ORIGIN, "end": LAST_ORIGIN}
+    test = jt.backtest(MODELS["Gaussian(3)"], panel, progress=False, **origins)
+    print(*test.problems or ["Every origin has converged."])
+    return *clock.read(), peak_gigabytes()
 
 
 def main() -> None:
-    report, parts = Report("Updates and backtests"), sys.argv[1:] or [*MODELS, "backtest"]
-    warnings.simplefilter("ignore", jt.JaxtermWarning)
-    jax.monitoring.register_event_duration_secs_listener(count_compiles)
-    until("2007-12")
-    for name in filter(parts.__contains__, MODELS):
-        for year in YEARS:
-            updates(report, name, year)
-    if "backtest" in parts:
-        cost, peak, later = in_new_process(backtest_cost)
-        report.at_most("84 origins, in fresh fits", cost, 15)
-        report.at_most("Peak memory after those over that after 7", later / peak, 1.1)
+    keep_to_one_core()
+    real_file(FILE)
+    report, fresh = Report("Updates and backtests"), {}
+    for name in MODELS:
+        cold, warm, seconds, gap = in_new_process(updates, name)
+        fresh[name] = cold, warm
+        print(f"{name}. A fresh fit: {cold:.0f} s from cold, then {warm:.1f} s.")
+        print("Updates:", np.round(seconds, 1))
+        report.at_most("  The largest gap from a fresh fit, in errors", gap, 4)
+        report.at_most("  The median update, in fresh fits", np.median(seconds) / warm, 0.2)
+        report.at_most("  The mean update, in fresh fits", np.mean(seconds) / warm, 0.2)
+    *seconds, peak = in_new_process(backtest)
+    rows = zip(("from cold", "once compiled"), seconds, fresh["Gaussian(3)"], strict=True)
+    for how, ours, one in rows:
+        report.at_most(f"120 origins {how}, {ours:.0f} s, in fresh fits", ours / one, 10)
+    report.at_most("Peak memory, GB", peak, 2)
     report.finish()
 
 

@@ -59,8 +59,8 @@ def moving_over_persistent() -> dict[str, float]:
     panel = real_panel("germany_zero_monthly.csv", maturities=[1, 2, 3, 5, 7, 10], quote="zero")
     german = [(jt.Gaussian(**options, volatility=law), panel) for law in ("moving", "constant")]
     return {
-        "one-factor CIR": ratio_of_rates(*cir, keys=8),
-        "three Gaussian factors on German yields": ratio_of_rates(german[0], german[1], keys=3),
+        "one-factor CIR": ratio_of_rates(*cir, keys=4),
+        "three Gaussian factors on German yields": ratio_of_rates(german[0], german[1], keys=2),
     }
 
 

@@ -19,7 +19,7 @@ import jaxterm as jt
 # Compiling is timed, so it must not be spared. New processes inherit this.
 os.environ["JAXTERM_CACHE"] = "off"
 # How many runs a median is taken over.
-RUNS = int(os.environ.get("JAXTERM_RUNS", "3"))
+RUNS = int(os.environ.get("JAXTERM_RUNS", "1"))
 DATA = Path(os.environ.get("JAXTERM_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 

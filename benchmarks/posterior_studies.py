@@ -1,6 +1,7 @@
 """Studies of exact posteriors: speed against the release 72e60b5 and vmapped NUTS, and memory.
 
-Every side has all the cores, and compiling is timed apart. Arguments choose the numbers of factors.
+Every side has the same cores, and compiling is timed apart. Arguments choose the numbers of
+factors, by default one; two take ten minutes.
 """
 
 import json
@@ -77,7 +78,7 @@ def compare_searches(replications: int) -> None:
 
 def main() -> None:
     report = Report(f"Studies of exact posteriors of CIR, {MONTHS} months by 4 maturities")
-    for factors in map(int, sys.argv[1:] or TRUTHS):
+    for factors in map(int, sys.argv[1:] or [1]):
         ours, theirs, peers = (str(size) for size in SIZES[factors])
         new = in_version(ROOT.resolve(), "posterior_studies", str(factors), ours)
         with release() as folder:

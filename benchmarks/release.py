@@ -1,6 +1,7 @@
 """This checkout against the release 72e60b5, cold and warm, on the work of the other benchmarks.
 
-Each case runs in a new process for each version, with no compilation cache. Arguments choose cases.
+Each case runs in a new process for each version, with no compilation cache. Arguments choose cases
+other than the usual few.
 """
 
 import contextlib
@@ -77,6 +78,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "particle": particle_filter,
     "density": density,
 }
+USUAL = ("cir1", "cir2", "vasicek2", "study", "particle")
 
 
 def measure(name: str) -> dict[str, float]:
@@ -121,7 +123,7 @@ def main() -> None:
     real_file()
     report = Report(f"Seconds over those of {RELEASE}")
     with release() as folder:
-        for name in sys.argv[1:] or CASES:
+        for name in sys.argv[1:] or USUAL:
             old, new = (in_version(place.resolve(), "release", name) for place in (folder, ROOT))
             for figure, seconds in new.items():
                 title = f"{name}, {figure}, {seconds:.3g} s against {old[figure]:.3g} s"

@@ -83,8 +83,8 @@ def main() -> None:
         "Over Numba's on the same cores", speed / peers[2] / programs_at_once(in_private=True), 5
     )
 
-    if jax.default_backend() == "cpu":
-        environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}
+    if jax.default_backend() == "cpu" and (cores := programs_at_once(in_private=True)) > 1:
+        environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(cores)}
         subprocess.run(
             [sys.executable, "-m", "benchmarks.studies", "devices"], env=environment, check=True
         )

@@ -37,6 +37,7 @@ from jaxterm.keys import as_key
 from jaxterm.mcmc.target import Target, concrete_target, padded, room
 from jaxterm.models import Observations, Params
 from jaxterm.models.priors.mean_yields import MeanYields, rate_unit
+from jaxterm.models.validation import free_parameters
 from jaxterm.results.fit_draws import FitDraws
 from jaxterm.shapes import Key, Seed
 
@@ -160,7 +161,11 @@ class Updater(Generic[AnyFit]):
             return request
         kept = window(fit.panel, request.change.dropped, len(fit.panel.yields))
         data = Observations.of(fit.panel if request.is_exact else kept)
-        old, new = aligned(eqx.tree_at(lambda x: x.data, target, data), target)
+        # Coordinates follow a panel's mean curve. With the fit's own, one anchor serves all panels.
+        new = eqx.tree_at(
+            lambda x: x.space, target, free_parameters(fit.model, fit.panel, fit.prior)
+        )
+        old, new = aligned(eqx.tree_at(lambda x: x.data, new, data), new)
         return request._replace(targets=(old, new) if old.has_factors == new.has_factors else None)
 
     def _weighted(self, requests: list[_Request]) -> Sequence[Weighted | None]:
@@ -177,17 +182,18 @@ class Updater(Generic[AnyFit]):
             return reweigh_parameters(seeds, targets, self._anchor)
 
     def _updated(self, request: _Request, weighted: Weighted | None) -> AnyFit:
-        fit, (key, panel, target, _, settings, _) = self.fit, request
+        fit, (key, panel, target, _, settings, targets) = self.fit, request
 
-        def finished(run: Run) -> AnyFit:
+        def finished(run: Run, target: Target) -> AnyFit:
             return as_fit(type(fit), run, target, panel, fit.prior, key, fit.method, settings)
 
-        run = weighted and _from_draws(fit, request, weighted)
-        updated = run and finished(run)
+        updated = None
+        if targets and weighted and (run := _from_draws(fit, request, *targets, weighted)):
+            updated = finished(run, targets[1])
         if updated is None or (fit.converged and not updated.converged):
             why = "the reweighted draws did not converge" if updated else _why_search(fit, panel)
             warn(JaxtermWarning(f"The update searches and samples anew, because {why}."))
-            updated = finished(METHODS[fit.method](key, target, settings))
+            updated = finished(METHODS[fit.method](key, target, settings), target)
         updated.warn_if_unconverged()
         return updated
 
@@ -225,10 +231,11 @@ def _why_search(fit: FitDraws, panel: Panel) -> str:
     return "the new data are a surprise or cannot be weighed, or another mode is close"
 
 
-def _from_draws(fit: FitDraws, request: _Request, weighted: Weighted) -> Run | None:
+def _from_draws(
+    fit: FitDraws, request: _Request, old: Target, new: Target, weighted: Weighted
+) -> Run | None:
     """The run that the fit's weighted draws lead to, or None if a search is needed."""
-    assert request.targets is not None
-    (old, new), log_weights, is_exact = request.targets, weighted.log_weights, request.is_exact
+    log_weights, is_exact = weighted.log_weights, request.is_exact
     if not (np.all(log_weights < np.inf) and np.isfinite(log_weights).any(1).all()):
         return None
     if effective_size(softmax(log_weights).ravel()) < _SURPRISE * log_weights.size:

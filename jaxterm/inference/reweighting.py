@@ -182,7 +182,7 @@ class Anchor(NamedTuple):
     @classmethod
     def of(cls, target: Target, params: Params) -> Self:
         """From draws by name, with the axes (chains, draws, ...)."""
-        every = vectors_of(target.space, params)
+        every = np.asarray(vectors_of(target.space, params))
         is_new = np.r_[True, np.any(every[1:] != every[:-1], axis=1)]
         log_density = _scored(np.zeros((1, 2), np.uint32), as_batch(target), every[None, is_new])[0]
         shape = jax.tree.leaves(params)[0].shape[:2]

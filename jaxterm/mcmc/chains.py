@@ -104,7 +104,7 @@ class Trace(NamedTuple):
     acceptance: Float[Array, "chains draws"]
     divergent: Float[Array, "chains draws"]
     gradients: Float[Array, "chains draws"]
-    excess: Float[Array, "chains draws"] | None  # the log density over the standard normal's
+    excess: Float[Array, "chains draws"]  # the log density over the standard normal's
 
 
 class Moments(NamedTuple):

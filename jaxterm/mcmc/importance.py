@@ -110,7 +110,7 @@ def _advance_chain(
     start = walk, jnp.zeros((CHUNK, target.size)), jnp.zeros(())
     walk, drawn, accepted = jax.lax.fori_loop(0, steps, block, start)
     ones = jnp.ones(CHUNK)
-    trace = Trace(transport.vector(drawn), None, None, accepted * ones, 0 * ones, ones, None)
+    trace = Trace(transport.vector(drawn), None, None, accepted * ones, 0 * ones, ones, 0 * ones)
     return walk._replace(seed=seed_of(next_key)), trace
 
 

@@ -22,7 +22,7 @@ from jaxterm.mcmc.maps.bend import Bend, improve_bend
 from jaxterm.mcmc.maps.transport_map import TransportMap
 from jaxterm.mcmc.search import posterior_climber
 from jaxterm.mcmc.target import Target
-from jaxterm.shapes import Array, ByFit, Count, Flag
+from jaxterm.shapes import Array, ByFit, Count, Flag, Vectors
 
 # These were set on Gaussian(3) for ten to fifty years of US and German yields.
 _LINEAR_ROUNDS, _BENDING_ROUNDS, _POOLED_ROUNDS = 8, 7, 3
@@ -56,7 +56,7 @@ def _drawn(seed: KeyData, transport: TransportMap, number: Count) -> PyTree:
     return z, transport.centre + head @ transport.whitener.T, -jnp.sum(z**2, 1) / 2 - log_jacobian
 
 
-def _typical(transport: TransportMap, points: _Points) -> PyTree:
+def _typical(transport: TransportMap, points: _Points) -> tuple[Vectors, Vectors, Vectors]:
     """The z, the whitened vectors and their gradients, of the points that are not dropped."""
     order = jnp.argsort(points.log_weight)[len(points.z) // _DROPPED_ONE_IN :]
     z, vector, _, gradient = (x[order] for x in points)
@@ -87,7 +87,7 @@ def _rebent(transport: TransportMap, points: _Points) -> TransportMap:
     return _unless_spoilt(transport._replace(bend=bend), transport)
 
 
-def _efficiency(log_weights: Float[np.ndarray, "fits points"]) -> ByFit:
+def _efficiency(log_weights: Float[Array, "fits points"]) -> ByFit:
     with np.errstate(invalid="ignore"):
         weights = np.exp(log_weights - log_weights.max(1, keepdims=True))
     return np.nan_to_num(weights.mean(1) ** 2 / np.mean(weights**2, axis=1))

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 from jaxterm.deferred import DataFrame, pd, xr
 from jaxterm.errors import ConvergenceWarning, warn
@@ -26,7 +26,6 @@ _DEFAULT_DRAWS = 1000
 # Enough for all that a report asks for more than once.
 _MOST_REMEMBERED = 24
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
@@ -166,18 +165,16 @@ class FitDraws(FitRecord, Printable):
         return headline, table, [verdict, *self.problems, *modes, *self.cautions]
 
 
-def remembered(
-    function: Callable[Concatenate[FitDraws, Arguments], Result],
-) -> Callable[Concatenate[FitDraws, Arguments], Result]:
+def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
     """A function of a fit and hashable arguments, whose small results stay with that fit."""
 
     @functools.wraps(function)
-    def recall(fit: FitDraws, /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        known, name = fit._remembered, (function.__qualname__, arguments, *options.items())
+    def recall(fit: FitDraws, *arguments: Hashable) -> Result:
+        known, name = fit._remembered, (function.__qualname__, arguments)
         if (result := known.get(name)) is None:
             if len(known) >= _MOST_REMEMBERED:
                 known.clear()
-            result = known[name] = function(fit, *arguments, **options)
+            result = known[name] = function(fit, *arguments)
         return result
 
     return recall

@@ -258,3 +258,19 @@ def test_the_twelve_updates_of_2008_agree_with_a_fresh_fit(model):
     for dates in range(217, 229):
         fit = fit.update(window(panel, 0, dates), key=0)
     assert_same_fit(fit, jt.sample(model, panel, key=1))
+
+
+@pytest.mark.slow
+def test_a_batch_of_updates_gives_what_each_gives_alone(monkeypatch):
+    fit, keys = dated_fit(jt.Vasicek(**small.SIMPLEST)), jax.random.split(jax.random.key(0), 3)
+    panels = [window(longer(), first, 121 + first) for first in range(3)]
+    alone = [fit.update(panel, key=key) for panel, key in zip(panels, keys, strict=True)]
+    monkeypatch.setattr(update, "most_targets", lambda _: 4)
+    # A later panel that is refused ends the batch, and spoils nothing before it.
+    given = [*panels, window(longer(), 0, 50)], [*keys, keys[0]]
+    together = list(update.Updater(fit, 32, False).updates(*given))
+    assert not any(map(update.has_new_draws, together))
+    for one, other in zip(alone, together, strict=True):
+        np.testing.assert_array_equal(one.states, other.states)
+        np.testing.assert_array_equal(one.draws["kappa"], other.draws["kappa"])
+    assert_same_fit(together[-1], jt.sample(fit.model, panels[-1], key=2))

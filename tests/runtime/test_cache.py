@@ -33,6 +33,9 @@ def inner(line, x):
 def probe(line, x):
     print("traced")
     return line.after(inner(line, x))
+
+def by_rule(rule, x):
+    return rule(Line(), x)
 """
 SCRIPT = """
 import pathlib, sys, jax, numpy as np
@@ -91,6 +94,8 @@ def test_patches_upgrades_and_the_users_code_neither_enter_the_cache_nor_are_hid
     assert entries(home) == stored
     assert printed("show(); show(probe.Line(jax.numpy.negative))") == "traced 3.25 traced -3.25"
     assert len(entries(home)) == 6
+    with_static_function = "print(brief_jit(probe.by_rule, (0,))(probe.probe, np.float64(2)))"
+    assert [printed(with_static_function) for _ in range(2)] == ["traced 6.5", "6.5"]
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ from scipy import stats
 from scipy.special import gammaln
 
 from jaxterm.special.draws import draw_log_poisson_gamma
+from jaxterm.special.streams import standard_normals
 
 COUNT = 100_000
 draw = jax.jit(draw_log_poisson_gamma)
@@ -38,3 +39,12 @@ def test_draws_below_the_smallest_float_keep_their_law():
 def test_an_invalid_shape_gives_nan_instead_of_looping():
     assert np.isnan(log_draws(np.nan, 1.0)).all()
     assert np.isnan(log_draws(-3.0, 1.0)).all()
+
+
+def test_standard_normals_from_streams_are_normal_and_uncorrelated():
+    drawn = np.asarray(standard_normals(jax.random.key(0), (3, 33_333)))
+    assert stats.kstest(drawn.ravel(), "norm").pvalue > 1e-3
+    # The two numbers of a pair lie half the array apart.
+    pairs = np.stack([drawn.ravel()[:49_999], drawn.ravel()[50_000:]])
+    for rows in (drawn, pairs, pairs**2):
+        assert np.abs(np.corrcoef(rows) - np.eye(len(rows))).max() < 4.5 / np.sqrt(rows.shape[1])

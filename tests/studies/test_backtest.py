@@ -17,6 +17,7 @@ from jaxterm import cli
 from jaxterm.cli import backtest as backtest_command
 from jaxterm.cli.flags.commands import make_parser
 from jaxterm.data.windows import window
+from jaxterm.estimators import update
 from jaxterm.studies import origins
 from tests import small
 from tests.results.test_report import Document
@@ -241,3 +242,16 @@ def test_two_devices_and_a_cluster_give_the_same_forecasts(tmp_path):
     here = jt.backtest(small.CIR, longer(), **options)
     for test in (jt.studies.load(tmp_path), remote):
         pd.testing.assert_frame_equal(test.forecasts, here.forecasts, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_origins_in_batches_give_the_same_forecasts_and_see_no_later_data(monkeypatch):
+    def run(panel):
+        options = OPTIONS | {"window": None, "start": 119, "end": 125}
+        return jt.backtest(jt.Vasicek(**small.SIMPLEST), panel, **options)
+
+    one_by_one = run(longer())
+    for module in (origins, update):
+        monkeypatch.setattr(module, "most_targets", lambda _: 4)
+    pd.testing.assert_frame_equal(run(longer()).forecasts, one_by_one.forecasts, check_exact=True)
+    assert_same_until(one_by_one, run(changed(longer(), slice(122, None), 1e-3)), MONTHS[121])

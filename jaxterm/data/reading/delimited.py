@@ -25,7 +25,7 @@ _CELL = re.compile(
 _PHRASE = re.compile(r"\S+(?: \S+)*")
 # Commas come last because they may be decimal marks.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")
 _CODE_PAGES = ("cp1252", "cp1251", "cp932", "cp949", "gb18030")
 # An encoding shows in a table's few words, which its numbers would drown.
 _NUMBERS = re.compile(rb"[\x01-\x20\d.,;/-]+")
