@@ -28,12 +28,12 @@ from jaxterm.inference.reweighting import (
     Anchor,
     Weighted,
     aligned,
-    effective_size,
     most_targets,
     reweigh_parameters,
     reweigh_paths,
 )
 from jaxterm.keys import as_key
+from jaxterm.mcmc.importance import effective_draws
 from jaxterm.mcmc.target import Target, concrete_target, padded, room
 from jaxterm.models import Observations, Params
 from jaxterm.models.priors.mean_yields import MeanYields, rate_unit
@@ -63,8 +63,8 @@ def update(
 ) -> AnyFit:
     """The posterior given a longer panel, from this fit's draws. This fit is left as it is.
 
-    The draws are weighted by the new data and resampled, and as many are replaced by new ones as
-    the diagnostics ask for. If the data are a surprise, or another mode is close, it runs the whole
+    The draws are weighted by the new data and resampled, and some or all are replaced by new ones
+    if the diagnostics ask. If the data are a surprise, or another mode is close, it runs the whole
     of `jt.sample` instead, and warns why. It has as many draws as the fit was first asked for.
 
     Args:
@@ -140,11 +140,11 @@ class Updater(Generic[AnyFit]):
             yield self.fit
             return
         others = (self._request(*pair) for pair in zip(panels[1:], keys[1:], strict=True))
-        requests, room = [first], most_targets(self.fit.states) - 1 if first.batch else 0
+        requests, spare = [first], most_targets(self.fit.states) - 1 if first.batch else 0
         # A panel that is refused raises its error when it comes first.
         with contextlib.suppress(InputError):
             alike = itertools.takewhile(lambda other: other.batch == first.batch, others)
-            requests.extend(itertools.islice(alike, room))
+            requests.extend(itertools.islice(alike, spare))
         for request, weighted in zip(requests, self._weighted(requests), strict=True):
             yield self._updated(request, weighted)
 
@@ -162,9 +162,8 @@ class Updater(Generic[AnyFit]):
         kept = window(fit.panel, request.change.dropped, len(fit.panel.yields))
         data = Observations.of(fit.panel if request.is_exact else kept)
         # Coordinates follow a panel's mean curve. With the fit's own, one anchor serves all panels.
-        new = eqx.tree_at(
-            lambda x: x.space, target, free_parameters(fit.model, fit.panel, fit.prior)
-        )
+        space = free_parameters(fit.model, fit.panel, fit.prior)
+        new = eqx.tree_at(lambda x: x.space, target, space)
         old, new = aligned(eqx.tree_at(lambda x: x.data, new, data), new)
         return request._replace(targets=(old, new) if old.has_factors == new.has_factors else None)
 
@@ -238,7 +237,7 @@ def _from_draws(
     log_weights, is_exact = weighted.log_weights, request.is_exact
     if not (np.all(log_weights < np.inf) and np.isfinite(log_weights).any(1).all()):
         return None
-    if effective_size(softmax(log_weights).ravel()) < _SURPRISE * log_weights.size:
+    if effective_draws(softmax(log_weights).ravel()) < _SURPRISE * log_weights.size:
         return None
     gain = logsumexp(log_weights) - np.log(log_weights.size) if is_exact else np.nan
     whole = old if is_exact else padded(concrete_target(fit.model, fit.panel, fit.prior))

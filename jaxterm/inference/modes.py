@@ -20,13 +20,8 @@ from jaxterm.inference.basins import Basins, Numbers, Pairs, Which, are_hopeless
 from jaxterm.inference.convergence import POLICY
 from jaxterm.inference.driver import Run, Settings
 from jaxterm.inference.mixing import Posteriors, mix
-from jaxterm.inference.short_cuts import (
-    FAIR_MATCH,
-    draw_by_importance,
-    with_fitted_maps,
-    with_tuned_steps,
-)
-from jaxterm.inference.transport_draws import draw_with_care
+from jaxterm.inference.short_cuts import take_short_cuts
+from jaxterm.inference.transport_draws import draw_factors, draw_with_care
 from jaxterm.mcmc.adaptation import calibrated, designs_for, start_chains
 from jaxterm.mcmc.annealing import Estimates, LogMass, anneal, bennett
 from jaxterm.mcmc.chains import Chains, Moments, Plan, advance
@@ -39,12 +34,11 @@ from jaxterm.mcmc.search import (
     are_promising,
     find_candidates,
     fitted_levels,
-    is_same_mode,
     relabelled,
     search_size,
 )
 from jaxterm.mcmc.target import Target, padded
-from jaxterm.mcmc.transport_kernel import is_slow_for_its_map, needs_proposal
+from jaxterm.mcmc.transport_kernel import needs_proposal
 from jaxterm.mcmc.warm_up import MANY_CHAINS, Stage, WarmUp, burn_in, run_stages, tuning
 from jaxterm.shapes import Flags, Key, VectorByFit
 
@@ -78,30 +72,19 @@ class _Job:
         self.basins = Basins(len(self.seeds), ranks, self.targets.space.size)
 
     def take_short_cuts(self) -> None:
-        """In place of warm-up: fit a map round each best candidate, and use it if it matches.
-
-        The best maps are sampled by independence steps at once, and fair ones need only a step
-        size. A fit that has a poor one, or a rival mode, is left with no mode.
-        """
-        settings, targets, basins = self.settings, self.targets, self.basins
-        seeds, best = nth_seeds(self.seeds, _SHORT_CUTS), self.candidates.ranked(0)
-        chains = start_chains(seeds, targets, best, settings.chains, self.design)
-        chains, efficiency = with_fitted_maps(targets, chains, settings.progress)
-        transport = chains.tuning.transport
-        is_inside = is_same_mode(self.candidates.vector, transport.centre, transport.whitener)
-        efficiency[np.any(self.promising & ~is_inside, axis=1)] = 0.0
-        if served := draw_by_importance(chains.seed, targets, transport, efficiency, settings):
-            pairs: Pairs = served.fits, 0 * served.fits
+        """In place of `warm_up`. A fit that they do not serve is left with no mode."""
+        best, basins = self.candidates.ranked(0), self.basins
+        rivals = np.where(self.promising[..., None], self.candidates.vector, best.vector[:, None])
+        seeds = nth_seeds(self.seeds, _SHORT_CUTS)
+        chains, served, is_tuned = take_short_cuts(seeds, self.targets, best, rivals, self.settings)
+        everyone: Pairs = np.arange(len(seeds)), np.zeros(len(seeds), int)
+        basins.add(*take((everyone, chains), is_tuned))
+        if served:
+            pairs = take(everyone, served.fits)
             basins.add(pairs, take(chains, served.fits))
             basins.record_mass(pairs, served.walks.mass)
             basins.record_runs(pairs, served.runs)
-            efficiency[served.fits] = 0.0
-        if len(fits := np.flatnonzero(efficiency >= FAIR_MATCH)):
-            chains = with_tuned_steps(
-                *take((targets, chains), fits), self.design, settings.progress
-            )
-            basins.add(*take(((fits, 0 * fits), chains), ~is_slow_for_its_map(chains.tuning)))
-            self._weigh_roughly(np.full(len(seeds), settings.weighs_lone_mode))
+        self._weigh_roughly(is_tuned & self.settings.weighs_lone_mode)
 
     def warm_up(self) -> None:
         """Put chains in each distinct mode that the candidates lead to, and weigh it roughly."""
@@ -284,19 +267,24 @@ def _compile_ahead(targets: Target, count: int, design: Blueprint) -> Future[Non
     size, seeds = targets.space.size, np.zeros((1, 2), np.uint32)
     level = np.ones((targets.model.factors, targets.data.dates))
     nowhere = as_batch(Candidate(np.zeros(size), np.zeros(()), np.eye(size), level))
-    chains = start_chains(seeds, targets, nowhere, count, design)
+    first = Blueprint.for_short_cuts() if design.has_short_cuts else design
+    chains = start_chains(seeds, targets, nowhere, count, first)
 
-    def compile_all() -> None:
-        # Where the volatility is constant, the map of a short cut usually needs no trajectories.
-        if design.factor_map or design.independence or not targets.model.volatility_law.is_constant:
-            advance(targets, chains, Plan(thin=0))
-        else:
-            walk_on(targets, chains.tuning.transport, 0, Walks.start(seeds, count, size))
+    def for_warm_up() -> None:
+        advance(targets, chains, Plan(thin=0))
         # The core would otherwise be idle while the search is compiled.
         fitted_levels(targets, nowhere.vector)
         calibrated(chains, Moments.blank(targets, chains.tuning.transport, 1), True)
 
-    return in_background(compile_all)
+    def for_short_cuts() -> None:
+        # Where the volatility is constant, the map usually needs no trajectories.
+        if targets.model.volatility_law.is_constant:
+            trace = walk_on(targets, chains.tuning.transport, 0, Walks.start(seeds, count, size))[1]
+        else:
+            trace = advance(targets, chains, Plan(thin=0))[1]
+        draw_factors(seeds, targets, trace.vector)
+
+    return in_background(for_short_cuts if design.has_short_cuts else for_warm_up)
 
 
 def sample_posteriors(
@@ -312,11 +300,7 @@ def sample_posteriors(
     """
     with settings.progress.stage("Searching for modes"):
         likely, has_spare_core = Blueprint.likely(targets), is_lone_fit() and free_threads() > 1
-        ahead = (
-            [_compile_ahead(targets, settings.chains, likely.short_cut or likely)]
-            if has_spare_core
-            else []
-        )
+        ahead = [_compile_ahead(targets, settings.chains, likely)] if has_spare_core else []
         candidates = find_candidates(nth_seeds(seeds, _SEARCH), targets, starts, guesses=guesses)
         promising = are_promising(targets.model, candidates)
         found, designs = np.flatnonzero(promising[:, 0]), {}
@@ -339,8 +323,8 @@ def sample_posteriors(
 
     for design, members in designs.items():
         fits = found[members]
-        if design.short_cut:
-            fits = run(design.short_cut, fits, _Job.take_short_cuts)
+        if design.has_short_cuts:
+            fits = run(Blueprint.for_short_cuts(), fits, _Job.take_short_cuts)
         if len(fits):
             run(design, fits, _Job.warm_up)
     return joined(parts) if parts else None

@@ -19,12 +19,7 @@ from jaxterm.inference.convergence import POLICY, divergent_share
 from jaxterm.inference.draws import Draws, described
 from jaxterm.inference.driver import Run, Settings, collect
 from jaxterm.inference.reweighting import Weighted, resample
-from jaxterm.inference.short_cuts import (
-    FAIR_MATCH,
-    draw_by_importance,
-    with_fitted_maps,
-    with_tuned_steps,
-)
+from jaxterm.inference.short_cuts import take_short_cuts
 from jaxterm.inference.transport_draws import draw_with_care, stepper_for
 from jaxterm.mcmc.adaptation import designs_for, map_around, start_chains
 from jaxterm.mcmc.autocorrelation import bulk_size
@@ -35,7 +30,7 @@ from jaxterm.mcmc.maps.factor_map import Image, Reference
 from jaxterm.mcmc.maps.transport_map import TransportMap
 from jaxterm.mcmc.search import Candidate, fitted_levels
 from jaxterm.mcmc.target import Target, join_position
-from jaxterm.mcmc.transport_kernel import DURATION, is_slow_for_its_map
+from jaxterm.mcmc.transport_kernel import DURATION
 from jaxterm.mcmc.warm_up import Stage, WarmUp, run_stages
 from jaxterm.shapes import Drawn, Key, Paths, Position, States, Vector, Vectors
 
@@ -67,20 +62,13 @@ def _candidate(targets: Target, weighted: Weighted) -> Candidate:
 
 def _by_short_cut(key: Key, targets: Target, weighted: Weighted, settings: Settings) -> Run | None:
     """A whole new run, if a map matches the posterior. It lasts for many more updates."""
-    if (design := Blueprint.usual(targets).short_cut) is None:
+    if not Blueprint.usual(targets).has_short_cuts:
         return None
-    candidate, progress = _candidate(targets, weighted), settings.progress
-    chains = start_chains(as_batch(seed_of(key)), targets, candidate, settings.chains, design)
-    chains, efficiency = with_fitted_maps(targets, chains, progress)
-    transport = chains.tuning.transport
-    if served := draw_by_importance(chains.seed, targets, transport, efficiency, settings):
+    seeds, best = as_batch(seed_of(key)), _candidate(targets, weighted)
+    chains, served, is_tuned = take_short_cuts(seeds, targets, best, best.vector[None], settings)
+    if served:
         return served.runs.first()
-    if efficiency[0] < FAIR_MATCH:
-        return None
-    chains = with_tuned_steps(targets, chains, design, progress)
-    if is_slow_for_its_map(chains.tuning)[0]:
-        return None
-    return draw_with_care(targets, settings, chains).first()
+    return draw_with_care(targets, settings, chains).first() if is_tuned[0] else None
 
 
 def _tuned_chains(keys: Iterator[Key], target: Target, weighted: Weighted, step: float) -> Chains:

@@ -70,11 +70,6 @@ class Weighted(NamedTuple):
     log_weights: Float[np.ndarray, "chains draws"]
 
 
-def effective_size(weights: Weights) -> Float[np.ndarray, "*chains"]:
-    """How many equally weighted draws would be as precise (Kong, 1992)."""
-    return np.asarray(weights.sum(-1) ** 2 / np.sum(weights**2, axis=-1))
-
-
 def resample(key: Key, weights: Weights, count: int) -> Int[np.ndarray, " picks"]:
     """Positions drawn systematically. They ascend, so repeats show as autocorrelation."""
     return np.asarray(_resample(key, weights, count))

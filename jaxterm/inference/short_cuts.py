@@ -15,16 +15,18 @@ from jaxterm._runtime.batching import take
 from jaxterm._runtime.seeds import Seeds, nth_seeds
 from jaxterm.inference.draws import Draws, Stepper
 from jaxterm.inference.driver import Runs, Settings, run_chains
-from jaxterm.inference.progress import Progress
 from jaxterm.inference.transport_draws import has_visited, recorded
+from jaxterm.mcmc.adaptation import start_chains
 from jaxterm.mcmc.chains import Chains, start_adaptation
 from jaxterm.mcmc.design import Blueprint
 from jaxterm.mcmc.importance import Walks, walk_on
 from jaxterm.mcmc.maps.transport_map import TransportMap
+from jaxterm.mcmc.search import Candidate, is_same_mode
 from jaxterm.mcmc.target import Target
+from jaxterm.mcmc.transport_kernel import is_slow_for_its_map
 from jaxterm.mcmc.variational import fit_maps
 from jaxterm.mcmc.warm_up import Stage, WarmUp, run_stages
-from jaxterm.shapes import ByFit
+from jaxterm.shapes import ByFit, Flags, Points
 
 # The effective share of its points that makes a map worth trying, and then that which all the
 # proposals of its run need. On US and German yields, runs with a share near 0.5 hardly ever
@@ -33,7 +35,7 @@ _PROMISING, _SUFFICIENT = 0.85, 0.8
 # A run that needs more thinning than this has met a part of the posterior that the map misses.
 _MOST_THIN = 4
 # A map with this share is as good as those of warm-up, and its trajectories start from this step.
-FAIR_MATCH, _FIRST_STEP = 0.2, 0.6
+_FAIR, _FIRST_STEP = 0.2, 0.6
 
 
 class Served(NamedTuple):
@@ -44,24 +46,12 @@ class Served(NamedTuple):
     runs: Runs
 
 
-def with_fitted_maps(targets: Target, chains: Chains, progress: Progress) -> tuple[Chains, ByFit]:
-    """Chains that have yet to move, under the maps of `fit_maps`; and how well those match."""
-    with progress.stage("Fitting a map"):
-        transport, efficiency = fit_maps(
-            nth_seeds(chains.seed, 0), targets, chains.tuning.transport
-        )
-    step = np.full(len(efficiency), _FIRST_STEP)
-    chains = chains._replace(adaptation=start_adaptation(step), seed=nth_seeds(chains.seed, 1))
-    return chains.tuned(transport=transport, step=step), efficiency
+class ShortCuts(NamedTuple):
+    """How far each fit of a batch has come. One that is neither served nor tuned needs warm-up."""
 
-
-def with_tuned_steps(
-    targets: Target, chains: Chains, design: Blueprint, progress: Progress
-) -> Chains:
-    """Chains under a fair map, after all the warm-up that they need."""
-    with progress.stage("Warming up"):
-        state = WarmUp.of(targets, design, chains)
-        return run_stages(targets, state, [Stage(2)], progress.must_stop).chains
+    chains: Chains  # of every fit, under its map
+    served: Served | None
+    is_tuned: Flags  # whether its chains are ready to draw by trajectories
 
 
 def _stepper(targets: Target, transport: TransportMap, settings: Settings) -> Stepper:
@@ -96,3 +86,32 @@ def draw_by_importance(
         has_served &= ~settings.policy.needs_longer_run(runs.description, room)
     has_served |= bool(settings.progress.problems)
     return take(Served(fits, walks, runs), has_served) if has_served.any() else None
+
+
+def take_short_cuts(
+    seeds: Seeds, targets: Target, best: Candidate, rivals: Points, settings: Settings
+) -> ShortCuts:
+    """Fit a map round each fit's best candidate, and go as far as it allows.
+
+    Args:
+        rivals: the vectors of each fit's other candidates. Its map must hold them all, since only
+            warm-up can weigh several modes.
+    """
+    design, progress = Blueprint.for_short_cuts(), settings.progress
+    chains = start_chains(nth_seeds(seeds, 0), targets, best, settings.chains, design)
+    with progress.stage("Fitting a map"):
+        rough, own_seeds = chains.tuning.transport, nth_seeds(seeds, 1)
+        transport, efficiency = fit_maps(own_seeds, targets, rough, progress.must_stop)
+    efficiency[~is_same_mode(rivals, transport.centre, transport.whitener).all(1)] = 0.0
+    step = np.full(len(seeds), _FIRST_STEP)
+    chains = chains._replace(adaptation=start_adaptation(step)).tuned(
+        transport=transport, step=step
+    )
+
+    served = draw_by_importance(nth_seeds(seeds, 2), targets, transport, efficiency, settings)
+    is_fair = (efficiency >= _FAIR) & ~np.isin(np.arange(len(seeds)), served.fits if served else [])
+    if is_fair.any():
+        state, stages = WarmUp.of(targets, design, chains), [Stage(2, is_due=lambda _: is_fair)]
+        with progress.stage("Warming up"):
+            chains = run_stages(targets, state, stages, progress.must_stop).chains
+    return ShortCuts(chains, served, is_fair & ~is_slow_for_its_map(chains.tuning))

@@ -50,9 +50,14 @@ class Blueprint(NamedTuple):
     bend: bool = False
 
     @property
-    def short_cut(self) -> "Blueprint | None":
-        """The design to try first, if the map is of parameters alone and `fit_maps` can fit it."""
-        return Blueprint(None, bend=True) if self.factor_map is None and self.bend else None
+    def has_short_cuts(self) -> bool:
+        """Whether the map is of parameters alone, and of few enough to be fitted with no chains."""
+        return self.factor_map is None and self.bend
+
+    @classmethod
+    def for_short_cuts(cls) -> Self:
+        """That of chains under such a map, which make trajectories and no other move."""
+        return cls(None, bend=True)
 
     @classmethod
     def usual(cls, target: Target) -> Self:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 from scipy.special import logsumexp
 
 from jaxterm._runtime.batching import for_each, is_lone_fit, row
@@ -29,6 +29,11 @@ from jaxterm.shapes import Array, ByFit, Count, Key, Scalar, Vector
 # like those of a Student law with 30 degrees of freedom, and end heavier than any exponential.
 _TAIL_SCALE = 4.5
 _POWERS = np.arange(3)
+
+
+def effective_draws(weights: Float[np.ndarray, "*batch draws"]) -> Float[np.ndarray, " *batch"]:
+    """How many equally weighted draws would be as precise (Kong, 1992)."""
+    return np.asarray(weights.sum(-1) ** 2 / np.sum(weights**2, axis=-1))
 
 
 def _chain_seeds(seed: KeyData, chains: int) -> Seeds:
@@ -55,7 +60,7 @@ class Walks(NamedTuple):
 
     @property
     def efficiency(self) -> ByFit:
-        """The effective share of each fit's proposals (Kong, 1992)."""
+        """The `effective_draws` of each fit's proposals, over their number."""
         count, total, squares = logsumexp(self.log_sums, axis=1).T
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(np.exp(2 * total - squares - count))

@@ -6,18 +6,21 @@ and others (2023). The gradients come from the search's program, so no density i
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Int, PyTree
+from scipy.special import softmax
 
 from jaxterm._runtime.batching import for_each, put, take
 from jaxterm._runtime.compiling import ascent_jit, brief_jit
 from jaxterm._runtime.seeds import KeyData, Seeds, key_of
 from jaxterm.mcmc.adaptation import whitening
+from jaxterm.mcmc.importance import effective_draws
 from jaxterm.mcmc.maps.bend import Bend, improve_bend
 from jaxterm.mcmc.maps.transport_map import TransportMap
 from jaxterm.mcmc.search import posterior_climber
@@ -87,16 +90,16 @@ def _rebent(transport: TransportMap, points: _Points) -> TransportMap:
     return _unless_spoilt(transport._replace(bend=bend), transport)
 
 
-def _efficiency(log_weights: Float[Array, "fits points"]) -> ByFit:
-    with np.errstate(invalid="ignore"):
-        weights = np.exp(log_weights - log_weights.max(1, keepdims=True))
-    return np.nan_to_num(weights.mean(1) ** 2 / np.mean(weights**2, axis=1))
-
-
-def fit_maps(seeds: Seeds, targets: Target, transport: TransportMap) -> tuple[TransportMap, ByFit]:
+def fit_maps(
+    seeds: Seeds,
+    targets: Target,
+    transport: TransportMap,
+    stops: Callable[[], bool] = lambda: False,
+) -> tuple[TransportMap, ByFit]:
     """Each fit's map, from a rough one whose bend changes nothing; and how well it matches.
 
-    That is the effective share of its last round's points under importance weights (Kong, 1992).
+    That is the effective share of its last round's points, under importance weights.
+    Each kind of round ends early if `stops` says so.
     """
 
     def scored(transport: TransportMap, fits: Int[np.ndarray, " _"], number: int) -> _Points:
@@ -108,7 +111,7 @@ def fit_maps(seeds: Seeds, targets: Target, transport: TransportMap) -> tuple[Tr
     for number in range(_LINEAR_ROUNDS):
         new, is_moving = _rewhitened(take(transport, fits), scored(transport, fits, number))
         transport = put(transport, fits, new)
-        if not len(fits := fits[is_moving]):
+        if not len(fits := fits[is_moving]) or stops():
             break
     fits, efficiency, recent = np.arange(len(seeds)), np.zeros(len(seeds)), list[_Points]()
     for number in range(_LINEAR_ROUNDS, _LINEAR_ROUNDS + _BENDING_ROUNDS):
@@ -116,8 +119,10 @@ def fit_maps(seeds: Seeds, targets: Target, transport: TransportMap) -> tuple[Tr
         recent = [*recent[1:], new] if recent else [new] * _POOLED_ROUNDS
         pooled = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *recent)
         transport = put(transport, fits, _rebent(take(transport, fits), pooled))
-        efficiency[fits] = _efficiency(new.log_weight)
+        with np.errstate(invalid="ignore"):
+            weights = softmax(new.log_weight, axis=1)
+        efficiency[fits] = np.nan_to_num(effective_draws(weights)) / weights.shape[1]
         fits, recent = take((fits, recent), efficiency[fits] < _GOOD_ENOUGH)
-        if not len(fits):
+        if not len(fits) or stops():
             break
     return transport, efficiency

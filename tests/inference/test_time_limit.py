@@ -69,7 +69,7 @@ def test_an_update_has_the_draws_first_asked_for_and_says_why_it_searches(
     monkeypatch, requested, expected
 ):
     def method(key, target, settings):
-        raise StopIteration(settings.draws)
+        raise LookupError(settings.draws)
 
     monkeypatch.setitem(METHODS, "transport", method)
     short = given_fit(
@@ -79,7 +79,7 @@ def test_an_update_has_the_draws_first_asked_for_and_says_why_it_searches(
     short = dataclasses.replace(short, sampler_problems=(problem,), requested_draws=requested)
     with (
         pytest.warns(jt.JaxtermWarning, match="because the earlier fit was stopped at max_seconds"),
-        pytest.raises(StopIteration, match=f"^{expected}$"),
+        pytest.raises(LookupError, match=f"^{expected}$"),
     ):
         short.update(small.panel(), key=0)
 

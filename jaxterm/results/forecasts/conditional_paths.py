@@ -24,7 +24,8 @@ from scipy.special import softmax
 from jaxterm._runtime.compiling import cached_jit
 from jaxterm.deferred import integrate, stats
 from jaxterm.errors import ApproximationWarning, InputError, warn
-from jaxterm.inference.reweighting import effective_size, resample
+from jaxterm.inference.reweighting import resample
+from jaxterm.mcmc.importance import effective_draws
 from jaxterm.models import Dynamics, Model, Params
 from jaxterm.models.volatility.moving import Gauge
 from jaxterm.results.fit_draws import FitDraws
@@ -207,7 +208,7 @@ def conditioned(
     route = _exactly if _is_linear_normal(fit) else _by_weights
     picks, paths, shares, shock = route(key, fit, constraints, count, grid, discounted)
     problems: tuple[str, ...] = ()
-    if (effective := effective_size(shares)) < min(_FEWEST_EFFECTIVE, draws / 4):
+    if (effective := effective_draws(shares)) < min(_FEWEST_EFFECTIVE, draws / 4):
         problems = (
             f"The conditions are so unlikely that in effect only {effective:.0f} of the fit's "
             f"{draws} draws carry them. Give milder values, wider ranges or a larger tolerance, "
