@@ -61,6 +61,7 @@ nav:
   - Estimating:
       - estimators.md
       - sampling.md
+      - hard-cases.md
       - evidence.md
       - information.md
       - speed.md
@@ -70,6 +71,7 @@ nav:
       - scenarios.md
       - storage.md
   - Research:
+      - method.md
       - core.md
       - likelihoods.md
       - derivatives.md
@@ -91,9 +93,11 @@ nav:
           - reference/studies.md
           - reference/errors.md
   - The project:
+      - accuracy.md
       - benchmarks.md
       - Experiments:
           - experiments.md
+          - papers/samplers.md
           - papers/multifactor-cir.md
           - papers/near-unit-root.md
           - papers/euler-gibbs.md
