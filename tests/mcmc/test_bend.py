@@ -7,6 +7,7 @@ import pytest
 
 import jaxterm as jt
 from jaxterm._runtime.batching import as_batch, row
+from jaxterm.inference import short_cuts
 from jaxterm.mcmc import transport_kernel, warm_up
 from jaxterm.mcmc.bending import Scores, bent, straightened
 from jaxterm.mcmc.chains import Chains, start_adaptation
@@ -117,6 +118,8 @@ def test_only_chains_that_are_still_slow_lose_their_bend(is_slow, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxterm.IdentificationWarning")
 def test_a_fit_with_a_bend_agrees_with_one_without(monkeypatch):
+    for threshold in ("_PROMISING", "_FAIR"):
+        monkeypatch.setattr(short_cuts, threshold, np.inf)
     monkeypatch.setattr(warm_up, "_STRAIGHT_STEP", np.inf)
     with_bend = jt.sample(jt.Vasicek(), small.panel(), key=2)
     monkeypatch.setattr(warm_up, "bent", lambda chains, _: chains)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxterm as jt
+from jaxterm.inference import short_cuts
 from jaxterm.mcmc import learning, transport_kernel, warm_up
 from jaxterm.mcmc.chains import Plan
 from jaxterm.mcmc.independence import fit_proposal, independence_steps
@@ -50,6 +51,7 @@ def test_the_share_of_moving_transitions_tells_a_good_proposal_from_a_bad_one():
 @pytest.mark.slow
 def test_a_fit_that_makes_them_agrees_with_one_that_does_not(monkeypatch):
     plain = small.fit(jt.Vasicek())
+    monkeypatch.setattr(short_cuts, "_PROMISING", np.inf)
     monkeypatch.setattr(transport_kernel, "_SLOW_STEP_ALONE", np.inf)
     moving = jt.sample(jt.Vasicek(), small.panel(), key=2)
     assert moving.converged and "Fitting a proposal" in moving.seconds.keys() - plain.seconds.keys()
