@@ -150,7 +150,7 @@ def reweigh_paths(
 
 @for_each
 def _with_factors(given: tuple[KeyData, Target], draws: tuple[Indices, Vectors]) -> PyTree:
-    """Each vector's log density, and factors given it. The two share most of their work."""
+    """Each vector's log density, and factors given it. The two share part of their work."""
     seed, target = given
 
     def one(number: Count, vector: Vector) -> tuple[Scalar, States]:
