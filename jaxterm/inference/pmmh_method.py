@@ -13,7 +13,7 @@ from jaxterm.errors import InputError
 from jaxterm.filters.methods import Particle
 from jaxterm.inference.draws import Draws, Stepper, lone_advance
 from jaxterm.inference.driver import Run, Settings, key_stream, mode_at, run_chains
-from jaxterm.inference.transport_draws import has_visited
+from jaxterm.inference.transport_draws import owner_of
 from jaxterm.mcmc.particle_marginal import (
     CHUNK,
     ParticleChain,
@@ -128,9 +128,7 @@ def sample_by_pmmh(
     def restart(_: ParticleChain, draws: Draws) -> ParticleChain:
         return _start_chains(next(keys), method, target, draws.vector[:, -1])
 
-    def owns(draws: Draws) -> bool:
-        return has_visited(draws.vector, basins[0].kernel.centre, basins[0].kernel.whitener)
-
+    owns = owner_of(basins[0].kernel.centre, basins[0].kernel.whitener)
     stepper = Stepper(lone_advance(next(keys), record), restart, owns)
     run = run_chains(as_batch(space), stepper, basins[0].chains, settings)[1].first()
     modes = [

@@ -15,7 +15,7 @@ from jaxterm._runtime.batching import take
 from jaxterm._runtime.seeds import Seeds, nth_seeds
 from jaxterm.inference.draws import Draws, Stepper
 from jaxterm.inference.driver import Runs, Settings, run_chains
-from jaxterm.inference.transport_draws import has_visited, recorded
+from jaxterm.inference.transport_draws import owner_of, recorded
 from jaxterm.mcmc.adaptation import start_chains
 from jaxterm.mcmc.chains import Chains, start_adaptation
 from jaxterm.mcmc.design import Blueprint
@@ -62,11 +62,10 @@ def _stepper(targets: Target, transport: TransportMap, settings: Settings) -> St
         walks, trace = walk_on(some, maps, thin, walks)
         return walks, recorded(walks.seed[:, 0], some, trace, settings)
 
-    def owns(draws: Draws) -> bool:
-        return has_visited(draws.vector, transport.centre[0], transport.whitener[0])
-
     # The chains are in the posterior already, and no proposal depends on where they are.
-    return Stepper(step, lambda walks, _: walks, owns)
+    return Stepper(
+        step, lambda walks, _: walks, owner_of(transport.centre[0], transport.whitener[0])
+    )
 
 
 def draw_by_importance(

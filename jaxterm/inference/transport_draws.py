@@ -1,6 +1,7 @@
 """Draws from one mode of each fit by the default sampler, with more care where chains need it."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -64,9 +65,13 @@ def _whitened(target: Target, chains: Chains, vectors: Vectors, states: Paths) -
     return jax.vmap(whiten)(vectors, states)
 
 
-def has_visited(vectors: Drawn, centre: Vector, whitener: Square) -> bool:
-    """Whether one fit's draws have reached the mode there."""
-    return bool(is_same_mode(np.concatenate(vectors[:, ::5]), centre, whitener).any())
+def owner_of(centre: Vector, whitener: Square) -> Callable[[Draws], bool]:
+    """A stepper's `owns`: whether one fit's draws have reached the mode there."""
+
+    def has_visited(draws: Draws) -> bool:
+        return bool(is_same_mode(np.concatenate(draws.vector[:, ::5]), centre, whitener).any())
+
+    return has_visited
 
 
 def recorded(seeds: Seeds, targets: Target, trace: Trace, settings: Settings) -> Draws:
@@ -96,11 +101,8 @@ def stepper_for(targets: Target, chains: Chains, settings: Settings) -> Stepper:
         last = as_batch((draws.vector[:, -1], with_blanks(targets, draws.states[:, -1])))
         return chains._replace(position=_whitened(targets, chains, *last))
 
-    def owns(draws: Draws) -> bool:
-        transport = chains.tuning.transport
-        return has_visited(draws.vector, transport.centre[0], transport.whitener[0])
-
-    return Stepper(step, restart, owns)
+    transport = chains.tuning.transport
+    return Stepper(step, restart, owner_of(transport.centre[0], transport.whitener[0]))
 
 
 def draw_with_care(targets: Target, settings: Settings, chains: Chains) -> Runs:
